@@ -1,0 +1,44 @@
+"""Tariffs, charging prices and EV traffic in equilibrium, on pandapower nets.
+
+The names below are the public API; every other name is private. They load on first use, so that the
+command line answers --help at once.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import Any
+
+__version__ = "0.1.0"
+
+_NAMES_BY_MODULE = {
+    "errors": [
+        "ConvergenceWarning", "CptsError", "CptsWarning", "InfeasibleError", "InputError", "SolverError",
+    ],
+    "elements.evcs": ["create_evcs", "drop_evcs"],
+    "elements.profiles": ["set_profile"],
+    "elements.simbench": ["set_simbench_profiles"],
+    "road.demand": ["EvClass", "set_demand", "update_demand"],
+    "traffic.result": ["TrafficResult"],
+    "traffic.run": ["run_traffic_assignment"],
+    "io.tntp": ["read_tntp"],
+}  # fmt: skip
+_SUBMODULES = {"networks": "networks", "plot": "report.plot"}
+_MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
+
+__all__ = sorted([*_MODULE_OF, *_SUBMODULES])
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        value = importlib.import_module(f"pp_cpts.{_SUBMODULES[name]}")
+    elif name in _MODULE_OF:
+        value = getattr(importlib.import_module(f"pp_cpts.{_MODULE_OF[name]}"), name)
+    else:
+        raise AttributeError(f"module 'pp_cpts' has no attribute {name!r}")
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

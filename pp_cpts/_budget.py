@@ -1,0 +1,56 @@
+"""Stopping early, on a time limit or on Ctrl-C, without losing the work done."""
+
+from __future__ import annotations
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+from pp_cpts._checks import POSITIVE_OR_INFINITE, number
+
+
+class OutOfTime(Exception):
+    """Unwinds a search to the place that holds its best point."""
+
+
+class Budget:
+    """Tells long loops when to stop. It can be pickled, so the limit also holds on other processes."""
+
+    def __init__(self, time_limit_s: float | None = None) -> None:
+        self._deadline = None
+        if time_limit_s is not None:
+            self._deadline = time.time() + number(time_limit_s, "time_limit_s", POSITIVE_OR_INFINITE)
+        self.interrupted = False
+
+    @property
+    def spent(self) -> bool:
+        return self.interrupted or (self._deadline is not None and time.time() > self._deadline)
+
+    @property
+    def reason(self) -> str:
+        return "it was interrupted (Ctrl-C)" if self.interrupted else "it reached its time limit"
+
+    def check(self) -> None:
+        if self.spent:
+            raise OutOfTime
+
+    @contextmanager
+    def catching_interrupt(self) -> Iterator[None]:
+        """Let the first Ctrl-C spend the budget. A second one raises KeyboardInterrupt as usual."""
+        in_main_thread = threading.current_thread() is threading.main_thread()
+        if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            yield
+            return
+
+        def note_interrupt(_signal: int, _frame: FrameType | None) -> None:
+            self.interrupted = True
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+        signal.signal(signal.SIGINT, note_interrupt)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

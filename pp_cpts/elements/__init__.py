@@ -1,0 +1,1 @@
+"""What pp_cpts adds to a pandapower net: stations and profiles."""

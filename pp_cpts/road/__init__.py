@@ -1,0 +1,1 @@
+"""The road graph: its attributes, its demand and their validation."""
