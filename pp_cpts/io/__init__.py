@@ -1,0 +1,1 @@
+"""Files: study folders, results, TNTP, GMNS and OSMnx."""

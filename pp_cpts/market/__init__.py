@@ -1,0 +1,1 @@
+"""The market: operators, the DSO and the methods that find their equilibrium."""

@@ -1,0 +1,78 @@
+"""The cost of an arc as a function of its flow, in minutes.
+
+An arc is anything that a route pays for: a link in one period, a station's queue, the charge itself,
+or the logit term of a trip's choice of one station.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pp_cpts._checks import Floats
+from pp_cpts.traffic.kernel import inlined, kernel
+
+CONSTANT, BPR, DAVIDSON, LOGARITHM = range(4)
+TANGENT_FROM = 0.95  # share of a station's capacity above which its time continues along the tangent
+
+# cost = free_min + scale_min * shape((flow + base_vph) * per_capacity)
+CURVE = np.dtype(
+    [
+        ("free_min", "f8"),
+        ("scale_min", "f8"),
+        ("power", "f8"),
+        ("per_capacity", "f8"),
+        ("base_vph", "f8"),
+        ("kind", "i8"),
+    ]
+)
+_LEAST_SATURATION = 1e-12  # keeps slopes finite for powers below 1
+
+
+@inlined
+def _saturation(curve: Any, flow: float) -> float:
+    return max((max(flow, 0.0) + curve.base_vph) * curve.per_capacity, _LEAST_SATURATION)
+
+
+@kernel
+def cost_and_slope(curve: Any, flow: float) -> tuple[float, float]:
+    if curve.kind == CONSTANT:
+        return curve.free_min, 0.0
+    saturation = _saturation(curve, flow)
+    if curve.kind == BPR:
+        lower_power = saturation**3 if curve.power == 4.0 else saturation ** (curve.power - 1.0)
+        shape, rise = lower_power * saturation, lower_power * curve.power
+    elif curve.kind == DAVIDSON:
+        touch = min(saturation, TANGENT_FROM)
+        rise = 1.0 / (1.0 - touch) ** 2
+        shape = touch / (1.0 - touch) + rise * (saturation - touch)
+    else:
+        shape, rise = math.log(saturation), 1.0 / saturation
+    return curve.free_min + curve.scale_min * shape, curve.scale_min * rise * curve.per_capacity
+
+
+@kernel
+def costs_and_slopes(curves: np.ndarray, flow: Floats) -> tuple[Floats, Floats]:
+    cost, slope = np.empty(len(flow)), np.empty(len(flow))
+    for arc in range(len(flow)):
+        cost[arc], slope[arc] = cost_and_slope(curves[arc], flow[arc])
+    return cost, slope
+
+
+@kernel
+def curvatures(curves: np.ndarray, flow: Floats) -> Floats:
+    """Second derivatives of the costs."""
+    curvature = np.zeros(len(flow))
+    for arc in range(len(flow)):
+        curve = curves[arc]
+        saturation = _saturation(curve, flow[arc])
+        slope = cost_and_slope(curve, flow[arc])[1] * curve.per_capacity
+        if curve.kind == BPR:
+            curvature[arc] = slope * (curve.power - 1.0) / saturation
+        elif curve.kind == DAVIDSON and saturation < TANGENT_FROM:
+            curvature[arc] = 2.0 * slope / (1.0 - saturation)
+        elif curve.kind == LOGARITHM:
+            curvature[arc] = -slope / saturation
+    return curvature
