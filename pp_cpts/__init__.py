@@ -21,6 +21,16 @@ _NAMES_BY_MODULE = {
     "road.demand": ["EvClass", "set_demand", "update_demand"],
     "traffic.result": ["TrafficResult"],
     "traffic.run": ["run_traffic_assignment"],
+    "grid.powerflow": ["net_at_period"],
+    "grid.result": ["GridResult"],
+    "grid.run": ["run_soc_opf"],
+    "market.objective": ["Objective"],
+    "market.tariffs": ["TariffRule"],
+    "market.result": ["PricingResult"],
+    "market.run": ["run_pricing_equilibrium"],
+    "market.analysis": [
+        "BestResponse", "PayoffMatrix", "best_response", "compare_results", "compute_regret", "payoff_matrix",
+    ],
     "io.tntp": ["read_tntp"],
 }  # fmt: skip
 _SUBMODULES = {"networks": "networks", "plot": "report.plot"}

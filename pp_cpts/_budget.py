@@ -33,6 +33,17 @@ class Budget:
     def reason(self) -> str:
         return "it was interrupted (Ctrl-C)" if self.interrupted else "it reached its time limit"
 
+    @contextmanager
+    def only(self, share: float) -> Iterator[None]:
+        """Let the block use only this share of the time that is left."""
+        deadline = self._deadline
+        if deadline is not None and deadline > time.time():
+            self._deadline = time.time() + share * (deadline - time.time())
+        try:
+            yield
+        finally:
+            self._deadline = deadline
+
     def check(self) -> None:
         if self.spent:
             raise OutOfTime

@@ -23,9 +23,9 @@ NUMBER_COLUMNS = {
     "queue_factor": checks.NON_NEGATIVE,
     "min_price_per_mwh": checks.NON_NEGATIVE,
     "max_price_per_mwh": checks.NON_NEGATIVE,
-    "min_tariff_per_mwh": checks.FINITE,
-    "max_tariff_per_mwh": checks.FINITE,
-    "max_mean_tariff_per_mwh": checks.FINITE,
+    "min_tariff_per_mwh": checks.NON_NEGATIVE,
+    "max_tariff_per_mwh": checks.NON_NEGATIVE,
+    "max_mean_tariff_per_mwh": checks.NON_NEGATIVE,
     "power_factor": checks.POSITIVE_SHARE,
     "attraction": checks.FINITE,
 }

@@ -107,6 +107,10 @@ class Profiles:
         names = {name for rows in self.attached.values() for profile in rows.values() for name in profile}
         return sorted(names - {BASE})
 
+    @staticmethod
+    def applies(profile: Profile, scenario: str) -> bool:
+        return scenario in profile or BASE in profile
+
     def overlay(self, element: str, attribute: str, rows: pd.Index, values: Floats, scenario: str) -> Floats:
         """Put the profiles over the static period x row values."""
         values = values.copy()

@@ -88,6 +88,10 @@ class Drivers:
     def __init__(self, problem: Problem) -> None:
         self._solver = Assignment(problem)
         self.n_solves = 0
+        travel, layout = problem.travel, problem.layout
+        n_tree_links = (len(travel.origin_node) + layout.n_stations) * problem.toll_min.size
+        # Roughly proportional to the time of a solve, yet the same on every machine.
+        self.work_per_solve = 1 + (n_tree_links + 30 * len(travel.trips) + 100 * len(problem.curves)) / 1e5
 
     def respond(
         self, price: Floats, gap: float, near: Response | None = None, budget: Budget | None = None

@@ -89,7 +89,7 @@ class Sensitivity:
         energy_mwh = problem.demand.class_energy_mwh
         weights = np.array([self._on_charges(energy_mwh, weight)[self._arcs] for weight in load_weights])
         bend = self._react(weights.reshape(len(load_weights), len(self._arcs)))
-        bend *= curvatures(problem.curves[self._arcs], state.flow[self._arcs])
+        bend *= curvatures(problem.curves.take(self._arcs), state.flow[self._arcs])
         curved = self._most_curved(np.abs(bend).sum(axis=0) * state.flow[self._arcs] ** 2)
 
         n_prices, n_charges = state.price.size, state.price.size * len(energy_mwh)

@@ -154,7 +154,7 @@ class Assignment:
         self.routes = self.routes._replace(share=self.routes.share.copy())
         for _ in range(_REGROUPINGS):
             swaps, members = find_swaps(self.routes, self.trip_vph, len(self.curves), False)
-            curves, flow = self.curves[swaps.arcs], self.flow[swaps.arcs]
+            curves, flow = self.curves.take(swaps.arcs), self.flow[swaps.arcs]
             cost, slope = costs_and_slopes(curves, flow)
             saving = -along_swaps(swaps, cost) - swaps.fixed_min
             low, high = swap_bounds(self.routes, self.trip_vph, members, saving)

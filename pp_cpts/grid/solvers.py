@@ -1,0 +1,79 @@
+"""Choosing a conic solver, and calling it without letting its exceptions reach the user."""
+
+from __future__ import annotations
+
+import functools
+import threading
+import warnings
+from typing import Any
+
+import cvxpy as cp
+
+from pp_cpts._checks import choice
+from pp_cpts.errors import InputError, SolverError
+
+_LOCK = threading.Lock()  # neither cvxpy's compiler nor the warning filters are safe across threads
+
+# Tried in turn, where the last attempt was inconclusive.
+_SETTINGS: dict[str, list[dict[str, Any]]] = {
+    "CLARABEL": [
+        {"direct_solve_method": "qdldl"},
+        {"direct_solve_method": "qdldl", "equilibrate_enable": False, "max_step_fraction": 0.9},
+    ],
+    "MOSEK": [{}],
+}
+
+
+def choose_solver(solver: str | None) -> str:
+    """The solver is always named: left alone, cvxpy picks an installed MOSEK even without a licence."""
+    if solver is None:
+        return "CLARABEL" if _mosek_obstacle() else "MOSEK"
+    name = choice(solver.upper() if isinstance(solver, str) else solver, "solver", list(_SETTINGS))
+    if name == "MOSEK" and (obstacle := _mosek_obstacle()):
+        raise InputError(f"solver is 'MOSEK', but {obstacle}, or leave solver out to use Clarabel.")
+    return name
+
+
+@functools.cache
+def _mosek_obstacle() -> str | None:
+    try:
+        import mosek
+    except ImportError:
+        return "MOSEK is not installed. Install the extra pp_cpts[mosek] with a licence"
+    try:
+        with mosek.Env() as environment:
+            environment.checkoutlicense(mosek.feature.pts)
+    except mosek.Error as error:
+        return f"MOSEK has no valid licence ({error.errno.__name__}). Install one as ~/mosek/mosek.lic"
+    return None
+
+
+def solve(problem: Any, solver: str, *, reuse: bool = True) -> bool:
+    """Solve, and tell whether the problem is feasible. `reuse` keeps its compiled form for new parameters."""
+    causes = []
+    for attempt, settings in enumerate(_SETTINGS[solver], start=1):
+        try:
+            with _LOCK, warnings.catch_warnings():
+                warnings.simplefilter("ignore", UserWarning)  # the status says the same
+                problem.solve(solver=solver, ignore_dpp=not reuse, warm_start=False, **settings)
+        except Exception as error:  # MOSEK's errors share no root with cvxpy's
+            if not isinstance(error, cp.SolverError) and not type(error).__module__.startswith("mosek"):
+                raise
+            causes.append(str(error))
+            continue
+        if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            return True
+        if problem.status == cp.INFEASIBLE or (
+            problem.status == cp.INFEASIBLE_INACCURATE and attempt == len(_SETTINGS[solver])
+        ):
+            return False
+        if problem.status == cp.UNBOUNDED:
+            raise InputError(
+                "The grid's cost has no minimum: a unit or an ext_grid can earn without bound. Give the "
+                "controllable units, and ext_grids at one bus, finite min_p_mw and max_p_mw."
+            )
+        causes.append(problem.status)
+    raise SolverError(
+        f"{solver} found no answer ({causes[-1]}). Look for extreme values in the net, such as near-zero "
+        "impedances or huge costs, or try the other solver."
+    )
