@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import scipy.sparse as sparse
-from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from pp_cpts import _checks as checks
 from pp_cpts._checks import Floats, Ints
@@ -56,6 +56,11 @@ class Feeder:
         np.maximum.at(low, nodes[nodes >= 0], self.bus_limits["min_vm_pu"].to_numpy()[nodes >= 0])
         np.minimum.at(high, nodes[nodes >= 0], self.bus_limits["max_vm_pu"].to_numpy()[nodes >= 0])
         return low, high
+
+    def islands(self) -> Ints:
+        """A label for each node, shared by the nodes that one ext_grid supplies."""
+        adjacent = self.at_nodes(self.from_node) @ self.at_nodes(self.to_node).T
+        return connected_components(sparse.csr_matrix(adjacent), directed=False)[1]
 
     def downstream_sum(self, by_node: Floats) -> Floats:
         """For each branch, the sum over the nodes that it supplies."""

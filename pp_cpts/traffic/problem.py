@@ -7,13 +7,13 @@ choice, choices [EV trip, station]. Vehicle 0 is gasoline; vehicle k > 0 is EV c
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pp_cpts._checks import Floats, Ints, counted, shown
-from pp_cpts.elements.evcs import Stations
+from pp_cpts.elements.evcs import Stations, read_stations
 from pp_cpts.errors import Faults, InputError, warn
 from pp_cpts.road.demand import ALL_PERIODS, Demand, read_demand
 from pp_cpts.road.links import Links, Road, read_links
@@ -100,8 +100,12 @@ class Problem:
         return np.zeros((n_sources, len(self.toll_min), len(self.graph.through) + 1), np.uint32)
 
 
-def build_problem(road: Road, stations: Stations) -> Problem:
-    """Validate the road, its demand and the stations' places on it."""
+def build_problem(road: Road, stations: Stations | None) -> Problem:
+    """Validate the road, its demand and the stations' places on it.
+
+    None stands for stations that are faulty: the road is then checked as if every trip were gasoline.
+    """
+    stations, all_gasoline = (read_stations(None), True) if stations is None else (stations, False)
     faults = Faults()
     with faults.gather():
         demand = read_demand(road)
@@ -109,6 +113,8 @@ def build_problem(road: Road, stations: Stations) -> Problem:
         links = read_links(road, None if faults.messages else demand.n_periods)
         station_node = _station_nodes(links, stations)
     faults.raise_any()
+    if all_gasoline:
+        demand = replace(demand, gv_vph=demand.gv_vph + demand.ev_vph, ev_vph=0 * demand.ev_vph)
     n_periods, n_stations, n_classes = demand.n_periods, len(stations), len(demand.class_names)
     _refuse_above(n_periods * n_stations, MAX_PRICES, "prices (stations x periods)")
 

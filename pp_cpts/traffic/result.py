@@ -118,7 +118,7 @@ def tabulate(response: Response, gap: float) -> TrafficResult:
     class_axis = pd.MultiIndex.from_product(
         [demand.class_names, range(layout.n_periods)], names=["ev_class", "period"]
     )
-    result = TrafficResult(
+    return TrafficResult(
         links=_link_table(state),
         price=stations.frame(state.price),
         load_mw=stations.frame(response.load_mw),
@@ -131,8 +131,6 @@ def tabulate(response: Response, gap: float) -> TrafficResult:
         converged=bool(state.relative_gap <= gap),
         _state=copy.copy(state),
     )
-    _warn_of_doubtful_loads(result, state)
-    return result
 
 
 def _link_table(state: Assignment) -> pd.DataFrame:
@@ -171,19 +169,22 @@ def _totals(response: Response) -> pd.Series:
     return totals
 
 
-def _warn_of_doubtful_loads(result: TrafficResult, state: Assignment) -> None:
-    stations, demand = state.problem.stations, state.problem.demand
+def doubts_about(result: TrafficResult) -> list[str]:
+    """Warnings about loads that are computed correctly but may mislead."""
+    assert result._state is not None
+    stations, demand = result._state.problem.stations, result._state.problem.demand
     saturation = result.station_flow_vph / stations["capacity_vph"]
-    beyond = saturation > TANGENT_FROM
+    beyond, doubts = saturation > TANGENT_FROM, []
     if beyond.any(axis=None):
-        warn(
+        doubts.append(
             f"The stations {listed(stations.names[beyond.any()])} run at up to {saturation.max(axis=None):.0%} "
             f"of their capacity in periods {listed(beyond.index[beyond.any(axis=1)])}. Above "
             f"{TANGENT_FROM:.0%} their queue time lies on a tangent, which understates it. Raise capacity_vph."
         )
-    ordered_price = np.sort(state.price, axis=1)
-    if np.ptp(demand.class_energy_mwh) > 0 and not demand.dispersion and (np.diff(ordered_price) == 0).any():
-        warn(
+    has_equal_prices = (np.diff(np.sort(result.price.to_numpy(), axis=1)) == 0).any()
+    if np.ptp(demand.class_energy_mwh) > 0 and not demand.dispersion and has_equal_prices:
+        doubts.append(
             "EV classes that charge different amounts can trade places between stations of equal price, so "
             "the split of load among those stations may not be unique. A dispersion above 0 makes it so."
         )
+    return doubts

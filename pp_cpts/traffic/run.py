@@ -13,7 +13,7 @@ from pp_cpts.errors import ConvergenceWarning, warn
 from pp_cpts.road.links import Road, check_road
 from pp_cpts.traffic.drivers import Drivers
 from pp_cpts.traffic.problem import build_problem
-from pp_cpts.traffic.result import TrafficResult, tabulate
+from pp_cpts.traffic.result import TrafficResult, doubts_about, tabulate
 
 
 def run_traffic_assignment(
@@ -54,6 +54,8 @@ def run_traffic_assignment(
         drivers.adopt(getattr(warm_start, "_state", None))
     with budget.catching_interrupt():
         result = tabulate(drivers.respond(prices, gap, budget=budget), gap)
+    for doubt in doubts_about(result):
+        warn(doubt)
     if not result.converged:
         warn(
             f"Traffic assignment stopped at a relative gap of {result.relative_gap:.1e}, above the target of "

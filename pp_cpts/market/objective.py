@@ -1,0 +1,66 @@
+"""What the DSO maximises."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pp_cpts import _checks as checks
+from pp_cpts._checks import Floats
+from pp_cpts.errors import Faults
+from pp_cpts.grid.model import ExtraCosts
+
+GOALS = ("profit", "welfare")
+_LEVEL = checks.Range("a number of 0 or more and below 1", 0, 1, low_allowed=True)
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The DSO's goal, less the costs that it minds beyond its bills.
+
+    Parameters
+    ----------
+    goal
+        "profit", or "welfare": the drivers' surplus plus the operators' and the DSO's profit.
+    peak_cost_per_mw
+        On the highest total import of any period.
+    ramp_cost_per_mw
+        On each MW by which total import changes from one period to the next, up or down.
+    loss_price_per_mwh
+        On losses in lines and transformers, on top of what their energy costs.
+    min_profit
+        A floor on the DSO's expected profit.
+    cvar_level
+        With scenarios, 0 maximises the expectation, and 0.9 the mean of the worst 10% of outcomes.
+    """
+
+    goal: str = "profit"
+    peak_cost_per_mw: float = 0.0
+    ramp_cost_per_mw: float = 0.0
+    loss_price_per_mwh: float = 0.0
+    min_profit: float | None = None
+    cvar_level: float = 0.0
+
+    def __post_init__(self) -> None:
+        faults = Faults()
+        with faults.gather():
+            checks.choice(self.goal, "The objective's goal", GOALS)
+        ranges = dict.fromkeys(vars(ExtraCosts()), checks.NON_NEGATIVE) | {"cvar_level": _LEVEL}
+        for name, allowed in (ranges | ({} if self.min_profit is None else {"min_profit": checks.FINITE})).items():
+            with faults.gather():
+                object.__setattr__(self, name, checks.number(getattr(self, name), name, allowed))
+        faults.raise_any()
+
+
+def extra_costs(objective: Objective) -> ExtraCosts:
+    return ExtraCosts(objective.peak_cost_per_mw, objective.ramp_cost_per_mw, objective.loss_price_per_mwh)
+
+
+def risk_weights(losses: Floats, weights: Floats, cvar_level: float) -> Floats:
+    """The weights under which the mean of the losses is their CVaR: all on the worst tail."""
+    order = np.argsort(-losses, kind="stable")
+    in_tail = np.diff(np.minimum(np.cumsum(weights[order]), 1 - cvar_level), prepend=0)
+    tail = np.empty_like(weights)
+    tail[order] = in_tail / in_tail.sum()
+    return tail

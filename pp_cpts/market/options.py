@@ -1,0 +1,152 @@
+"""The runner's options and inputs, all validated before anything is solved."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_cpts import _checks as checks
+from pp_cpts._checks import Floats
+from pp_cpts.elements.evcs import Stations, read_stations
+from pp_cpts.elements.net import Net, check_net
+from pp_cpts.elements.profiles import BASE, read_profiles
+from pp_cpts.errors import Faults, InputError, warn
+from pp_cpts.grid.case import GridCase, read_cases
+from pp_cpts.grid.solvers import choose_solver
+from pp_cpts.market.game import GAMES
+from pp_cpts.market.objective import Objective
+from pp_cpts.market.tariffs import TariffRule, TariffSpace, build_space
+from pp_cpts.road.demand import read_demand
+from pp_cpts.road.links import Road, check_road
+from pp_cpts.traffic.problem import Problem, build_problem
+
+METHODS = ("gradient", "aem")
+TARIFF_RULES = ("optimal", "dlmp", "flat")
+MAX_GAME_PRICES = 1500  # stations x periods; the DSO's step holds a dense matrix over them
+_TOLERANCE = checks.Range("a share above 0 and below 1", 0, 1)
+_EFFORT = checks.Range("a number from 0 to 1000", 0, 1000, low_allowed=True, high_allowed=True)
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of `run_pricing_equilibrium` that bear on its result, with their defaults."""
+
+    method: str = "gradient"
+    game: str = "competitive"
+    tariff: Any = "optimal"
+    seed: int = 0
+    solver: str | None = None
+    objective: Objective | None = None
+    tariff_rule: TariffRule | None = None
+    scenarios: Mapping[str, float] | None = None
+    effort: float = 1
+    regret_tolerance: float = 1e-3
+    time_limit_s: float | None = None
+
+    def check(self, faults: Faults) -> None:
+        for check in (
+            lambda: checks.choice(self.method, "method", METHODS),
+            lambda: checks.choice(self.game, "game", GAMES),
+            lambda: isinstance(self.tariff, str) and checks.choice(self.tariff, "tariff", TARIFF_RULES),
+            lambda: checks.whole_number(self.seed, "seed"),
+            lambda: choose_solver(self.solver),
+            lambda: checks.number(self.effort, "effort", _EFFORT),
+            lambda: checks.number(self.regret_tolerance, "regret_tolerance", _TOLERANCE),
+            lambda: self.time_limit_s is None
+            or checks.number(self.time_limit_s, "time_limit_s", checks.POSITIVE_OR_INFINITE),
+            self.scenario_weights,
+        ):
+            with faults.gather():
+                check()
+        for name, kind in (("objective", Objective), ("tariff_rule", TariffRule)):
+            if not isinstance(getattr(self, name), kind | None):
+                faults.add(f"{name} is {checks.shown(getattr(self, name))}. Give a pp_cpts.{kind.__name__}.")
+        if self.tariff_rule not in (None, TariffRule()) and self.rule not in ("optimal", "flat"):
+            faults.add("tariff_rule binds only tariff='optimal' or 'flat'. Leave out the rule, or the tariff.")
+
+    @property
+    def rule(self) -> str:
+        return self.tariff if isinstance(self.tariff, str) else "fixed"
+
+    def scenario_weights(self) -> dict[str, float]:
+        if self.scenarios is None:
+            return {BASE: 1.0}
+        if not isinstance(self.scenarios, (Mapping, pd.Series)) or not len(self.scenarios):
+            raise InputError("scenarios must map names to weights, such as {'base': 0.7, 'cloudy': 0.3}.")
+        weights = {
+            checks.label(name): checks.number(weight, f"The weight of scenario {name!r}", checks.POSITIVE)
+            for name, weight in self.scenarios.items()
+        }
+        return {name: weight / sum(weights.values()) for name, weight in weights.items()}
+
+
+@dataclass(frozen=True)
+class Inputs:
+    problem: Problem
+    cases: list[GridCase]
+    weights: Floats
+    space: TariffSpace
+    tariff: Floats  # the fixed one, else the flat one
+
+
+def read_traffic(net: Net, road: Road) -> Problem:
+    """The traffic problem of a pricing game, which needs stations and EV trips."""
+    check_net(net)
+    check_road(road)
+    faults, stations = Faults(), None
+    with faults.gather():
+        stations = read_stations(net)
+        if not len(stations):
+            stations = None
+            faults.add("The net has no station in service. Add one with pp_cpts.create_evcs.")
+    with faults.gather():
+        problem = build_problem(road, stations)
+        if stations is not None and not problem.demand.has_ev_trips:
+            faults.add("There is no EV demand, so there is nothing to price. Give some trips an ev_vph above 0.")
+    faults.raise_any()
+    return problem
+
+
+def read_inputs(net: Net, road: Road, options: Options) -> Inputs:
+    """Validate everything, and raise one error with all the faults found."""
+    check_net(net)
+    check_road(road)
+    faults = Faults()
+    options.check(faults)
+    with faults.gather():
+        problem = read_traffic(net, road)
+    with faults.gather():
+        stations, profiles = read_stations(net), read_profiles(net)
+        n_periods, period_h, typical_mw = _sizes(road, stations, profiles.n_periods or 1)
+        if n_periods * len(stations) > MAX_GAME_PRICES:
+            faults.add(
+                f"The game has {n_periods * len(stations):,} prices (stations x periods), and the limit is "
+                f"{MAX_GAME_PRICES:,}. Use fewer periods, or merge stations that lie close together."
+            )
+        weights = options.scenario_weights()
+        cases = read_cases(net, stations, profiles, list(weights), n_periods, period_h, typical_mw)
+        rule = options.tariff_rule if isinstance(options.tariff_rule, TariffRule) else TariffRule()
+        space = build_space(cases[0], rule)
+        if options.rule == "fixed":
+            tariff = stations.array(options.tariff, "tariff", n_periods, checks.NON_NEGATIVE)
+    faults.raise_any()
+    if options.scenarios is None and profiles.scenarios:
+        warn(f"The net's scenarios {checks.listed(profiles.scenarios)} are not used. Weigh them with scenarios=.")
+    return Inputs(
+        problem, cases, np.array(list(weights.values())), space, tariff if options.rule == "fixed" else space.flat()
+    )
+
+
+def _sizes(road: Road, stations: Stations, fallback_periods: int) -> tuple[int, float, Floats]:
+    """The periods, their length and each station's likely load; placeholders where the demand is faulty."""
+    try:
+        demand = read_demand(road)
+    except InputError:
+        return fallback_periods, 1.0, np.zeros(len(stations))
+    rows_per_period = np.where(demand.period < 0, 1, 1 / demand.n_periods)
+    total_mw = demand.ev_vph @ rows_per_period * demand.profile.max() * (demand.class_share @ demand.class_energy_mwh)
+    return demand.n_periods, demand.period_h, total_mw * stations["capacity_vph"] / stations["capacity_vph"].sum()

@@ -1,0 +1,118 @@
+"""The answer of the pricing game."""
+
+from __future__ import annotations
+
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from pp_cpts.grid.result import GridResult, describe_violations
+from pp_cpts.traffic.result import TrafficResult
+
+_PERIODS_SHOWN, _STATIONS_SHOWN = 12, 8
+
+
+@dataclass(eq=False, repr=False)
+class PricingResult:
+    """Tariffs, the prices that answer them, the load that follows, and how far to trust them.
+
+    Attributes
+    ----------
+    tariff, price, load_mw
+        Period x station.
+    stations
+        Each station's operator, road_node, bus, energy_mwh and profit.
+    operator_profit, dso_profit
+        Over the horizon, from the true traffic and grid. With scenarios, the expectation.
+    regret, epsilon
+        By player: the largest gain found from changing its own prices, and the gain tolerated.
+        Regret is NaN if the run was stopped before it was measured.
+    converged, messages
+        Whether the method met its stop rule, and every warning about the result.
+    figures
+        The objective, welfare, peak import, losses, the drivers' time and money, and more.
+    history
+        A row per iteration.
+    traffic, grid
+        The drivers' equilibrium and the dispatch. With scenarios, `grid` is the most likely one's.
+    grids, scenarios
+        The dispatch in each scenario, and a table with a row of figures for each.
+    settings, versions, traffic_solves, runtime_s
+        What made the result, and what it took.
+    """
+
+    tariff: pd.DataFrame
+    price: pd.DataFrame
+    load_mw: pd.DataFrame
+    stations: pd.DataFrame
+    operator_profit: pd.Series
+    dso_profit: float
+    regret: pd.Series
+    epsilon: pd.Series
+    converged: bool
+    messages: list[str]
+    figures: pd.Series
+    history: pd.DataFrame
+    traffic: TrafficResult
+    grids: dict[str, GridResult]
+    scenarios: pd.DataFrame
+    settings: dict[str, Any]
+    versions: dict[str, str]
+    traffic_solves: int
+    runtime_s: float
+
+    @property
+    def grid(self) -> GridResult:
+        return self.grids[self.scenarios["weight"].idxmax()]
+
+    @property
+    def violations(self) -> pd.DataFrame:
+        """The broken grid limits of all scenarios."""
+        tables = [grid.violations.assign(scenario=name) for name, grid in self.grids.items()]
+        return pd.concat(tables, ignore_index=True)
+
+    def __repr__(self) -> str:
+        return (
+            f"<PricingResult: {self.tariff.shape[1]} stations, {len(self.tariff)} periods, "
+            f"DSO profit {self.dso_profit:,.0f}, converged={self.converged}>"
+        )
+
+    def summary(self) -> str:
+        """The result as text to print."""
+        settings, figures = self.settings, self.figures
+        tariff = settings["tariff"] if not isinstance(settings["tariff"], pd.DataFrame) else "from a table"
+        money = {"DSO profit": self.dso_profit}
+        money |= {f"{name} profit": profit for name, profit in self.operator_profit.items()}
+        width = max(map(len, money)) + 2
+        lines = [
+            f"Method {settings['method']}, {settings['game']} game, tariff {tariff}: "
+            + ("converged" if self.converged else "NOT converged")
+            + f" ({self.traffic_solves:,} traffic solves, {self.runtime_s:.1f} s)",
+            "",
+            *(f"{name:<{width}}{value:>12,.2f}" for name, value in money.items()),
+            "",
+            f"Charging: {figures['energy_mwh']:,.1f} MWh at a mean price of {figures['mean_price']:.1f} "
+            f"and a mean tariff of {figures['mean_tariff']:.1f}",
+            f"Peak import {figures['peak_import_mw']:,.2f} MW, losses {figures['loss_mwh']:,.2f} MWh",
+            "Regret: "
+            + ", ".join(
+                f"{name} not measured" if pd.isna(gain) else f"{name} {gain:.2f} (tolerated {self.epsilon[name]:.2f})"
+                for name, gain in self.regret.items()
+            ),
+            self._grid_line(),
+        ]
+        for title, table in (("Tariff", self.tariff), ("Price", self.price), ("Load in MW", self.load_mw)):
+            text = table.to_string(float_format="{:.2f}".format, max_rows=_PERIODS_SHOWN, max_cols=_STATIONS_SHOWN)
+            lines += ["", title, text]
+        for message in self.messages:
+            lines += ["", *(textwrap.fill(line, 110) for line in f"Note: {message}".splitlines())]
+        return "\n".join(lines)
+
+    def _grid_line(self) -> str:
+        if not self.violations.empty:
+            return f"Grid: limits are BROKEN\n{describe_violations(self.violations)}"
+        if not all(grid.ac_feasible for grid in self.grids.values()):
+            return "Grid: the AC power flow does NOT confirm the dispatch"
+        return "Grid: all limits hold in an AC power flow"

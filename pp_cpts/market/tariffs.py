@@ -1,0 +1,145 @@
+"""The tariffs that the DSO may set: bounds (20), the cap on their mean (21), and a regulator's rules."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sparse
+
+from pp_cpts import _checks as checks
+from pp_cpts._checks import Floats, Ints, Lookup, listed, shown
+from pp_cpts.errors import InputError
+from pp_cpts.grid.case import GridCase
+
+GROUPINGS = ("station", "bus", "feeder", "operator", "all")
+
+
+@dataclass(frozen=True)
+class TariffRule:
+    """Ties tariffs together, as regulators do.
+
+    Parameters
+    ----------
+    groups
+        Which stations share a tariff: "station" (none do), "bus", "feeder" (those that one ext_grid
+        supplies), "operator", "all", or a mapping from each station's name to a group label.
+    blocks
+        A label for each period. Periods with the same label share a tariff.
+
+    Examples
+    --------
+    >>> rule = TariffRule(groups="feeder", blocks=["night", "day", "day", "night"])
+    """
+
+    groups: str | Mapping[str, Hashable] = "station"
+    blocks: Sequence[Hashable] | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.groups, (Mapping, pd.Series)):
+            object.__setattr__(self, "groups", {checks.label(name): _plain(group) for name, group in self.groups.items()})
+        else:
+            checks.choice(self.groups, "The tariff rule's groups", GROUPINGS)
+        if self.blocks is not None:
+            if np.ndim(np.array(self.blocks, dtype=object)) != 1 or any(isinstance(block, list) for block in self.blocks):
+                raise InputError(f"blocks is {shown(self.blocks)}. Give one label per period, such as [0, 1, 1, 0].")
+            object.__setattr__(self, "blocks", [_plain(block) for block in self.blocks])
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+@dataclass(frozen=True)
+class TariffSpace:
+    """A tariff is free by block and group. Such a block x group array is called a level here."""
+
+    block: Ints  # by period
+    group: Ints  # by station
+    low: Floats  # by group
+    high: Floats
+    max_mean: Floats
+
+    @cached_property
+    def block_share(self) -> Floats:
+        return np.bincount(self.block) / len(self.block)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.block_share), len(self.low)
+
+    @property
+    def span(self) -> float:
+        return float(max((self.high - self.low).max(), 1e-9))
+
+    @cached_property
+    def spread_matrix(self) -> sparse.csr_array:
+        """Flattened tariffs from flattened levels."""
+        columns = self.tariff(np.arange(np.prod(self.shape)).reshape(self.shape)).ravel()
+        return sparse.csr_array((np.ones(len(columns)), (np.arange(len(columns)), columns)))
+
+    def tariff(self, level: np.ndarray) -> np.ndarray:
+        return level[np.ix_(self.block, self.group)]
+
+    def level(self, tariff: Floats) -> Floats:
+        level = np.empty(self.shape)
+        level[np.ix_(self.block, self.group)] = tariff
+        return level
+
+    def flat(self) -> Floats:
+        """The highest tariff that is the same in all periods."""
+        return self.tariff(np.tile(np.minimum(self.high, self.max_mean), (self.shape[0], 1)))
+
+    def allowed(self, level: Floats) -> Floats:
+        """The tariff nearest to a level: each group's is lowered evenly until its mean fits."""
+        fits = self.block_share @ np.clip(level, self.low, self.high) <= self.max_mean
+        least, most = np.zeros(len(self.low)), np.where(fits, 0, level.max(axis=0) - self.low)
+        for _ in range(0 if fits.all() else 50):
+            middle = (least + most) / 2
+            fits = self.block_share @ np.clip(level - middle, self.low, self.high) <= self.max_mean
+            least, most = np.where(fits, least, middle), np.where(fits, middle, most)
+        return self.tariff(np.clip(level - most, self.low, self.high))
+
+
+def build_space(case: GridCase, rule: TariffRule) -> TariffSpace:
+    table = case.stations.table
+    blocks = range(case.n_periods) if rule.blocks is None else rule.blocks
+    if len(blocks) != case.n_periods:
+        raise InputError(
+            f"The tariff rule has {len(blocks)} block labels, but the study has {case.n_periods} periods. "
+            "Give one label per period."
+        )
+    group = pd.factorize(_group_labels(case, rule.groups), use_na_sentinel=False)[0]
+    by_group = table.groupby(group)
+    low = by_group["min_tariff_per_mwh"].max().to_numpy()
+    high, max_mean = (by_group[name].min().to_numpy() for name in ("max_tariff_per_mwh", "max_mean_tariff_per_mwh"))
+    for crossed in np.flatnonzero(low > np.minimum(high, max_mean)):
+        raise InputError(
+            f"The stations {listed(table.index[group == crossed])} share a tariff, but no tariff is within the "
+            "bounds of all of them. Widen their bounds, or group them otherwise."
+        )
+    return TariffSpace(pd.factorize(pd.Series(blocks), use_na_sentinel=False)[0], group, low, high, max_mean)
+
+
+def _group_labels(case: GridCase, groups: str | Mapping[str, Hashable]) -> pd.Series:
+    table = case.stations.table
+    if isinstance(groups, str):
+        labels = {
+            "station": table.index,
+            "bus": case.station_node,
+            "feeder": case.feeder.islands()[case.station_node],
+            "operator": table["operator"],
+            "all": np.zeros(len(table)),
+        }
+        return pd.Series(labels[groups])
+    position = Lookup(table.index).positions(pd.Series(list(groups), dtype=object))
+    if sorted(position) != list(range(len(table))):
+        raise InputError(
+            f"The tariff rule groups the stations {listed(groups)}. Name each station in service once: "
+            f"{listed(table.index)}."
+        )
+    return pd.Series(list(groups.values()), position).sort_index()
