@@ -79,6 +79,11 @@ class Problem:
         return slice(self.layout.first_charge, self.layout.first_choice)
 
     @property
+    def n_choices(self) -> int:
+        """The logit choices of one EV trip."""
+        return self.layout.n_stations * self.layout.logit
+
+    @property
     def class_shape(self) -> tuple[int, int, int]:
         return len(self.demand.class_names), self.layout.n_periods, self.layout.n_stations
 

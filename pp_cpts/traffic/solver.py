@@ -22,7 +22,6 @@ MAX_SEARCHES = 500
 _SEARCHES_WITHOUT_PROGRESS = 40
 _GAP_CUT = 0.02  # how far the routes held are balanced, relative to the last gap
 _REGROUPINGS = 3
-_ROUNDS = 4
 
 
 class Assignment:
@@ -37,7 +36,7 @@ class Assignment:
         self.gaps: list[float] = []
         self.origin_orders = problem.empty_orders(len(problem.travel.origin_node))
         self._station_orders = problem.empty_orders(len(problem.stations))
-        self._least = 0.0
+        self._least, self._boldness = 0.0, 1.0
         self._empty_road_min: list[Floats] = []  # a cell that all copies share
         trips = problem.travel.trips
         self.trip_group = trips["vehicle"] * problem.layout.n_periods + trips["period"]
@@ -76,7 +75,7 @@ class Assignment:
     def solve(self, price: Floats, gap: float, budget: Budget | None = None) -> bool:
         """Find the equilibrium at period x station prices. Returns whether the gap was reached."""
         self._set_price(price)
-        self.gaps = []
+        self.gaps, self._boldness = [], min(self._boldness, 1.0)
         if len(self.routes.info):
             self._load()
             self._balance(0.2 * gap * self._least, adaptive=True)
@@ -153,7 +152,7 @@ class Assignment:
     def _balance(self, target: float, *, adaptive: bool) -> None:
         self.routes = self.routes._replace(share=self.routes.share.copy())
         for _ in range(_REGROUPINGS):
-            swaps, members = find_swaps(self.routes, self.trip_vph, len(self.curves), False)
+            swaps, members = find_swaps(self.routes, self.trip_vph, len(self.curves), self.problem.n_choices, False)
             curves, flow = self.curves.take(swaps.arcs), self.flow[swaps.arcs]
             cost, slope = costs_and_slopes(curves, flow)
             saving = -along_swaps(swaps, cost) - swaps.fixed_min
@@ -161,8 +160,8 @@ class Assignment:
             box = Box(np.zeros(len(low)), low, high, curves, flow, cost, slope)
             if adaptive:
                 target, adaptive = max(target, 1e-3 * np.maximum(saving * low, saving * high).sum()), False
-            start_excess = balance(swaps, box, self.queue_span(swaps), target, _ROUNDS)
-            apply_swaps(self.routes, self.trip_vph, members, box.amount, low, high)
+            start_excess, self._boldness = balance(swaps, box, self.queue_span(swaps), target, self._boldness)
+            apply_swaps(self.routes.share, members, box.amount, low, high)
             self.flow[swaps.arcs] = flow
             if start_excess <= 2 * target or not ((box.amount == low) | (box.amount == high)).any():
                 break

@@ -14,10 +14,12 @@ from pp_cpts._checks import Floats, Ints
 from pp_cpts.traffic.kernel import enlarged, kernel
 from pp_cpts.traffic.routes import Routes
 
-# A route that belongs to a swap. It gains flow from its trip's main route when sign x amount > 0.
-MEMBER = np.dtype([("route", "i8"), ("main", "i8"), ("swap", "i8"), ("sign", "f8"), ("room_vph", "f8")])
+# A route that belongs to a swap. It gains flow from its main route when sign x amount > 0.
+MEMBER = np.dtype(
+    [("route", "i4"), ("main", "i4"), ("swap", "i4"), ("sign", "i4"), ("can_gain", "f8"), ("can_lose", "f8")]
+)
 _SAME_FIXED_MIN = 1e-11
-_IDLE_CLAIM = 0.01
+_LEAST_CLAIM, _IDLE_CLAIM = 0.05, 0.0005
 
 
 class Swaps(NamedTuple):
@@ -31,19 +33,31 @@ class Swaps(NamedTuple):
 
 
 @kernel
-def _list_members(routes: Routes, trip_vph: Floats, used_only: bool) -> np.ndarray:
-    """Pair each route with its trip's most used one."""
+def _list_members(routes: Routes, trip_vph: Floats, n_choices: int, used_only: bool) -> np.ndarray:
+    """Pair each route with its trip's most used one.
+
+    Under logit, only the most used route of each of the `n_choices` stations is paired so, and the
+    station's other routes with that one. A swap between them then avoids the steep logit terms.
+    """
     info, share = routes.info, routes.share
     members = np.empty(len(info), MEMBER)
+    station_main = np.zeros(max(n_choices, 1), np.int64)
     n_members = first = 0
     while first < len(info):
         main = end = first
         while end < len(info) and info[end].trip == info[first].trip:
             main = end if share[end] > share[main] else main
             end += 1
+        nested = n_choices > 0 and info[first].station >= 0
+        for route in range(first, end if nested else first):
+            station_main[info[route].station] = route
+        for route in range(end - 1 if nested else first - 1, first - 1, -1):
+            if share[route] >= share[station_main[info[route].station]]:
+                station_main[info[route].station] = route
         for route in range(first, end):
             if route != main and trip_vph[info[first].trip] > 0.0 and (share[route] > 0.0 or not used_only):
-                members[n_members].route, members[n_members].main = route, main
+                leader = station_main[info[route].station] if nested else route
+                members[n_members].route, members[n_members].main = route, main if leader == route else leader
                 n_members += 1
         first = end
     return members[:n_members]
@@ -63,7 +77,7 @@ def _group_members(members: np.ndarray, info: np.ndarray) -> tuple[Ints, Floats]
         member = members[index]
         route, main = info[member.route], info[member.main]
         key = np.int64(route.key - main.key)
-        member.sign = 1.0 if key >= 0 else -1.0
+        member.sign = 1 if key >= 0 else -1
         key, fixed = abs(key), member.sign * (route.fixed_min - main.fixed_min)
         slot = key & (n_slots - 1)
         while slots[slot] > 0:
@@ -79,9 +93,9 @@ def _group_members(members: np.ndarray, info: np.ndarray) -> tuple[Ints, Floats]
 
 
 @kernel
-def find_swaps(routes: Routes, trip_vph: Floats, n_arcs: int, used_only: bool) -> tuple[Swaps, np.ndarray]:
+def find_swaps(routes: Routes, trip_vph: Floats, n_arcs: int, n_choices: int, used_only: bool) -> tuple[Swaps, np.ndarray]:
     """The swaps between the routes of trips that have vehicles, and their members."""
-    members = _list_members(routes, trip_vph, used_only)
+    members = _list_members(routes, trip_vph, n_choices, used_only)
     example, fixed_min = _group_members(members, routes.info)
     first_arc, route_arcs = routes.first_arc, routes.arcs
     first_entry = np.zeros(len(example) + 1, np.uint64)
@@ -140,45 +154,32 @@ def onto_arcs(swaps: Swaps, amount: Floats) -> Floats:
 
 @kernel
 def swap_bounds(routes: Routes, trip_vph: Floats, members: np.ndarray, saving: Floats) -> tuple[Floats, Floats]:
-    """How far each swap can go down and up. A trip's routes divide its main route's flow among them."""
+    """How far each swap can go down and up. The swaps that may draw on one route divide its flow."""
     info, share = routes.info, routes.share
-    low, high = np.zeros(len(saving)), np.zeros(len(saving))
-    first = 0
-    while first < len(members):
-        main, end, claims = members[first].main, first, 0.0
-        while end < len(members) and members[end].main == main:
-            member = members[end]
-            wanted = share[member.route] > 0.0 or member.sign * saving[member.swap] > 0.0
-            member.room_vph = share[member.route] + (0.05 if wanted else 0.05 * _IDLE_CLAIM)
-            claims += member.room_vph
-            end += 1
-        vph = trip_vph[info[main].trip]
-        for index in range(first, end):
-            member = members[index]
-            member.room_vph = member.room_vph / claims * share[main] * vph
-            held_vph = share[member.route] * vph
-            low[member.swap] -= held_vph if member.sign > 0 else member.room_vph
-            high[member.swap] += member.room_vph if member.sign > 0 else held_vph
-        first = end
+    low, high, claims = np.zeros(len(saving)), np.zeros(len(saving)), np.zeros(len(share))
+    for member in members:
+        wanted = share[member.route] > 0.0 or member.sign * saving[member.swap] > 0.0
+        member.can_gain = share[member.route] + (_LEAST_CLAIM if wanted else _IDLE_CLAIM)
+        claims[member.main] += member.can_gain
+        claims[member.route] += _LEAST_CLAIM
+    for member in members:
+        member.can_gain = member.can_gain / claims[member.main] * share[member.main]
+        member.can_lose = _LEAST_CLAIM / claims[member.route] * share[member.route]
+        vph = trip_vph[info[member.route].trip]
+        low[member.swap] -= vph * (member.can_lose if member.sign > 0 else member.can_gain)
+        high[member.swap] += vph * (member.can_gain if member.sign > 0 else member.can_lose)
     return low, high
 
 
 @kernel
-def apply_swaps(
-    routes: Routes, trip_vph: Floats, members: np.ndarray, amount: Floats, low: Floats, high: Floats
-) -> None:
-    """Move the swaps' amounts between routes, each member in proportion to what it can give or take."""
-    info, share = routes.info, routes.share
-    for index in range(len(members)):
-        member = members[index]
+def apply_swaps(share: Floats, members: np.ndarray, amount: Floats, low: Floats, high: Floats) -> None:
+    """Move the swaps' amounts between routes, each member in proportion to what it can gain or lose."""
+    for member in members:
         moved = amount[member.swap]
         if moved == 0.0:
             continue
         fraction = min(moved / (high[member.swap] if moved > 0.0 else low[member.swap]), 1.0)
-        if moved * member.sign > 0.0:
-            gain = fraction * member.room_vph / trip_vph[info[member.route].trip]
-        else:
-            gain = -fraction * share[member.route]
-        share[member.route] += gain
+        gain = fraction * (member.can_gain if moved * member.sign > 0.0 else -member.can_lose)
+        share[member.route] = max(share[member.route] + gain, 0.0)
         left = share[member.main] - gain
-        share[member.main] = left if left > 1e-15 else 0.0
+        share[member.main] = left if left > 1e-14 * abs(gain) else 0.0

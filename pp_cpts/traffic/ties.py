@@ -56,9 +56,11 @@ def spanning_swaps(state: Assignment) -> Swaps:
     n_held, n_trips = len(state.routes.info), len(state.trip_vph)
     n_pairs = (len(routes.info) - n_held) // 2
     routes.info["trip"][n_held:] = n_trips + np.arange(2 * n_pairs) // 2
+    routes.info["station"][n_held:] = -1
     routes.info["fixed_min"] = 0.0
     routes.share[n_held:] = 0.5
-    return find_swaps(routes, np.append(state.trip_vph, np.ones(n_pairs)), len(state.flow), True)[0]
+    trip_vph = np.append(state.trip_vph, np.ones(n_pairs))
+    return find_swaps(routes, trip_vph, len(state.flow), problem.n_choices, True)[0]
 
 
 @kernel

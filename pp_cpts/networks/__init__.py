@@ -1,0 +1,6 @@
+"""Bundled cases. Each function returns a new (net, road)."""
+
+from pp_cpts.networks.bundled import nguyen_dupuis_case18
+from pp_cpts.networks.city import synthetic_city
+
+__all__ = ["nguyen_dupuis_case18", "synthetic_city"]

@@ -1,0 +1,1 @@
+nguyen_dupuis_case18=None
