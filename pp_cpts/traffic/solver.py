@@ -78,7 +78,7 @@ class Assignment:
         self.gaps, self._boldness = [], min(self._boldness, 1.0)
         if len(self.routes.info):
             self._load()
-            self._balance(0.2 * gap * self._least, adaptive=True)
+            self._balance(0.2 * gap * self._least)
         else:
             self._search()
         for _ in range(MAX_SEARCHES):
@@ -89,7 +89,7 @@ class Assignment:
             if self.relative_gap <= gap or stalled or (budget is not None and budget.spent):
                 break
             if len(self.gaps) < MAX_SEARCHES:
-                self._balance(max(_GAP_CUT * excess, 0.2 * gap * self._least), adaptive=False)
+                self._balance(0.2 * gap * self._least, excess)
         return self.relative_gap <= gap
 
     def costs(self, arc_min: Floats, keep_within_min: float) -> Costs:
@@ -149,7 +149,9 @@ class Assignment:
         self._least = max(math.fsum(block.least for block in found), 1e-300)
         return math.fsum(block.excess for block in found)
 
-    def _balance(self, target: float, *, adaptive: bool) -> None:
+    def _balance(self, enough: float, excess: float | None = None) -> None:
+        """Cut the excess cost among the routes held, but not below `enough`. `excess` is the last search's."""
+        target = None
         self.routes = self.routes._replace(share=self.routes.share.copy())
         for _ in range(_REGROUPINGS):
             swaps, members = find_swaps(self.routes, self.trip_vph, len(self.curves), self.problem.n_choices, False)
@@ -158,8 +160,13 @@ class Assignment:
             saving = -along_swaps(swaps, cost) - swaps.fixed_min
             low, high = swap_bounds(self.routes, self.trip_vph, members, saving)
             box = Box(np.zeros(len(low)), low, high, curves, flow, cost, slope)
-            if adaptive:
-                target, adaptive = max(target, 1e-3 * np.maximum(saving * low, saving * high).sum()), False
+            if target is None:
+                # The box shows only part of the excess, since it bounds how far each swap may go.
+                in_box = np.maximum(saving * low, saving * high).sum()
+                if excess is None:
+                    target = max(_GAP_CUT**2 * in_box, enough)
+                else:
+                    target = max(_GAP_CUT * excess, enough) * min(in_box / excess, 1.0)
             start_excess, self._boldness = balance(swaps, box, self.queue_span(swaps), target, self._boldness)
             apply_swaps(self.routes.share, members, box.amount, low, high)
             self.flow[swaps.arcs] = flow
