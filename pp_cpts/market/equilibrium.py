@@ -13,8 +13,8 @@ from pp_cpts.market.reaction import Tangent, settle
 from pp_cpts.market.regret import Deviations, Regret, search_regret
 
 SETTLED = 1e-7  # of the price span
-_MOST_ROUNDS = 10
-_ROUNDS_WITHOUT_PROGRESS = 3
+_MOST_ROUNDS = 15
+_ROUNDS_WITHOUT_PROGRESS = 4
 
 
 def first_guess(game: Game, tariff: Floats) -> Floats:
@@ -23,10 +23,10 @@ def first_guess(game: Game, tariff: Floats) -> Floats:
 
 def best_response_round(game: Game, tariff: Floats, response: Response, first: int = 0) -> Response:
     """Each player in turn climbs to its best prices nearby."""
-    players = list(game.players.values())
+    players, tangent = list(game.players.values()), Tangent(game, tariff, response)
     for own in players[first:] + players[:first]:
-        search = Deviations(game, tariff, own, response)
-        search.climb(response.price[own], 1e-9, int(np.clip(200 / game.demand.work_per_solve, 10, 40)))
+        search = Deviations(game, tariff, own, response, tangent=tangent)
+        search.climb(response.price[own], 1e-8, 15)
         response = search.best
     return response
 
@@ -34,27 +34,28 @@ def best_response_round(game: Game, tariff: Floats, response: Response, first: i
 def checked_points(
     game: Game, tariff: Floats, response: Response, target_share: float, effort: float, seed: int
 ) -> Iterator[Regret]:
-    """Candidates for the equilibrium with their regret, until one meets the target or play cycles.
+    """Ever better candidates for the equilibrium, until one meets the target or play cycles.
 
-    Between checks, the player with most to gain deviates and the others answer. In turn, that point
-    itself is checked, and the point at which Newton's method settles from it.
+    The next candidate comes, in turn, from best responses to the largest deviation found, from Newton's
+    method, and from going part of the way towards all deviations, which finds the middle of a cycle.
     """
-    least, without_progress = np.inf, 0
-    patience = _ROUNDS_WITHOUT_PROGRESS if game.demand.work_per_solve < 3 else 1
-    checked: list[Response] = []
+    least: Regret | None = None
+    without_progress = 0
     for number in range(_MOST_ROUNDS):
-        regret = search_regret(game, tariff, response, effort, seed)
-        yield regret
-        checked.append(response)
-        worst = regret.share().max()
-        without_progress = 0 if worst < 0.5 * least else without_progress + 1
-        least = min(least, worst)
-        if worst <= target_share or without_progress >= patience:
+        least_share = np.inf if least is None else least.share().max()
+        regret = search_regret(game, tariff, response, effort, seed, least_share)
+        without_progress = 0 if regret.share().max() < 0.7 * least_share else without_progress + 1
+        if least is None or regret.share().max() < least_share:
+            yield (least := regret)
+        if least.share().max() <= target_share or without_progress >= _ROUNDS_WITHOUT_PROGRESS:
             return
-        mover = int(np.argmax(regret.share()))
-        response = best_response_round(game, tariff, regret.deviations[mover], (mover + 1) % len(game.players))
-        if number % 2 == 0 and len(game.players) > 1:
-            settled = settle(game, tariff, Tangent(game, tariff, response), SETTLED)
-            is_new = all(np.abs(settled.price - old.price).max() > 1e-3 * game.price_span for old in checked)
-            response = settled if is_new else best_response_round(game, tariff, response)
-        response = game.respond(response.price, near=response)
+        if number % 3 == 2:
+            moves = sum(deviation.price - least.response.price for deviation in least.deviations)
+            price = least.response.price + moves / (1 + without_progress)
+        else:
+            mover = int(np.argmax(regret.share()))
+            response = best_response_round(game, tariff, regret.deviations[mover], (mover + 1) % len(game.players))
+            price = response.price
+            if number % 3 == 1:
+                price = settle(game, tariff, Tangent(game, tariff, response), SETTLED).price
+        response = game.respond(np.clip(price, game.low, game.high), near=response)

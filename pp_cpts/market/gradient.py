@@ -109,6 +109,8 @@ class GradientMethod:
     def _search(self, tops: list[Point], *, thorough: bool) -> None:
         """Add the tops of the DSO's hills to `tops`."""
         space = self._dso.space
+        if not thorough:
+            self._most_steps, self._precision = 4, 1e-3
         (best,) = self._climb_all([tops[0].reaction.tariff], self._tangent(tops[0]), tops)
         n_rounds = int(np.clip(np.ceil(4 * self._means), 1, 20)) if thorough and self._effort > 0 else 0
         n_predicted = int(np.clip(50 * self._effort * min(1, 30 / np.prod(space.shape)), 4, 2000))
@@ -193,14 +195,14 @@ class GradientMethod:
         self._record.announce("checking the equilibrium")
         response = game.respond(point.reaction.price, near=point.reaction.response)
         target = self._tolerance * (_TIGHT if self._is_small else 0.5)
-        found = []
+        least = None
         try:
             for regret in checked_points(game, tariff, response, target, effort, self._seed):
-                found.append(regret)
+                least = regret
         except OutOfTime:
-            if not found:
+            if least is None:
                 raise
-        least = min(found, key=lambda regret: regret.share().max())
+        assert least is not None
         if least.response is response:
             reaction = replace(point.reaction, load_mw=response.load_mw, response=response)
             return _Checked(replace(point, reaction=reaction), least)

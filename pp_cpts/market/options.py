@@ -28,7 +28,7 @@ METHODS = ("gradient", "aem")
 TARIFF_RULES = ("optimal", "dlmp", "flat")
 MAX_GAME_PRICES = 1500  # stations x periods; the DSO's step holds a dense matrix over them
 _TOLERANCE = checks.Range("a share above 0 and below 1", 0, 1)
-_EFFORT = checks.Range("a number from 0 to 1000", 0, 1000, low_allowed=True, high_allowed=True)
+EFFORT = checks.Range("a number from 0 to 1000", 0, 1000, low_allowed=True, high_allowed=True)
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Options:
             lambda: isinstance(self.tariff, str) and checks.choice(self.tariff, "tariff", TARIFF_RULES),
             lambda: checks.whole_number(self.seed, "seed"),
             lambda: choose_solver(self.solver),
-            lambda: checks.number(self.effort, "effort", _EFFORT),
+            lambda: checks.number(self.effort, "effort", EFFORT),
             lambda: checks.number(self.regret_tolerance, "regret_tolerance", _TOLERANCE),
             lambda: self.time_limit_s is None
             or checks.number(self.time_limit_s, "time_limit_s", checks.POSITIVE_OR_INFINITE),

@@ -5,14 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
 
 from pp_cpts._checks import Bools, Floats
+from pp_cpts.market.ascent import ascend
 from pp_cpts.market.demand import Response
 from pp_cpts.market.game import TIGHT_GAP, Game
+from pp_cpts.market.reaction import Tangent
 
-_WORK_PER_SEARCH = 1500  # solves of a tiny model, shared among the players
-_LEAST_SOLVES = 40  # per player
+_SOLVES = 1000  # per player on a tiny model; fewer on a large one
+_LEAST_SOLVES = 40
 _SCAN_LEVELS = 6
 
 
@@ -35,18 +36,22 @@ class Regret:
 
 
 class _Exhausted(Exception):
-    """The search has used its solves."""
+    """The search has used its solves, or found enough."""
 
 
 class Deviations:
     """One player's search for better prices while its rivals keep theirs."""
 
-    def __init__(self, game: Game, tariff: Floats, own: Bools, start: Response, n_solves: float = np.inf) -> None:
+    def __init__(
+        self, game: Game, tariff: Floats, own: Bools, start: Response, n_solves: float = np.inf,
+        enough_gain: float = np.inf, tangent: Tangent | None = None,
+    ) -> None:  # fmt: skip
+        """`explore` stops once it has used `n_solves`, or found `enough_gain`."""
         self._game, self._tariff, self._own, self._start = game, tariff, own, start
         self.low, self.high = game.low[own], game.high[own]
         self.best, self.best_profit = start, self._profit(start)
         self.solves_left = n_solves
-        self._last = start
+        self._last, self._tangent, self._enough = start, tangent, self.best_profit + enough_gain
         self._gap = TIGHT_GAP if game.demand.work_per_solve < 3 else 1e-7
 
     def _profit(self, response: Response) -> float:
@@ -59,7 +64,7 @@ class Deviations:
         near = min((self._last, self.best), key=lambda known: np.abs(known.price - price).sum())
         if np.array_equal(near.price, price):
             self._last = near
-        elif self.solves_left <= 0:
+        elif self.solves_left <= 0 or self.best_profit > self._enough:
             raise _Exhausted
         else:
             self._last = self._game.respond(price, self._gap, near)
@@ -69,25 +74,23 @@ class Deviations:
             self.best, self.best_profit = self._last, profit
         return profit
 
-    def climb(self, own_price: Floats, tolerance: float = 1e-11, most_solves: int = 60) -> None:
-        """L-BFGS-B with adjoint gradients, in units that make its first step about the right size."""
-        game = self._game
-        unit = game.price_span
-        money = max(4 * game.period_h * self._start.load_mw.mean() * unit, 1e-9)
+    def climb(self, own_price: Floats, tolerance: float = 1e-9, most_solves: int = 40) -> None:
+        """Climb the nearest hill with adjoint gradients, to within a share `tolerance` of the revenue."""
+        game, own = self._game, self._own
 
-        def loss(scaled: Floats) -> tuple[float, Floats]:
-            profit = self.earn(np.where(scaled >= self.high / unit, self.high, scaled * unit))
-            return -profit / money, -game.profit_gradient(self._own, self._tariff, self._last)[self._own] * unit / money
+        def evaluate(price: Floats) -> tuple[float, Floats]:
+            return self.earn(price), game.profit_gradient(own, self._tariff, self._last)[own]
 
+        self._tangent = self._tangent or Tangent(game, self._tariff, self._start)
+        curvature = -game.period_h * self._tangent.jacobian[np.ix_(own.ravel(), own.ravel())]
+        revenue = game.period_h * max(self._start.load_mw.mean() * self.high.sum(), 1e-6)
         if (self.high > self.low).any():
-            options = {"ftol": tolerance, "gtol": 1e-7, "maxfun": most_solves, "maxls": 8, "maxcor": 20}
-            bounds = list(zip(self.low / unit, self.high / unit))
-            minimize(loss, own_price / unit, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+            ascend(evaluate, own_price, self.low, self.high, curvature, tolerance * revenue, most_solves)
 
     def explore(self, generator: np.random.Generator) -> None:
         """Climb from here, then look for other hills until the solves are used up."""
         try:
-            self.climb(self.best.price[self._own], most_solves=int(min(60, self.solves_left / 2)))
+            self.climb(self.best.price[self._own], most_solves=int(min(40, self.solves_left / 2)))
             self._climb_elsewhere([self.high, (self.low + self.high) / 2])
             self._scan(generator)
             self._climb_elsewhere([self.low])
@@ -102,7 +105,7 @@ class Deviations:
     def _climb_elsewhere(self, starts: list[Floats]) -> None:
         before = self.best
         for start in starts:
-            self.climb(start, 1e-6, 20)
+            self.climb(start, 1e-6, 15)
         if self.best is not before:
             self.climb(self.best.price[self._own])
 
@@ -133,18 +136,23 @@ class Deviations:
         self._climb_elsewhere([trial for _, trial in other_hills[:4]])
 
     def _creep(self, generator: np.random.Generator) -> None:
-        """Restart just beside the best point, since L-BFGS-B stalls on the ridges that kinks make."""
+        """Restart just beside the best point, since kinks also make small hills."""
         for distance in (0.03, 0.01, 0.003):
             noise = distance * (self.high - self.low) * generator.standard_normal(len(self.low))
-            self.climb(np.clip(self.best.price[self._own] + noise, self.low, self.high), 1e-9, 25)
+            self.climb(np.clip(self.best.price[self._own] + noise, self.low, self.high), 1e-7, 15)
 
 
-def search_regret(game: Game, tariff: Floats, response: Response, effort: float, seed: int) -> Regret:
-    n_solves = max(effort * _WORK_PER_SEARCH / game.demand.work_per_solve / len(game.players), _LEAST_SOLVES)
-    profit, gains, deviations = game.profits(tariff, response), [], []
+def search_regret(
+    game: Game, tariff: Floats, response: Response, effort: float, seed: int, give_up_share: float = np.inf
+) -> Regret:
+    """The search ends early, and so understates regret, once a player gains `give_up_share` of its profit."""
+    n_solves = max(effort * _SOLVES / np.sqrt(game.demand.work_per_solve), _LEAST_SOLVES)
+    n_players, tangent = len(game.players), Tangent(game, tariff, response)
+    regret = Regret(response, game.profits(tariff, response), np.zeros(n_players), [response] * n_players)
     for number, own in enumerate(game.players.values()):
-        search = Deviations(game, tariff, own, response, n_solves)
+        search = Deviations(game, tariff, own, response, n_solves, give_up_share * regret.stake[number], tangent)
         search.explore(np.random.default_rng([seed, number]))
-        gains.append(search.best_profit - profit[number])
-        deviations.append(search.best)
-    return Regret(response, profit, np.array(gains), deviations)
+        regret.gain[number], regret.deviations[number] = search.best_profit - regret.profit[number], search.best
+        if regret.share()[number] > give_up_share:
+            break
+    return regret

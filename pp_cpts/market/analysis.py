@@ -1,0 +1,223 @@
+"""Questions about given prices and results: regret, best responses, payoffs and comparisons."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import minimize
+
+from pp_cpts import _checks as checks
+from pp_cpts._budget import Budget
+from pp_cpts._checks import Floats
+from pp_cpts.elements.evcs import Stations
+from pp_cpts.elements.net import Net
+from pp_cpts.errors import InputError
+from pp_cpts.market import aem
+from pp_cpts.market.demand import Response
+from pp_cpts.market.game import ALLIANCE, GAMES, Game, build_game
+from pp_cpts.market.genetic import evolve
+from pp_cpts.market.options import EFFORT, read_traffic
+from pp_cpts.market.regret import Deviations, search_regret
+from pp_cpts.market.result import PricingResult
+from pp_cpts.road.links import Road
+from pp_cpts.traffic.drivers import Drivers
+
+Table = float | pd.DataFrame
+HOLD, JOIN = "result", "alternative"
+
+
+@dataclass(frozen=True, eq=False)
+class BestResponse:
+    """All prices after one player has changed its own, its profit there, and the traffic solves spent."""
+
+    price: pd.DataFrame
+    profit: float
+    gain: float
+    traffic_solves: int
+
+
+@dataclass(frozen=True, eq=False)
+class PayoffMatrix:
+    """Profits when each operator keeps the result's prices or takes the alternative ones (Table 4).
+
+    Attributes
+    ----------
+    profit
+        A column per operator, and a row for each combination of their choices, "result" or "alternative".
+        With more than four operators, only the rows in which none, one, all but one or all change.
+    alternative_price
+        Period x station.
+    all_better_off
+        Whether every operator earns more when all take the alternative (24).
+    is_prisoners_dilemma
+        Whether, besides, each then does better still by going back alone, and loses by going first.
+    """
+
+    profit: pd.DataFrame
+    alternative_price: pd.DataFrame
+    all_better_off: bool
+    is_prisoners_dilemma: bool
+
+
+def compute_regret(
+    net: Net, road: Road, price: Table, tariff: Table, *, game: str = "competitive", effort: float = 1, seed: int = 0
+) -> pd.Series:
+    """The most that each player was found to gain by changing its own prices, within their bounds.
+
+    The search covers the whole price box on the true traffic model. It gives a lower bound on the
+    true regret, and a higher `effort` can only be expected to raise it.
+    """
+    effort, seed = checks.number(effort, "effort", EFFORT), checks.whole_number(seed, "seed")
+    played, _, response, tariffs = _position(net, road, price, tariff, checks.choice(game, "game", GAMES))
+    gain = search_regret(played, tariffs, response, effort, seed).gain
+    return pd.Series(gain, pd.Index(list(played.players), name="player"), name="regret")
+
+
+def best_response(
+    net: Net, road: Road, operator: str, price: Table, tariff: Table, *, method: str = "gradient",
+    generations: int = 200, population: int = 20, seed: int = 0,
+) -> BestResponse:  # fmt: skip
+    """One operator's best prices while the others keep theirs, starting from `price`.
+
+    Parameters
+    ----------
+    operator
+        Its name, or "alliance" for all operators together.
+    method
+        "gradient" climbs the true profit with exact gradients. "aem" repeats the paper's linearised
+        step until prices change by less than 0.5%. "genetic" runs pymoo's genetic algorithm for
+        `generations` of `population` points, and needs the extra `[genetic]`.
+    """
+    checks.choice(method, "method", ("gradient", "aem", "genetic"))
+    sizes = checks.whole_number(generations, "generations", 1), checks.whole_number(population, "population", 2)
+    game, stations, start, tariffs = _position(net, road, price, tariff, "competitive")
+    players = {ALLIANCE: np.ones(tariffs.shape, dtype=bool), **game.players}
+    own = players[checks.choice(checks.label(operator), "operator", list(players))]
+    search = Deviations(game, tariffs, own, start)
+    before, response = search.best_profit, start
+    if method == "aem":
+        for _ in range(aem.MAX_ITERATIONS):
+            previous, response = response, aem.operator_step(game, tariffs, own, response)
+            if np.linalg.norm(response.price - previous.price) < aem.TOLERANCE * np.linalg.norm(previous.price):
+                break
+    else:
+        if method == "gradient":
+            search.climb(start.price[own], most_solves=100)
+        else:
+            evolve(search, start.price[own], *sizes, checks.whole_number(seed, "seed"))
+        response = search.best
+    profit = game.profit(own, tariffs, response.price, response.load_mw)
+    return BestResponse(stations.frame(response.price), profit, profit - before, game.demand.n_solves)
+
+
+def payoff_matrix(
+    net: Net, road: Road, result: PricingResult, alternative_price: Table | None = None
+) -> PayoffMatrix:
+    """The operators' payoffs between a result's prices and alternative ones, at the result's tariff.
+
+    By default the alternative is searched for: the prices that raise the smallest relative gain most.
+    """
+    _check_result(result, "result")
+    game, stations, start, tariff = _position(net, road, result.price, result.tariff, "competitive")
+    if alternative_price is None:
+        alternative = _better_for_all(game, tariff, start)
+    else:
+        alternative = stations.array(alternative_price, "alternative_price", len(tariff), checks.NON_NEGATIVE)
+    n_players = len(game.players)
+    alone = np.eye(n_players, dtype=bool)
+    choices = np.array(list(np.ndindex(*[2] * n_players)) if n_players <= 4 else [[0] * n_players, *alone, *~alone, [1] * n_players], bool)
+    profits = {}
+    for joining in choices:
+        changed = np.any([own & joins for own, joins in zip(game.players.values(), joining)], axis=0)
+        profits[tuple(joining)] = game.profits(tariff, game.respond(np.where(changed, alternative, start.price)))
+    none, everyone = profits[(False,) * n_players], profits[(True,) * n_players]
+    all_better_off = bool((everyone > none + 1e-7 * np.abs(none).max()).all())
+    tempted = all(
+        profits[tuple(~only)][player] > everyone[player] and profits[tuple(only)][player] < none[player]
+        for player, only in enumerate(alone)
+    )
+    rows = pd.MultiIndex.from_arrays(np.where(choices, JOIN, HOLD).T, names=list(game.players))
+    table = pd.DataFrame(list(profits.values()), rows, pd.Index(list(game.players), name="profit of"))
+    return PayoffMatrix(table, stations.frame(alternative), all_better_off, all_better_off and tempted)
+
+
+def compare_results(results: Mapping[str, PricingResult]) -> pd.DataFrame:
+    """Results side by side, a row each, as in the paper's Table 5."""
+    if not isinstance(results, Mapping) or not results:
+        raise InputError("results must map names to results, such as {'flat': flat, 'optimal': optimal}.")
+    for name, result in results.items():
+        _check_result(result, f"The result {name!r}")
+    return pd.DataFrame([result_row(result) for result in results.values()], list(results))
+
+
+def result_row(result: PricingResult) -> dict[str, float | bool]:
+    figures = result.figures
+    first = ["mean_price", "energy_mwh", "mean_tariff"]
+    return {
+        "dso_profit": result.dso_profit,
+        **{f"profit {name}": profit for name, profit in result.operator_profit.items()},
+        **figures[first],
+        **figures.drop(["dso_profit", *first]),
+        "max_regret": result.regret.max(),
+        "grid_holds": all(grid.ac_feasible for grid in result.grids.values()),
+        "converged": result.converged,
+    }
+
+
+def _check_result(result: object, what: str) -> None:
+    if not isinstance(result, PricingResult):
+        raise InputError(f"{what} is a {type(result).__name__}. Give a result of run_pricing_equilibrium.")
+
+
+def _position(net: Net, road: Road, price: Table, tariff: Table, game: str) -> tuple[Game, Stations, Response, Floats]:
+    problem = read_traffic(net, road)
+    stations, demand = problem.stations, problem.demand
+    prices, tariffs = (
+        stations.array(values, name, demand.n_periods, allowed)
+        for name, values, allowed in (("price", price, checks.NON_NEGATIVE), ("tariff", tariff, checks.FINITE))
+    )
+    played = build_game(Drivers(problem), stations, demand.n_periods, demand.period_h, game, Budget())
+    for period, station in np.argwhere((prices < played.low - 1e-9) | (prices > played.high + 1e-9)):
+        raise InputError(
+            f"price is {prices[period, station]:g} at {stations.names[station]!r} in period {period}, outside its "
+            f"bounds of {played.low[period, station]:g} to {played.high[period, station]:g}. Change one of them."
+        )
+    return played, stations, played.respond(np.clip(prices, played.low, played.high)), tariffs
+
+
+def _better_for_all(game: Game, tariff: Floats, start: Response) -> Floats:
+    """(24), by maximising the smallest relative gain. The last variable is that gain, in percent."""
+    before, span = game.profits(tariff, start), game.price_span
+    percent = 100 / np.maximum(np.abs(before), max(0.01 * np.abs(before).mean(), 1e-9))
+    best, best_gain, last = start, 0.0, start
+
+    def respond(variables: Floats) -> Response:
+        nonlocal best, best_gain, last
+        price = np.clip(variables[:-1].reshape(tariff.shape) * span, game.low, game.high)
+        if not np.array_equal(price, last.price):
+            last = game.respond(price, 1e-8)
+            if (gain := ((game.profits(tariff, last) - before) * percent).min()) > best_gain:
+                best, best_gain = last, gain
+        return last
+
+    def surplus_gains(variables: Floats) -> Floats:
+        return (game.profits(tariff, respond(variables)) - before) * percent - variables[-1]
+
+    def jacobian(variables: Floats) -> Floats:
+        response = respond(variables)
+        rows = np.array([game.profit_gradient(own, tariff, response).ravel() for own in game.players.values()])
+        return np.column_stack([rows * span * percent[:, None], -np.ones(len(rows))])
+
+    minimize(
+        lambda variables: (-variables[-1], -np.eye(1, len(variables), len(variables) - 1)[0]),
+        np.append(start.price.ravel() / span, 0.0),
+        jac=True,
+        method="SLSQP",
+        bounds=[*zip(game.low.ravel() / span, game.high.ravel() / span), (None, None)],
+        constraints={"type": "ineq", "fun": surplus_gains, "jac": jacobian},
+        options={"maxiter": 60, "ftol": 1e-6},
+    )
+    return best.price

@@ -1,0 +1,95 @@
+"""Small systems for the tests, most of them drawn from a seed."""
+
+import networkx as nx
+import numpy as np
+import pandapower as pp
+import pandapower.networks
+import pandas as pd
+
+import pp_cpts
+
+STATIONS = ["n7", "n9", "n10", "n12"]
+
+
+def trips(*rows):
+    return pd.DataFrame(rows, columns=["origin", "destination", "gv_vph", "ev_vph"])
+
+
+def reference_price():
+    price = pd.DataFrame(np.tile([230.0, 220, 210, 200], (6, 1)), columns=STATIONS)
+    price.loc[4] += 15
+    return price
+
+
+def feeder(n_buses=3, price=50.0):
+    """A strong chain of buses behind one ext_grid."""
+    net = pp.create_empty_network()
+    buses = pp.create_buses(net, n_buses, vn_kv=20)
+    pp.create_ext_grid(net, buses[0], price_per_mwh=price)
+    for first, second in zip(buses, buses[1:]):
+        pp.create_line_from_parameters(net, first, second, 1, 0.1, 0.1, 0, 2.0)
+    return net
+
+
+def town():
+    """Two operators on case33bw, with a ring road and two periods."""
+    net = pandapower.networks.case33bw()
+    net.bus["min_vm_pu"] = 0.85
+    net.load["price_per_mwh"] = 75.0
+    pp_cpts.set_profile(net, "ext_grid", "price_per_mwh", [50, 70])
+    pp_cpts.set_profile(net, "load", "scaling", [0.7, 0.9])
+    pp_cpts.create_evcs(net, 5, "north", "Volt", 12, name="mall")
+    pp_cpts.create_evcs(net, 20, "south", "Ampere", 12, name="depot")
+    road = nx.Graph()
+    for first, second, minutes in [("west", "north", 6), ("north", "east", 7), ("west", "south", 8), ("south", "east", 6)]:
+        road.add_edge(first, second, free_flow_min=minutes, capacity_vph=400)
+    pp_cpts.set_demand(road, trips(("west", "east", 500, 12), ("east", "west", 300, 6)), profile=[0.7, 1.0])
+    return net, road
+
+
+def random_system(seed, n_operators=2, n_periods=None, **demand):
+    """A cyclic road with parallel links, tolls, base flows, a zone and a station down a dead end."""
+    generator = np.random.default_rng(seed)
+    n_nodes, n_periods = int(generator.integers(4, 8)), n_periods or int(generator.integers(1, 4))
+    road = nx.MultiDiGraph()
+
+    def add_link(tail, head):
+        road.add_edge(
+            int(tail),
+            int(head),
+            free_flow_min=generator.uniform(2, 12),
+            capacity_vph=generator.uniform(150, 500),
+            bpr_power=generator.choice([1, 2, 4]),
+            base_flow_vph=generator.choice([0, 60]),
+            toll=generator.choice([0, 0, 0.5]),
+        )
+
+    ring = [(node, (node + 1) % n_nodes) for node in range(n_nodes)]
+    chords = [generator.choice(n_nodes, 2, replace=False) for _ in range(2 * n_nodes)]
+    dead_end, zone = n_nodes, n_nodes + 1
+    for link in [*ring, *chords, (0, dead_end), (dead_end, 0), (zone, 1), (2, zone)]:
+        add_link(*link)
+    road.nodes[zone]["through"] = False
+    pairs = [(zone, 3), *(generator.choice(n_nodes, 2, replace=False) for _ in range(3))]
+    rows = [(int(pair[0]), int(pair[1]), generator.uniform(50, 300), generator.uniform(10, 40)) for pair in pairs]
+    settings = {"profile": generator.uniform(0.5, 1.0, n_periods), "shift_cost": generator.uniform(0.2, 2)}
+    pp_cpts.set_demand(road, trips(*rows), **settings | demand)
+
+    net = feeder()
+    n_stations = max(n_operators, int(generator.integers(2, 5)))
+    for number, node in enumerate([dead_end, *generator.choice(n_nodes, n_stations - 1)]):
+        capacity = generator.uniform(1.7, 2.6) * sum(row[3] for row in rows) / n_stations
+        pp_cpts.create_evcs(
+            net, 1 + number % 2, int(node), f"operator {number % n_operators}", capacity,
+            name=f"s{number}", queue_factor=generator.uniform(0.3, 1.0),
+        )  # fmt: skip
+    price = pd.DataFrame(generator.uniform(185, 240, (n_periods, n_stations)), columns=net.evcs["name"])
+    return net, road, price
+
+
+def put_behind_weak_line(net, station, max_i_ka):
+    """Move a station to a new bus, at the end of a short line from its old one. Returns the line."""
+    load = net.load.index[net.load["evcs"] == station][0]
+    old_bus = net.load.at[load, "bus"]
+    net.load.at[load, "bus"] = bus = pp.create_bus(net, net.bus.at[old_bus, "vn_kv"], min_vm_pu=0.85, max_vm_pu=1.1)
+    return pp.create_line_from_parameters(net, old_bus, bus, 0.1, 0.2, 0.1, 0, max_i_ka, name="weak line")
