@@ -16,6 +16,7 @@ _NAMES_BY_MODULE = {
         "ConvergenceWarning", "CptsError", "CptsWarning", "InfeasibleError", "InputError", "SolverError",
     ],
     "elements.evcs": ["create_evcs", "drop_evcs"],
+    "elements.geo": ["Site", "nearest_site"],
     "elements.profiles": ["set_profile"],
     "elements.simbench": ["set_simbench_profiles"],
     "road.demand": ["EvClass", "set_demand", "update_demand"],
@@ -31,7 +32,13 @@ _NAMES_BY_MODULE = {
     "market.analysis": [
         "BestResponse", "PayoffMatrix", "best_response", "compare_results", "compute_regret", "payoff_matrix",
     ],
+    "sweep": ["run_sweep"],
     "io.tntp": ["read_tntp"],
+    "io.gmns": ["read_gmns"],
+    "io.osm": ["read_osmnx"],
+    "io.study": ["load_study", "load_study_options", "save_study"],
+    "io.results": ["load_result", "save_result"],
+    "report.html": ["write_report"],
 }  # fmt: skip
 _SUBMODULES = {"networks": "networks", "plot": "report.plot"}
 _MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}

@@ -6,12 +6,14 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 from typing import Any
 
 _PACKAGE_FOLDER = str(Path(__file__).parent)
 _FAULTS_SHOWN = 25
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class CptsError(Exception):
@@ -64,11 +66,25 @@ class ConvergenceWarning(CptsWarning):
 
 def warn(message: str, category: type[CptsWarning] = CptsWarning) -> None:
     """Warn at the user's own line, however deep in the package the cause lies."""
+    if (collected := _collected.get()) is not None:
+        collected += [message] * (message not in collected)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Gather our warnings as text instead of raising them. Unlike the warning filters, this is per thread."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
 
 
 class Faults:

@@ -61,7 +61,7 @@ def distance_m(first: Floats, second: Floats, degrees: bool) -> Floats:
 
 def nearest_site(
     net: Net, road: Any, x: float, y: float, *, max_distance_m: float = 500, vn_kv: float | None = None,
-    degrees: bool | None = None,
+    degrees: bool | None = None, bus: int | None = None, road_node: Hashable | None = None,
 ) -> Site:  # fmt: skip
     """The bus and road node for a station at (x, y), to pass on to `create_evcs`.
 
@@ -75,6 +75,8 @@ def nearest_site(
         Only buses of this nominal voltage count. By default the lowest voltage wins among buses at one place.
     degrees
         Whether coordinates are longitude and latitude, not metres. By default, judged from their range.
+    bus, road_node
+        One that is already known. It is passed through, with a distance of NaN.
     """
     check_net(net)
     point = np.array([checks.number(x, "x"), checks.number(y, "y")])
@@ -84,8 +86,14 @@ def nearest_site(
         usable = usable[np.isclose(usable["vn_kv"], checks.number(vn_kv, "vn_kv", checks.POSITIVE))]
     buses, nodes = bus_coordinates(net).reindex(usable.index).dropna(), node_coordinates(road)
     nodes = nodes[np.array([bool(road.nodes[node].get("through", True)) for node in nodes.index], dtype=bool)]
-    found = []
-    for kind, table, source in (("bus", buses, "net.bus.geo"), ("road node", nodes, "the nodes' x and y")):
+    found: list[tuple[Any, float]] = []
+    for kind, known, table, source in (
+        ("bus", bus, buses, "net.bus.geo"),
+        ("road node", road_node, nodes, "the nodes' x and y"),
+    ):
+        if known is not None:
+            found.append((known, np.nan))
+            continue
         if table.empty:
             raise InputError(f"No suitable {kind} has coordinates. Fill in {source}, or name the {kind} yourself.")
         in_degrees = are_degrees(table.to_numpy()) if degrees is None else degrees

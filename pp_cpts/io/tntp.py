@@ -13,8 +13,8 @@ import pandas as pd
 from pp_cpts import _checks as checks
 from pp_cpts._checks import counted, listed
 from pp_cpts.errors import InputError, warn
+from pp_cpts.io.road_classes import set_zone_demand
 from pp_cpts.io.text import PathLike, read_text
-from pp_cpts.road.demand import set_demand
 from pp_cpts.road.links import Road
 
 _VALUE_OF_TIME_PER_H = 10.0
@@ -54,10 +54,8 @@ def read_tntp(
     if node_file is not None:
         _read_nodes(_File(node_file), road)
     if trips_file is not None:
-        trips = _read_trips(_File(trips_file), road)
-        vph = trips.pop("vph")
-        trips = trips.assign(gv_vph=vph * (1 - ev_share), ev_vph=vph * ev_share)
-        set_demand(road, trips, value_of_time_per_h=_VALUE_OF_TIME_PER_H)
+        trips = _read_trips(_File(trips_file))
+        set_zone_demand(road, trips, ev_share, Path(trips_file).name, value_of_time_per_h=_VALUE_OF_TIME_PER_H)
     return road
 
 
@@ -113,8 +111,8 @@ def _read_links(file: _File, distance_weight: float, toll_weight: float) -> Road
         if not all(value >= 0 for value in (*row[2:7], toll)):
             raise file.fault(number, "a link has a negative or NaN value")
         nodes.update(ends)
-        # Without capacity the BPR time is undefined, unless congestion adds nothing to it.
-        if math.isinf(free_flow) or (capacity == 0 and free_flow * bpr_b > 0):
+        # No capacity means closed, except on a link whose time does not depend on it.
+        if math.isinf(free_flow) or (capacity == 0 and bpr_b > 0):
             unusable.append(ends)
             continue
         attributes = {"free_flow_min": free_flow, "capacity_vph": capacity or math.inf, "length": length}
@@ -140,8 +138,6 @@ def _read_links(file: _File, distance_weight: float, toll_weight: float) -> Road
             f"{file.path.name}: left out {counted(len(unusable), 'unusable link')} with infinite time or "
             f"zero capacity: {listed(unusable, 4)}."
         )
-    if n_uncongested := sum(math.isinf(link[2]["capacity_vph"]) for link in links):
-        warn(f"{file.path.name}: {counted(n_uncongested, 'link')} without a usable capacity never congest.")
     return road
 
 
@@ -150,7 +146,7 @@ def _read_nodes(file: _File, road: Road) -> None:
         road.add_node(file.node(number, row[0]), x=row[1], y=row[2])
 
 
-def _read_trips(file: _File, road: Road) -> pd.DataFrame:
+def _read_trips(file: _File) -> pd.DataFrame:
     rows, origin = [], None
     for number, line in file.lines:
         if heading := re.match(r"origin\s*(\S+)(.*)", line, re.IGNORECASE):
@@ -171,11 +167,4 @@ def _read_trips(file: _File, road: Road) -> pd.DataFrame:
             f"{file.path.name} declares {declared:g} vehicles but holds {trips['vph'].sum():g}. "
             "Check that the file is whole."
         )
-    within = trips["origin"] == trips["destination"]
-    road.graph["left_out"]["intrazonal_vph"] = float(trips["vph"][within].sum())
-    if within.any():
-        warn(
-            f"{file.path.name}: left out {counted(int(within.sum()), 'trip')} within a zone "
-            f"({trips['vph'][within].sum():,.0f} vehicles/h), which use no link."
-        )
-    return trips[~within].reset_index(drop=True)
+    return trips

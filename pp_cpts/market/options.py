@@ -120,25 +120,38 @@ def read_inputs(net: Net, road: Road, options: Options) -> Inputs:
     with faults.gather():
         problem = read_traffic(net, road)
     with faults.gather():
-        stations, profiles = read_stations(net), read_profiles(net)
-        n_periods, period_h, typical_mw = _sizes(road, stations, profiles.n_periods or 1)
-        if n_periods * len(stations) > MAX_GAME_PRICES:
-            faults.add(
-                f"The game has {n_periods * len(stations):,} prices (stations x periods), and the limit is "
-                f"{MAX_GAME_PRICES:,}. Use fewer periods, or merge stations that lie close together."
-            )
-        weights = options.scenario_weights()
-        cases = read_cases(net, stations, profiles, list(weights), n_periods, period_h, typical_mw)
-        rule = options.tariff_rule if isinstance(options.tariff_rule, TariffRule) else TariffRule()
-        space = build_space(cases[0], rule)
-        if options.rule == "fixed":
-            tariff = stations.array(options.tariff, "tariff", n_periods, checks.NON_NEGATIVE)
+        cases, space, tariff = _read_grid(net, road, options)
     faults.raise_any()
+    return Inputs(problem, cases, np.array(list(options.scenario_weights().values())), space, tariff)
+
+
+def check_parts(net: Net | None, road: Road | None, options: Options) -> None:
+    """Validate what could be read of a study that has faults, without repeating those."""
+    faults = Faults()
+    options.check(faults)
+    if road is not None and "demand" in road.graph:
+        with faults.gather():
+            build_problem(road, read_stations(net) or None)
+    if net is not None:
+        with faults.gather():
+            _read_grid(net, road, options if "evcs" in net else Options(scenarios=options.scenarios))
+    faults.raise_any()
+
+
+def _read_grid(net: Net, road: Road, options: Options) -> tuple[list[GridCase], TariffSpace, Floats]:
+    stations, profiles = read_stations(net), read_profiles(net)
+    n_periods, period_h, typical_mw = _sizes(road, stations, profiles.n_periods or 1)
+    if n_periods * len(stations) > MAX_GAME_PRICES:
+        raise InputError(
+            f"The game has {n_periods * len(stations):,} prices (stations x periods), and the limit is "
+            f"{MAX_GAME_PRICES:,}. Use fewer periods, or merge stations that lie close together."
+        )
     if options.scenarios is None and profiles.scenarios:
         warn(f"The net's scenarios {checks.listed(profiles.scenarios)} are not used. Weigh them with scenarios=.")
-    return Inputs(
-        problem, cases, np.array(list(weights.values())), space, tariff if options.rule == "fixed" else space.flat()
-    )
+    cases = read_cases(net, stations, profiles, list(options.scenario_weights()), n_periods, period_h, typical_mw)
+    space = build_space(cases[0], options.tariff_rule if isinstance(options.tariff_rule, TariffRule) else TariffRule())
+    fixed = options.rule == "fixed"
+    return cases, space, stations.array(options.tariff, "tariff", n_periods, checks.NON_NEGATIVE) if fixed else space.flat()
 
 
 def _sizes(road: Road, stations: Stations, fallback_periods: int) -> tuple[int, float, Floats]:

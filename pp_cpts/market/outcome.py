@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import dataclasses
+import copy
 import platform
-import warnings
 from importlib.metadata import version
 
 import numpy as np
@@ -12,7 +11,6 @@ import pandas as pd
 
 import pp_cpts
 from pp_cpts._checks import Floats
-from pp_cpts.errors import CptsWarning
 from pp_cpts.grid.result import GridResult, describe_violations
 from pp_cpts.grid.run import dispatch_grid, fails_without_charging
 from pp_cpts.market.game import TIGHT_GAP
@@ -68,7 +66,7 @@ def build_result(inputs: Inputs, options: Options, record: Record, response: Res
         traffic=traffic,
         grids=grids,
         scenarios=scenarios,
-        settings={field.name: getattr(options, field.name) for field in dataclasses.fields(options)},
+        settings=copy.deepcopy(vars(options)),
         versions={"pp_cpts": pp_cpts.__version__, "python": platform.python_version()}
         | {name: version(name) for name in _LIBRARIES},
         traffic_solves=game.demand.n_solves,
@@ -165,13 +163,11 @@ def _grid_doubts(result: PricingResult, inputs: Inputs, options: Options) -> lis
     if result.violations.empty:
         real = all(grid.exact for grid in result.grids.values())
         return [] if real else ["the AC power flow does not confirm the dispatch"]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", CptsWarning)
-        fails_alone = any(
-            fails_without_charging(case, grid, grid.solver)
-            for case, grid in zip(inputs.cases, result.grids.values())
-            if not grid.violations.empty
-        )
+    fails_alone = any(
+        fails_without_charging(case, grid, grid.solver)
+        for case, grid in zip(inputs.cases, result.grids.values())
+        if not grid.violations.empty
+    )
     lead = "no tariff was found that keeps the grid's limits. The smallest violation found is"
     return [
         f"{lead if options.rule == 'optimal' else 'this tariff overloads the grid'}:\n"

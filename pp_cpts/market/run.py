@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from pp_cpts._budget import Budget, OutOfTime
 from pp_cpts.elements.net import Net, stamp
-from pp_cpts.errors import ConvergenceWarning, CptsWarning, InputError, warn
+from pp_cpts.errors import ConvergenceWarning, CptsWarning, InputError, collecting_warnings, warn
 from pp_cpts.grid.run import dispatch_grid
 from pp_cpts.grid.solvers import choose_solver
 from pp_cpts.market.aem import run_aem
@@ -92,7 +92,10 @@ def run_pricing_equilibrium(
     )
     if executor is not None and not isinstance(executor, Executor):
         raise InputError("executor must be a concurrent.futures.Executor; for Dask, give client.get_executor().")
-    inputs = read_inputs(net, road, options)
+    with collecting_warnings() as input_notes:
+        inputs = read_inputs(net, road, options)
+    for note in input_notes:
+        warn(note)
     budget = Budget(time_limit_s)
     hidden = None if progress is None else not progress
     # The market's matrices are small, and BLAS threads would only compete with the traffic's.
@@ -109,6 +112,7 @@ def run_pricing_equilibrium(
         # AEM's stop rule never claimed an equilibrium, so its regret is a note and not a warning.
         if not (method == "aem" and message.startswith("These prices are no equilibrium")):
             warn(message, ConvergenceWarning if message.startswith("Not converged") else CptsWarning)
+    result.messages += input_notes
     return result
 
 

@@ -1,1 +1,24 @@
-nguyen_dupuis_case18=None
+"""The cases that ship as study folders."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from pp_cpts.elements.net import Net
+from pp_cpts.io.study import load_study
+from pp_cpts.road.links import Road
+
+
+def bundled_folder(name: str) -> Path:
+    """In a wheel the folders lie inside this package; in a checkout, at its top level."""
+    here = Path(__file__).parent
+    return here / "data" / name if (here / "data" / name).is_dir() else here.parents[1] / "networks" / name
+
+
+def nguyen_dupuis_case18() -> tuple[Net, Road]:
+    """The test system of Lu et al. (2024): the Nguyen-Dupuis road and two copies of MATPOWER's case18.
+
+    The paper prints only part of its inputs. The rest is reconstructed, and is not the authors' data.
+    Bus n of feeder f has the index 100 f + n.
+    """
+    return load_study(bundled_folder("nguyen_dupuis_case18"))

@@ -115,7 +115,8 @@ def set_demand(
     check_road(road)
     stored = {"format_version": FORMAT_VERSION, "trips": trips, **settings}
     _validate(road, stored)
-    road.graph["demand"] = {**stored, "trips": trips.copy()}
+    numbers = {name: _vehicles(trips, name) for name in ("gv_vph", "ev_vph")}
+    road.graph["demand"] = {**stored, "trips": trips.assign(**numbers).reset_index(drop=True)}
 
 
 def update_demand(road: Road, **changes: Any) -> None:
@@ -193,7 +194,7 @@ def _validate(road: Road, stored: dict[str, Any]) -> Demand:
 
 
 def _vehicles(trips: pd.DataFrame, name: str) -> Floats:
-    return checks.column(trips, name, "trips", checks.NON_NEGATIVE, default=None if name in trips else 0.0)
+    return checks.column(trips, name, "trips", checks.NON_NEGATIVE)
 
 
 def _trips(road: Road, trips: Any) -> dict[str, Any]:

@@ -1,0 +1,52 @@
+"""What the readers of real roads share: defaults by road class, and reports of what was guessed or left out."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from pp_cpts._checks import counted
+from pp_cpts.errors import warn
+from pp_cpts.road.demand import set_demand
+from pp_cpts.road.links import Road
+
+
+class RoadClass(NamedTuple):
+    speed_kmh: float
+    lanes: float  # in one direction
+    capacity_vph_per_lane: float
+
+
+# Round planning figures of our own choosing, not measurements.
+ROAD_CLASSES = {
+    **dict.fromkeys(["motorway", "freeway"], RoadClass(110, 2, 2000)),
+    **dict.fromkeys(["trunk", "highway"], RoadClass(80, 2, 1800)),
+    **dict.fromkeys(["motorway_link", "trunk_link", "ramp", "on_ramp", "off_ramp"], RoadClass(60, 1, 1500)),
+    **dict.fromkeys(["primary", "primary_link", "arterial"], RoadClass(60, 1, 1200)),
+    **dict.fromkeys(["secondary", "secondary_link"], RoadClass(50, 1, 1000)),
+    **dict.fromkeys(["tertiary", "tertiary_link", "collector"], RoadClass(40, 1, 800)),
+    **dict.fromkeys(["residential", "local"], RoadClass(30, 1, 600)),
+    **dict.fromkeys(["living_street", "service", "track"], RoadClass(15, 1, 300)),
+}
+OTHER_ROAD = RoadClass(40, 1, 600)
+
+
+def report_guesses(road: Road, n_links: int, guessed: dict[str, int]) -> None:
+    road.graph["guessed"] = {"links": n_links, **guessed}
+    if counts := [f"the {name} of {count:,}" for name, count in guessed.items() if count]:
+        warn(f"Of {counted(n_links, 'link')}, defaults gave {', '.join(counts)}. See road.graph['guessed'].")
+
+
+def set_zone_demand(road: Road, trips: pd.DataFrame, ev_share: float, file_name: str, **settings: Any) -> None:
+    """Set the demand from a table of origin, destination and vph, without the trips within a zone."""
+    within = trips["origin"] == trips["destination"]
+    road.graph["left_out"]["intrazonal_vph"] = within_vph = float(trips["vph"][within].sum())
+    if within_vph:
+        warn(
+            f"{file_name}: left out {counted(int(within.sum()), 'trip')} within a zone "
+            f"({within_vph:,.0f} vehicles/h), which use no link."
+        )
+    vph = trips["vph"][~within]
+    split = trips[~within].drop(columns="vph").assign(gv_vph=vph * (1 - ev_share), ev_vph=vph * ev_share)
+    set_demand(road, split, **settings)
