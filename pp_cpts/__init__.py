@@ -15,7 +15,7 @@ _NAMES_BY_MODULE = {
     "errors": [
         "ConvergenceWarning", "CptsError", "CptsWarning", "InfeasibleError", "InputError", "SolverError",
     ],
-    "elements.evcs": ["create_evcs", "drop_evcs"],
+    "elements.evcs": ["create_evcs", "drop_evcs", "update_evcs"],
     "elements.geo": ["Site", "nearest_site"],
     "elements.profiles": ["set_profile"],
     "elements.simbench": ["set_simbench_profiles"],
@@ -32,7 +32,7 @@ _NAMES_BY_MODULE = {
     "market.analysis": [
         "BestResponse", "PayoffMatrix", "best_response", "compare_results", "compute_regret", "payoff_matrix",
     ],
-    "sweep": ["run_sweep"],
+    "sweep.run": ["run_sweep"],
     "io.tntp": ["read_tntp"],
     "io.gmns": ["read_gmns"],
     "io.osm": ["read_osmnx"],

@@ -94,9 +94,7 @@ def per_period(values: Any, what: str, n_periods: int, allowed: Range = FINITE) 
     return checked
 
 
-def column(
-    table: pd.DataFrame, name: str, where: str, allowed: Range = FINITE, default: Any = None
-) -> Floats:
+def column(table: pd.DataFrame, name: str, where: str, allowed: Range = FINITE, default: Any = None) -> Floats:
     """A table's column as floats. Blank cells, or a missing column, take the default if there is one."""
     if name not in table:
         if default is None and len(table):

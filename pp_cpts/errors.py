@@ -44,9 +44,7 @@ class InfeasibleError(CptsError):
     the limits are broken even with every station off. Both are None if no power flow exists at all.
     """
 
-    def __init__(
-        self, message: str, violations: Any = None, fails_without_charging: bool | None = None
-    ) -> None:
+    def __init__(self, message: str, violations: Any = None, fails_without_charging: bool | None = None) -> None:
         super().__init__(message)
         self.violations = violations
         self.fails_without_charging = fails_without_charging

@@ -41,7 +41,12 @@ def town():
     pp_cpts.create_evcs(net, 5, "north", "Volt", 12, name="mall")
     pp_cpts.create_evcs(net, 20, "south", "Ampere", 12, name="depot")
     road = nx.Graph()
-    for first, second, minutes in [("west", "north", 6), ("north", "east", 7), ("west", "south", 8), ("south", "east", 6)]:
+    for first, second, minutes in [
+        ("west", "north", 6),
+        ("north", "east", 7),
+        ("west", "south", 8),
+        ("south", "east", 6),
+    ]:
         road.add_edge(first, second, free_flow_min=minutes, capacity_vph=400)
     pp_cpts.set_demand(road, trips(("west", "east", 500, 12), ("east", "west", 300, 6)), profile=[0.7, 1.0])
     return net, road
@@ -80,9 +85,14 @@ def random_system(seed, n_operators=2, n_periods=None, **demand):
     for number, node in enumerate([dead_end, *generator.choice(n_nodes, n_stations - 1)]):
         capacity = generator.uniform(1.7, 2.6) * sum(row[3] for row in rows) / n_stations
         pp_cpts.create_evcs(
-            net, 1 + number % 2, int(node), f"operator {number % n_operators}", capacity,
-            name=f"s{number}", queue_factor=generator.uniform(0.3, 1.0),
-        )  # fmt: skip
+            net,
+            1 + number % 2,
+            int(node),
+            f"operator {number % n_operators}",
+            capacity,
+            name=f"s{number}",
+            queue_factor=generator.uniform(0.3, 1.0),
+        )
     price = pd.DataFrame(generator.uniform(185, 240, (n_periods, n_stations)), columns=net.evcs["name"])
     return net, road, price
 

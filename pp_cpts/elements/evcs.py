@@ -173,6 +173,40 @@ def drop_evcs(net: Net, station: str | int) -> None:
     """Remove a station with its load and results. `station` is its name, or its index in `net.evcs`."""
     check_net(net)
     names = _names(net)
+    position = _position(net, names, station)
+    lookup = Lookup(names)
+    if names.count(names[position]) == 1:
+        links = _links(net)
+        loads = links.index[lookup.positions(links) == position]
+        pp.toolbox.drop_elements(net, "load", loads)
+        if "res_evcs" in net:
+            net["res_evcs"] = net.res_evcs[lookup.positions(net.res_evcs["name"]) != position]
+    net["evcs"] = net.evcs.drop(net.evcs.index[position])
+
+
+def update_evcs(net: Net, station: str | int, **changes: Any) -> None:
+    """Change arguments of a station's `create_evcs` call, such as its bus or capacity, but not its name."""
+    table = read_stations(net, in_service_only=False).table
+    position = _position(net, list(table.index), station)
+    row, load = net.evcs.index[position], table["load"].iloc[position]
+    arguments = table.drop(columns="load").astype(object).iloc[position].to_dict() | {
+        "in_service": net.load.at[load, "in_service"]
+    }
+    for name in changes:
+        checks.choice(name, "A column of a station", list(arguments))
+    # Creating it anew on a stand-in net runs every check, and leaves this net whole if one fails.
+    trial = pp.create_empty_network(add_stdtypes=False)
+    trial.bus = net.bus
+    create_evcs(trial, name=table.index[position], **arguments | changes)
+    for name in changes:
+        target, index, source = (
+            (net.load, load, trial.load) if name in ("bus", "in_service") else (net.evcs, row, trial.evcs)
+        )
+        target[name] = target[name].astype(source[name].dtype)
+        target.at[index, name] = source[name].iloc[0]
+
+
+def _position(net: Net, names: list[str], station: str | int) -> int:
     if isinstance(station, str):
         position = Lookup(names).position(station)
     else:
@@ -182,14 +216,7 @@ def drop_evcs(net: Net, station: str | int) -> None:
             f"There is no station {shown(station)}.{checks.likely(station, names)} "
             "Give a name or an index from net.evcs."
         )
-    lookup = Lookup(names)
-    if names.count(names[position]) == 1:
-        links = _links(net)
-        loads = links.index[lookup.positions(links) == position]
-        pp.toolbox.drop_elements(net, "load", loads)
-        if "res_evcs" in net:
-            net["res_evcs"] = net.res_evcs[lookup.positions(net.res_evcs["name"]) != position]
-    net["evcs"] = net.evcs.drop(net.evcs.index[position])
+    return position
 
 
 def read_stations(net: Net | None, *, in_service_only: bool = True) -> Stations:
@@ -243,8 +270,7 @@ def _names(net: Net) -> list[str]:
     load_names = net.load["name"].loc[_links(net).index].astype(str).str.removeprefix(_LOAD_NAME_PREFIX)
     spelling = {loose_label(name): name for name in load_names}
     return [
-        label(name) if isinstance(name, str) else spelling.get(label(name), label(name))
-        for name in net.evcs["name"]
+        label(name) if isinstance(name, str) else spelling.get(label(name), label(name)) for name in net.evcs["name"]
     ]
 
 

@@ -31,7 +31,9 @@ def bus_coordinates(net: Net) -> pd.DataFrame:
     points = {}
     for bus, geo in net.bus.get("geo", pd.Series(dtype=object)).items():
         try:
-            points[bus] = [float(value) for value in (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"]][:2]
+            points[bus] = [float(value) for value in (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"]][
+                :2
+            ]
         except (TypeError, ValueError, KeyError):
             continue
     return pd.DataFrame(list(points.values()), list(points), ["x", "y"], dtype=float).dropna()
@@ -60,9 +62,17 @@ def distance_m(first: Floats, second: Floats, degrees: bool) -> Floats:
 
 
 def nearest_site(
-    net: Net, road: Any, x: float, y: float, *, max_distance_m: float = 500, vn_kv: float | None = None,
-    degrees: bool | None = None, bus: int | None = None, road_node: Hashable | None = None,
-) -> Site:  # fmt: skip
+    net: Net,
+    road: Any,
+    x: float,
+    y: float,
+    *,
+    max_distance_m: float = 500,
+    vn_kv: float | None = None,
+    degrees: bool | None = None,
+    bus: int | None = None,
+    road_node: Hashable | None = None,
+) -> Site:
     """The bus and road node for a station at (x, y), to pass on to `create_evcs`.
 
     Buses out of service and zone nodes are passed over.

@@ -17,9 +17,7 @@ _VERSION_KEY = "cpts_format_version"
 
 def check_net(net: Net) -> None:
     if not isinstance(net, pp.pandapowerNet):
-        raise InputError(
-            f"net is a {type(net).__name__}. Give a pandapower net, and check the order of the arguments."
-        )
+        raise InputError(f"net is a {type(net).__name__}. Give a pandapower net, and check the order of the arguments.")
     check_version(net.get(_VERSION_KEY, FORMAT_VERSION), "The net")
 
 

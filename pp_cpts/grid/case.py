@@ -77,9 +77,14 @@ class GridCase:
 
 
 def read_cases(
-    net: Net, stations: Stations, profiles: Profiles, scenarios: Sequence[str], n_periods: int,
-    period_h: float, typical_station_mw: Floats,
-) -> list[GridCase]:  # fmt: skip
+    net: Net,
+    stations: Stations,
+    profiles: Profiles,
+    scenarios: Sequence[str],
+    n_periods: int,
+    period_h: float,
+    typical_mw: Floats,
+) -> list[GridCase]:
     """One case per scenario. They share the feeder."""
     size = len(net.bus) * n_periods * len(scenarios)
     if size > MAX_BUS_PERIODS:
@@ -118,8 +123,8 @@ def read_cases(
     faults.raise_any()
     net = scratch_copy(net)
     return [
-        GridCase(net, name, period_h, profiles, feeder, *rest, stations, station_node, typical_station_mw)
-        for name, *rest in parts
+        GridCase(net, name, period_h, profiles, feeder, drawn, costs, storage, stations, station_node, typical_mw)
+        for name, drawn, costs, storage in parts
     ]
 
 

@@ -127,9 +127,18 @@ def build_feeder(net: Net) -> Feeder:
     )
     ends = ends[(ends["branch"] >= 0) & np.isfinite(ends["max_current"])]
     return Feeder(
-        circuit, roots, tail[first], head[first], impedance, ratio[first], branch_shunt, branch_of_member,
-        ends, _bus_limits(net.bus), max_loading,
-    )  # fmt: skip
+        circuit,
+        roots,
+        tail[first],
+        head[first],
+        impedance,
+        ratio[first],
+        branch_shunt,
+        branch_of_member,
+        ends,
+        bus_limits(net.bus),
+        max_loading,
+    )
 
 
 def _check_shifts(net: Net, members: pd.DataFrame, leader: Ints, flipped: np.ndarray, looped: np.ndarray) -> None:
@@ -151,7 +160,7 @@ def _max_loading(table: pd.DataFrame, element: str) -> pd.Series:
     return pd.Series(np.where(limit == 0, DEFAULT_MAX_LOADING_PERCENT, limit), table.index)
 
 
-def _bus_limits(bus: pd.DataFrame) -> pd.DataFrame:
+def bus_limits(bus: pd.DataFrame) -> pd.DataFrame:
     limits = {
         name: checks.column(bus, name, "net.bus", _UNLIMITED_ALLOWED, default)
         for name, default in (("min_vm_pu", DEFAULT_MIN_VM_PU), ("max_vm_pu", DEFAULT_MAX_VM_PU))

@@ -24,9 +24,17 @@ _ANY_LIMIT = checks.Range("a number", low_allowed=True, high_allowed=True)
 _RAMP = checks.Range("a number of 0 or more", 0, low_allowed=True, high_allowed=True)
 # +1 where pandapower counts power as generation, -1 where as consumption
 _SIGNS = {
-    "ext_grid": 1, "gen": 1, "sgen": 1, "asymmetric_sgen": 1,
-    "load": -1, "storage": -1, "motor": -1, "ward": -1, "xward": -1, "asymmetric_load": -1,
-}  # fmt: skip
+    "ext_grid": 1,
+    "gen": 1,
+    "sgen": 1,
+    "asymmetric_sgen": 1,
+    "load": -1,
+    "storage": -1,
+    "motor": -1,
+    "ward": -1,
+    "xward": -1,
+    "asymmetric_load": -1,
+}
 
 
 @dataclass(frozen=True)
@@ -107,9 +115,13 @@ def supplied_elements(net: Net, circuit: Circuit) -> dict[str, pd.DataFrame]:
 
 
 def read_injections(
-    tables: dict[str, pd.DataFrame], circuit: Circuit, profiles: Profiles, scenario: str, n_periods: int,
+    tables: dict[str, pd.DataFrame],
+    circuit: Circuit,
+    profiles: Profiles,
+    scenario: str,
+    n_periods: int,
     priced: set[tuple[str, int]],
-) -> Injections:  # fmt: skip
+) -> Injections:
     """`priced` names the elements with a cost; they become units even where their power is fixed."""
     elements = {
         name: Elements(name, table, circuit.nodes(table["bus"]), profiles, scenario, n_periods)
@@ -141,9 +153,14 @@ def read_injections(
         limits.append(np.array([0, 0, -np.inf, np.inf])[:, None, None] * np.ones((n_periods, len(xwards))))
         retail.append(np.zeros((n_periods, len(xwards))))
     return Injections(
-        pd.concat(units, ignore_index=True), dict(zip(LIMITS, np.concatenate(limits, axis=2))),
-        demand.T, held_vm_pu, fixed_retail, np.concatenate(retail, axis=1), elements,
-    )  # fmt: skip
+        pd.concat(units, ignore_index=True),
+        dict(zip(LIMITS, np.concatenate(limits, axis=2))),
+        demand.T,
+        held_vm_pu,
+        fixed_retail,
+        np.concatenate(retail, axis=1),
+        elements,
+    )
 
 
 def _unit_rows(group: Elements) -> pd.DataFrame:
@@ -178,7 +195,7 @@ def _limits(group: Elements) -> Floats:
     default = np.array([*active, *reactive])
     for low in (0, 2):
         # A default must not cross the limit that was given on the other side.
-        default[low], default[low + 1] = np.fmin(default[low], given[low + 1]), np.fmax(default[low + 1], given[low])
+        default[low], default[low + 1] = (np.fmin(default[low], given[low + 1]), np.fmax(default[low + 1], given[low]))
     limits = np.where(np.isnan(given), default, given)
     limits = np.where(np.abs(limits) >= _PLACEHOLDER, np.copysign(np.inf, limits), limits)
     if group.name != "ext_grid":

@@ -53,9 +53,14 @@ class Opf:
     """One case's problem, compiled once and solved for many loads."""
 
     def __init__(
-        self, case: GridCase, solver: str, limits: Limits, extras: ExtraCosts | None = None,
-        penalty_per_mwh: float | None = None, margin: float = 0.0,
-    ) -> None:  # fmt: skip
+        self,
+        case: GridCase,
+        solver: str,
+        limits: Limits,
+        extras: ExtraCosts | None = None,
+        penalty_per_mwh: float | None = None,
+        margin: float = 0.0,
+    ) -> None:
         self.case, self._solver = case, solver
         self._load_mw = cp.Parameter((len(case.stations), case.n_periods)) if len(case.stations) else None
         self.model = BranchFlow(case, self._load_mw, limits, margin)
@@ -132,7 +137,9 @@ class Opf:
             energy = base * model.energy.value.T
             wasted = np.minimum(model.charge.value, model.discharge.value).T * self._round_trip_loss()
         power = base * (model.unit_p.value + 1j * model.unit_q.value).T
-        retail_per_h = case.injections.fixed_retail_per_h.sum() + (case.injections.unit_retail_per_mwh * power.real).sum()
+        retail_per_h = (
+            case.injections.fixed_retail_per_h.sum() + (case.injections.unit_retail_per_mwh * power.real).sum()
+        )
         cost = _value(model.cost)
         return Dispatch(
             cost=cost,

@@ -103,8 +103,12 @@ def build_schedule(
             columns.append((element, name, rows.pivot(index="period", columns="index", values=name)))
         if element != "ext_grid":
             columns.append((element, "scaling", 0 * columns[-1][2] + 1))
-    for name, values in (("p_mw", load_mw), ("q_mvar", load_mw * stations.mvar_per_mw), ("scaling", 0 * load_mw + 1)):
-        columns.append(("load", name, pd.DataFrame(values, columns=stations.loads)))
+    for name, by_station in (
+        ("p_mw", load_mw),
+        ("q_mvar", load_mw * stations.mvar_per_mw),
+        ("scaling", 0 * load_mw + 1),
+    ):
+        columns.append(("load", name, pd.DataFrame(by_station, columns=stations.loads)))
     return Schedule(columns)
 
 

@@ -18,9 +18,15 @@ _VOLTAGE_TOLERANCE_PU = 1e-5
 _LOADING_TOLERANCE_PERCENT = 0.01
 _POWER_TOLERANCE = 5e-5  # of the base power
 _VIOLATION_TYPES = {
-    "element": object, "index": np.int64, "name": object, "period": np.int64,
-    "limit": object, "bound": float, "value": float, "excess": float,
-}  # fmt: skip
+    "element": object,
+    "index": np.int64,
+    "name": object,
+    "period": np.int64,
+    "limit": object,
+    "bound": float,
+    "value": float,
+    "excess": float,
+}
 
 Readings = dict[tuple[str, str], pd.DataFrame]
 
@@ -132,7 +138,7 @@ def _violations(case: GridCase, dispatch: Dispatch, readings: Readings) -> pd.Da
     def compare(element: str, limit: str, values: pd.DataFrame, bound: Floats, tolerance: float) -> None:
         measured, bounds = np.broadcast_arrays(values.to_numpy(), bound)
         excess = bounds - measured if limit.startswith("min") else measured - bounds
-        for position, period in np.argwhere(excess.T > tolerance):
+        for position, period in np.argwhere(tolerance < excess.T):
             index, at = values.columns[position], (period, position)
             name = case.net[element].at[index, "name"]
             name = "" if is_blank(name) else str(name)

@@ -22,9 +22,19 @@ _BUS_COLUMNS = {
     "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
 }
 _UNSUPPORTED = (
-    "dcline", "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc",
-    "bus_dc", "line_dc", "load_dc", "source_dc",
-)  # fmt: skip
+    "dcline",
+    "svc",
+    "ssc",
+    "tcsc",
+    "vsc",
+    "vsc_stacked",
+    "vsc_bipolar",
+    "b2b_vsc",
+    "bus_dc",
+    "line_dc",
+    "load_dc",
+    "source_dc",
+)
 _SWITCH_KINDS = {"line": "l", "trafo": "t", "trafo3w": "t3"}
 _UPSTREAM = -1
 

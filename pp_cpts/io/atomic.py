@@ -51,7 +51,9 @@ def check_writable(folder: Path, names: Collection[str], owned: Collection[str])
     nearest = next(place for place in (folder, *folder.absolute().parents) if place.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise InputError(f"{nearest} is not a folder that can be written to. Choose another place.")
-    if foreign := [name for name in names if (folder / name).exists() and (name not in owned or (folder / name).is_dir())]:
+    if foreign := [
+        name for name in names if (folder / name).exists() and (name not in owned or (folder / name).is_dir())
+    ]:
         raise InputError(
             f"{folder} already holds {listed(foreign)}, which pp_cpts did not write there and will not replace. "
             "Choose another folder, or move them away."

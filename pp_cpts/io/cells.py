@@ -62,8 +62,9 @@ def read_number(cell: Any, decimal: str | None) -> float:
     if _AMBIGUOUS.fullmatch(text):
         if decimal is None:
             raise CellError(
-                f"may mean {text.replace(',', '.')} or {re.sub('[.,]', '', text)}. Leave out thousands separators, add a "
-                'trailing 0 to a decimal, or state the decimal mark (decimal = "," or "." under [files] in study.toml)'
+                f"may mean {text.replace(',', '.')} or {re.sub('[.,]', '', text)}. Leave out thousands separators, "
+                "add a trailing 0 to a decimal, or state the decimal mark "
+                '(decimal = "," or "." under [files] in study.toml)'
             )
         marks = [decimal]
     return float(text.replace("," if marks[0] == "." else ".", "").replace(",", "."))

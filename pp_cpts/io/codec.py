@@ -33,7 +33,13 @@ def encode(value: Any) -> Any:
         return _tagged("dict", [[encode(key), encode(part)] for key, part in value.items()])
     if isinstance(value, np.ndarray):
         is_plain = value.dtype.kind in "iub" or (value.dtype.kind == "f" and np.isfinite(value).all())
-        return _tagged("array", [value.dtype.str if value.dtype.kind in "iubf" else "O", value.tolist() if is_plain else encode(list(value))])
+        return _tagged(
+            "array",
+            [
+                value.dtype.str if value.dtype.kind in "iubf" else "O",
+                value.tolist() if is_plain else encode(list(value)),
+            ],
+        )
     if isinstance(value, pd.Index):
         levels = [encode(value.get_level_values(level).to_numpy()) for level in range(value.nlevels)]
         return _tagged("index", [encode(list(value.names)), levels])

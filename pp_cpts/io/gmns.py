@@ -24,10 +24,23 @@ from pp_cpts.road.links import Road
 _METRES = {"mile": 1609.344, "km": 1000.0, "meter": 1.0, "foot": 0.3048}
 _KMH = {"mph": 1.609344, "kph": 1.0}
 _SPELLINGS = {
-    "mi": "mile", "miles": "mile", "kilometer": "km", "kilometre": "km", "kilometers": "km", "kilometres": "km",
-    "m": "meter", "metre": "meter", "meters": "meter", "metres": "meter", "ft": "foot", "feet": "foot",
-    "km/h": "kph", "kmh": "kph", "kmph": "kph", "mi/h": "mph",
-}  # fmt: skip
+    "mi": "mile",
+    "miles": "mile",
+    "kilometer": "km",
+    "kilometre": "km",
+    "kilometers": "km",
+    "kilometres": "km",
+    "m": "meter",
+    "metre": "meter",
+    "meters": "meter",
+    "metres": "meter",
+    "ft": "foot",
+    "feet": "foot",
+    "km/h": "kph",
+    "kmh": "kph",
+    "kmph": "kph",
+    "mi/h": "mph",
+}
 _CAR_USES = {"all", "auto", "car", "sov", "drive", "c", "motor_vehicle", "vehicle"}
 _PLAUSIBLE_DETOUR = (0.7, 2.5)  # the median link's length over the straight line between its ends
 _BLANKS = ("NaN", "nan", "NULL", "NA")
@@ -50,14 +63,24 @@ _LINKS = Schema(
 _DEMAND = Schema(
     {"o_zone_id": cells.read_id, "d_zone_id": cells.read_id, "volume": cells.read_number},
     ["o_zone_id", "d_zone_id", "volume"],
-    {"orig_taz": "o_zone_id", "dest_taz": "d_zone_id", "total": "volume", "origin": "o_zone_id", "destination": "d_zone_id"},
+    {
+        "orig_taz": "o_zone_id",
+        "dest_taz": "d_zone_id",
+        "total": "volume",
+        "origin": "o_zone_id",
+        "destination": "d_zone_id",
+    },
 )
 
 
 def read_gmns(
-    folder: PathLike, *, length_unit: str | None = None, speed_unit: str | None = None, ev_share: float = 0,
+    folder: PathLike,
+    *,
+    length_unit: str | None = None,
+    speed_unit: str | None = None,
+    ev_share: float = 0,
     decimal: str | None = None,
-) -> Road:  # fmt: skip
+) -> Road:
     """Read node.csv and link.csv, with config.csv and demand.csv where they exist, as a MultiDiGraph.
 
     Links closed to cars and trips within a zone are left out, with a warning. `road.graph["guessed"]`
@@ -132,7 +155,9 @@ def _check_length_unit(road: Road, links: pd.DataFrame, declared: str) -> None:
     per_coordinate = np.array([1.0] if degrees else [1.0, 1 / _METRES["foot"]])
     low, high = _PLAUSIBLE_DETOUR
     fitting = [
-        unit for unit, metres in _METRES.items() if any(low <= detour <= high for detour in ratio * metres * per_coordinate)
+        unit
+        for unit, metres in _METRES.items()
+        if any(low <= detour <= high for detour in ratio * metres * per_coordinate)
     ]
     if declared not in fitting:
         look = f"They look like {' or '.join(reversed(fitting))}. " * bool(fitting)
@@ -145,7 +170,9 @@ def _check_length_unit(road: Road, links: pd.DataFrame, declared: str) -> None:
 
 
 def _add_links(road: Road, links: pd.DataFrame) -> None:
-    uses = links["allowed_uses"].map(lambda text: set(re.split(r"[\s,;|]+", text.lower())) if isinstance(text, str) else {"all"})
+    uses = links["allowed_uses"].map(
+        lambda text: set(re.split(r"[\s,;|]+", text.lower())) if isinstance(text, str) else {"all"}
+    )
     closed = uses.map(_CAR_USES.isdisjoint) | (links[["lanes", "capacity", "free_speed"]] == 0).any(axis=1)
     names = links["link_id"].where(links["link_id"].notna(), links.index)
     road.graph["left_out"] = {"links": names[closed].tolist()}
@@ -156,16 +183,21 @@ def _add_links(road: Road, links: pd.DataFrame) -> None:
         )
     links = links[~closed]
     if links.empty:
-        raise InputError(f"link.csv holds no link for cars. allowed_uses must be blank or name one of {listed(sorted(_CAR_USES))}.")
+        raise InputError(
+            f"link.csv holds no link for cars. allowed_uses must be blank or name one of {listed(sorted(_CAR_USES))}."
+        )
     guessed = links[["free_speed", "lanes", "capacity", "directed"]].isna().sum()
     report_guesses(road, len(links), dict(zip(["speed", "lanes", "capacity", "direction"], map(int, guessed))))
     for name, link in zip(names[~closed], links.to_dict("records")):
         default = ROAD_CLASSES.get(re.sub(r"[\s-]+", "_", str(link["facility_type"]).lower()), OTHER_ROAD)
         speed_kmh, lanes, per_lane = (
-            fallback if pd.isna(link[column]) else link[column] for column, fallback in zip(("free_speed", "lanes", "capacity"), default)
+            fallback if pd.isna(link[column]) else link[column]
+            for column, fallback in zip(("free_speed", "lanes", "capacity"), default)
         )
         attributes = {"free_flow_min": link["length"] / 1000 / speed_kmh * 60, "capacity_vph": lanes * per_lane}
-        attributes |= {"link_id": name, "length_m": link["length"]} | ({"toll": link["toll"]} if link["toll"] > 0 else {})
+        attributes |= {"link_id": name, "length_m": link["length"]} | (
+            {"toll": link["toll"]} if link["toll"] > 0 else {}
+        )
         road.add_edge(link["from_node_id"], link["to_node_id"], **attributes)
         if link["directed"] is False:
             road.add_edge(link["to_node_id"], link["from_node_id"], **attributes)
@@ -184,7 +216,9 @@ def _add_demand(road: Road, sheet: Sheet, nodes: pd.DataFrame, ev_share: float) 
                 node_of[zone] = candidates[0]
                 break
         else:
-            faults.add(f"{sheet.path}: the zone {zone!r} has {len(inside)} nodes. Give one of them the node_type 'centroid'.")
+            faults.add(
+                f"{sheet.path}: the zone {zone!r} has {len(inside)} nodes. Give one of them the node_type 'centroid'."
+            )
     faults.raise_any()
     ends = {"origin": table["o_zone_id"].map(node_of), "destination": table["d_zone_id"].map(node_of)}
     set_zone_demand(road, pd.DataFrame(ends | {"vph": table["volume"].astype(float)}), ev_share, sheet.path.name)

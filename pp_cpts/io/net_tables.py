@@ -30,6 +30,7 @@ STATIONS = Schema(
     ["name", "operator", "capacity_vph"],
 )
 _PROFILE_COLUMNS = dict.fromkeys(["element", "attribute", "index", "scenario"], cells.read_text)
+_PLACE_COLUMNS = ("name", "operator", "bus", "road_node", "in_service")
 _ALL = "all"
 
 
@@ -56,7 +57,9 @@ def stations_frame(net: Net) -> pd.DataFrame:
     return frame
 
 
-def read_station_table(sheet: Sheet, net: Net | None, road: Road | None, extras: Sequence[str], max_distance_m: float) -> None:
+def read_station_table(
+    sheet: Sheet, net: Net | None, road: Road | None, extras: Sequence[str], max_distance_m: float
+) -> None:
     """Put the table's stations onto the net, in place of any that it has. Without a net, only check the table."""
     table = sheet.table(STATIONS, extras)
     faults = Faults()
@@ -78,10 +81,14 @@ def read_station_table(sheet: Sheet, net: Net | None, road: Road | None, extras:
                 if (position := lookup.position(given["road_node"])) < 0:
                     raise InputError(f"road_node {shown(given['road_node'])} is not a node of the road. Correct it.")
                 given["road_node"] = nodes[position]
-            known = ("name", "operator", "bus", "road_node", "in_service")
-            valid = {name: value for name, value in given.items() if name in known}
-            numbers = {name: given[name] for name, allowed in evcs.NUMBER_COLUMNS.items() if name in given and allowed.holds(given[name])}
-            evcs.create_evcs(net, **valid, **{"capacity_vph": 1.0} | numbers)
+            arguments: dict[str, Any] = {name: given[name] for name in _PLACE_COLUMNS if name in given} | {
+                "capacity_vph": 1.0
+            }
+            # Numbers out of range are reported above, with their column.
+            for name, allowed in evcs.NUMBER_COLUMNS.items():
+                if name in given and allowed.holds(given[name]):
+                    arguments[name] = given[name]
+            evcs.create_evcs(net, **arguments)
         except InputError as error:
             for fault in error.faults:
                 faults.add(f"{sheet.path}, row {number}: {fault}")
@@ -97,7 +104,15 @@ def _snapped(net: Net, road: Road | None, given: dict[str, Any], max_distance_m:
         raise InputError(f"the station has no {missing}. Fill that in, or give x and y to use the nearest.")
     if road is None:
         raise InputError("the station cannot snap to the road until the road's faults are corrected.")
-    site = nearest_site(net, road, given["x"], given["y"], max_distance_m=max_distance_m, bus=given.get("bus"), road_node=given.get("road_node"))
+    site = nearest_site(
+        net,
+        road,
+        given["x"],
+        given["y"],
+        max_distance_m=max_distance_m,
+        bus=given.get("bus"),
+        road_node=given.get("road_node"),
+    )
     return given | {"bus": site.bus, "road_node": site.road_node}
 
 
@@ -130,21 +145,44 @@ def profiles_frame(net: Net) -> pd.DataFrame:
         for row, profile in by_row.items():
             for scenario, values in profile.items():
                 users[scenario, tuple(values)].append(row)
-        for (scenario, values), indices in users.items():
+        for (scenario, series), indices in users.items():
             # Long lists are split, since a spreadsheet cell holds 32,767 characters.
-            groups = [_ALL] if set(indices) == everyone else [cells.LIST_SEPARATOR.join(map(str, indices[first : first + 1000])) for first in range(0, len(indices), 1000)]
+            groups = (
+                [_ALL]
+                if set(indices) == everyone
+                else [
+                    cells.LIST_SEPARATOR.join(map(str, indices[first : first + 1000]))
+                    for first in range(0, len(indices), 1000)
+                ]
+            )
             for group in groups:
-                rows.append([element, attribute, int(group) if group.isdigit() else group, None if scenario == BASE else scenario, *values])
+                rows.append(
+                    [
+                        element,
+                        attribute,
+                        int(group) if group.isdigit() else group,
+                        None if scenario == BASE else scenario,
+                        *series,
+                    ]
+                )
     return pd.DataFrame(rows, columns=[*_PROFILE_COLUMNS, *range(profiles.n_periods or 1)], dtype=object)
 
 
 def read_profile_table(sheet: Sheet, net: Net | None) -> None:
     headings = sheet.rows[sheet.header(Schema(_PROFILE_COLUMNS, ()))[0]][1]
-    periods = {normal(cell): re.sub(r"[.,]0+$", "", normal(cell)) for cell in headings if re.fullmatch(r"\d+([.,]0+)?", normal(cell))}
+    periods = {
+        normal(cell): re.sub(r"[.,]0+$", "", normal(cell))
+        for cell in headings
+        if re.fullmatch(r"\d+([.,]0+)?", normal(cell))
+    }
     names = [str(period) for period in range(len(periods))]
     if not names or sorted(periods.values(), key=int) != names:
-        raise InputError(f"{sheet.path}: the header needs element, attribute and index, then the periods 0, 1, 2 and so on.")
-    schema = Schema(_PROFILE_COLUMNS | dict.fromkeys(names, cells.read_number), ["element", "attribute", "index", *names], periods)
+        raise InputError(
+            f"{sheet.path}: the header needs element, attribute and index, then the periods 0, 1, 2 and so on."
+        )
+    schema = Schema(
+        _PROFILE_COLUMNS | dict.fromkeys(names, cells.read_number), ["element", "attribute", "index", *names], periods
+    )
     table, faults = sheet.table(schema), Faults()
     seen: dict[tuple[str, str, str | None, str], Any] = {}
     for number, row in table.to_dict("index").items() if net is not None else ():
@@ -155,9 +193,13 @@ def read_profile_table(sheet: Sheet, net: Net | None) -> None:
                 raise InputError(f"index is {row['index']!r}. Write 'all', one index, or several with | between them.")
             for part in parts:
                 if (earlier := seen.setdefault((element, attribute, scenario, part), number)) != number:
-                    raise InputError(f"{element} {part} already has a profile of {attribute} in row {earlier}. Remove one.")
+                    raise InputError(
+                        f"{element} {part} already has a profile of {attribute} in row {earlier}. Remove one."
+                    )
             if parts == [_ALL] and any(key[:3] == (element, attribute, scenario) and key[3] != _ALL for key in seen):
-                raise InputError("this row for 'all' would replace an earlier row for single elements. Move it above that.")
+                raise InputError(
+                    "this row for 'all' would replace an earlier row for single elements. Move it above that."
+                )
             index = None if parts == [_ALL] else [int(part) for part in parts]
             set_profile(net, element, attribute, [row[name] for name in names], index, scenario=scenario)
         except InputError as error:
@@ -166,8 +208,9 @@ def read_profile_table(sheet: Sheet, net: Net | None) -> None:
     faults.raise_any()
 
 
-def read_tariff_table(sheet: Sheet, stations: Sequence[str]) -> pd.DataFrame:
+def read_tariff_table(sheet: Sheet, net: Net) -> pd.DataFrame:
     """A row per period and a column per station."""
+    stations = list(evcs.read_stations(net).names)
     aliases = {normal(name): name for name in stations}
     schema = Schema(dict.fromkeys(["period", *stations], cells.read_number), ["period", *stations], aliases)
     table = sheet.table(schema, stations)

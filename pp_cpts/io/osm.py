@@ -21,12 +21,24 @@ from pp_cpts.errors import Faults, InputError, warn
 from pp_cpts.io import cells
 from pp_cpts.io.road_classes import OTHER_ROAD, ROAD_CLASSES, RoadClass, report_guesses
 from pp_cpts.io.text import PathLike, read_text
-from pp_cpts.road.links import Road
+from pp_cpts.road.links import Road, directed_edges
 
 _NOT_FOR_CARS = {
-    "footway", "path", "cycleway", "pedestrian", "steps", "bridleway", "corridor", "busway", "bus_guideway",
-    "platform", "construction", "proposed", "elevator", "escalator",
-}  # fmt: skip
+    "footway",
+    "path",
+    "cycleway",
+    "pedestrian",
+    "steps",
+    "bridleway",
+    "corridor",
+    "busway",
+    "bus_guideway",
+    "platform",
+    "construction",
+    "proposed",
+    "elevator",
+    "escalator",
+}
 _KMH_PER_UNIT = {"": 1.0, "km/h": 1.0, "kmh": 1.0, "kph": 1.0, "mph": 1.609344, "knots": 1.852}
 
 
@@ -58,23 +70,26 @@ def read_osmnx(
         road.add_node(node, **{axis: numbers[0] for axis in "xy" if (numbers := _numbers(data.get(axis), signed=True))})
     counts: Counter[str] = Counter()
     faults = Faults()
-    edges = graph.edges(keys=True, data=True) if graph.is_multigraph() else ((*edge[:2], 0, edge[2]) for edge in graph.edges(data=True))
-    for tail, head, key, tags in edges:
+    for tail, head, key, tags in directed_edges(graph):
         kinds = _parts(tags.get("highway"))
         if kinds and _NOT_FOR_CARS.issuperset(kinds):
             counts["closed"] += 1
         elif not (length := _numbers(tags.get("length"), signed=True)) or length[0] < 0:
-            faults.add(f"Road edge ({shown(tail)}, {shown(head)}): length is {tags.get('length')!r}. Give it in metres.")
+            faults.add(
+                f"Road edge ({shown(tail)}, {shown(head)}): length is {tags.get('length')!r}. Give it in metres."
+            )
         else:
             default = min((classes[kind] for kind in kinds if kind in classes), default=OTHER_ROAD)
-            road.add_edge(tail, head, key, **_attributes(tags, length[0], default, counts), highway="/".join(kinds) or "road")
+            road.add_edge(
+                tail, head, key, **_attributes(tags, length[0], default, counts), highway="/".join(kinds) or "road"
+            )
     faults.raise_any()
     if not road.number_of_edges():
         raise InputError("The graph has no edge for cars. Build it with OSMnx's network_type='drive'.")
     if counts["closed"]:
         # Stations must not snap to a node on a footpath.
         road.remove_nodes_from([node for node in nx.isolates(road) if graph.degree(node)])
-        warn(f"Left out {counted(counts['closed'], 'edge')} not for cars, such as footways, and the nodes only they reach.")
+        warn(f"Left out {counted(counts['closed'], 'edge')} not for cars, such as footways, with their own nodes.")
     road.graph["left_out"] = {"n_links": counts["closed"]}
     n_links = road.number_of_edges()
     report_guesses(road, n_links, {"speed": counts["speed"], "lanes": counts["lanes"], "capacity": n_links})
@@ -92,7 +107,9 @@ def _read_graphml(path: PathLike) -> Road:
 
 
 def _attributes(tags: dict[str, Any], length_m: float, default: RoadClass, counts: Counter[str]) -> dict[str, float]:
-    speeds = _numbers(tags.get("speed_kph")) or [speed for part in _parts(tags.get("maxspeed")) if (speed := _speed_kmh(part))]
+    speeds = _numbers(tags.get("speed_kph")) or [
+        speed for part in _parts(tags.get("maxspeed")) if (speed := _speed_kmh(part))
+    ]
     lanes = _numbers(tags.get("lanes"))
     counts["speed"] += not speeds
     counts["lanes"] += not lanes
@@ -113,7 +130,11 @@ def _parts(value: Any) -> list[str]:
             value = ast.literal_eval(value.strip())
     if isinstance(value, (list, tuple, set)):
         return [part for item in value for part in _parts(item)]
-    return [] if checks.is_blank(value) else [part.strip() for part in re.split("[;|]", str(value).lower()) if part.strip()]
+    return (
+        []
+        if checks.is_blank(value)
+        else [part.strip() for part in re.split("[;|]", str(value).lower()) if part.strip()]
+    )
 
 
 def _numbers(value: Any, *, signed: bool = False) -> list[float]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -17,12 +16,31 @@ from pp_cpts.io.codec import decode, encode
 from pp_cpts.io.study import study_files
 from pp_cpts.io.tables import frame_bytes
 from pp_cpts.io.text import PathLike, read_text
+from pp_cpts.market.analysis import check_result
 from pp_cpts.market.result import PricingResult
 from pp_cpts.road.links import Road
 
 RESULT_FILE, SUMMARY_FILE, REPORT_FILE, INPUT_FOLDER = "result.json", "summary.txt", "report.html", "input"
-_GRID_TABLES = ("vm_pu", "dlmp", "line_loading_percent", "trafo_loading_percent", "trafo3w_loading_percent", "import_mw", "dispatch")
-_OWN_TABLES = ("tariff", "price", "load_mw", "operator_profit", "regret", "figures", "history", "scenarios", "violations")
+_GRID_TABLES = (
+    "vm_pu",
+    "dlmp",
+    "line_loading_percent",
+    "trafo_loading_percent",
+    "trafo3w_loading_percent",
+    "import_mw",
+    "dispatch",
+)
+_OWN_TABLES = (
+    "tariff",
+    "price",
+    "load_mw",
+    "operator_profit",
+    "regret",
+    "figures",
+    "history",
+    "scenarios",
+    "violations",
+)
 _TABLES = (*_OWN_TABLES, "station_totals", "link_flows", *_GRID_TABLES)
 
 
@@ -32,16 +50,14 @@ def save_result(folder: PathLike, result: PricingResult, net: Net | None = None,
     With `net` and `road`, the study is saved too, in the subfolder "input", so that `pp-cpts report` and
     `pp-cpts run` work from the folder alone.
     """
-    write_result(Path(folder), result, net, road, {})
-
-
-def write_result(folder: Path, result: PricingResult, net: Net | None, road: Road | None, more: Mapping[str, bytes]) -> None:
-    if not isinstance(result, PricingResult):
-        raise InputError(f"result is a {type(result).__name__}. Give a result of run_pricing_equilibrium.")
-    files = {SUMMARY_FILE: (result.summary() + "\n").encode(), **more}
+    folder = Path(folder)
+    check_result(result, "result")
+    files = {SUMMARY_FILE: (result.summary() + "\n").encode()}
     files |= {f"{name}.csv": frame_bytes(table, ".csv") for name, table in _tables(result).items()}
     if net is not None or road is not None:
-        files |= {f"{INPUT_FOLDER}/{name}": content for name, content in study_files(net, road, result.settings).items()}
+        files |= {
+            f"{INPUT_FOLDER}/{name}": content for name, content in study_files(net, road, result.settings).items()
+        }
     document = {"format_version": FORMAT_VERSION, "files": sorted(files), "result": encode(result)}
     files[RESULT_FILE] = json.dumps(document, allow_nan=False).encode()
     write_folder(folder, files, _owned(folder))
@@ -74,7 +90,9 @@ def _document(folder: Path) -> dict[str, Any]:
         document = json.loads(read_text(path))
         version, _, _ = document["format_version"], document["files"], document["result"]
     except (json.JSONDecodeError, KeyError, TypeError) as error:
-        raise InputError(f"{path} is damaged, or is no result of pp_cpts. Run the study into another folder.") from error
+        raise InputError(
+            f"{path} is damaged, or is no result of pp_cpts. Run the study into another folder."
+        ) from error
     check_version(version, str(path))
     return document
 
@@ -97,12 +115,20 @@ def is_report(path: Path) -> bool:
 def _tables(result: PricingResult) -> dict[str, pd.DataFrame]:
     def flat(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
         table = table.rename_axis("figure") if table is result.figures else table
-        return table.to_frame().reset_index() if isinstance(table, pd.Series) else table.reset_index(drop=table.index.name is None, allow_duplicates=True)
+        return (
+            table.to_frame().reset_index()
+            if isinstance(table, pd.Series)
+            else table.reset_index(drop=table.index.name is None, allow_duplicates=True)
+        )
 
     tables = {name: flat(getattr(result, name)) for name in _OWN_TABLES}
     tables |= {"station_totals": flat(result.stations), "link_flows": result.traffic.links}
     for name in _GRID_TABLES:
         parts = {scenario: flat(getattr(grid, name)) for scenario, grid in result.grids.items()}
         if getattr(result.grid, name).size:
-            tables[name] = pd.concat(parts, names=["scenario"]).reset_index(0) if len(parts) > 1 else flat(getattr(result.grid, name))
+            tables[name] = (
+                pd.concat(parts, names=["scenario"]).reset_index(0)
+                if len(parts) > 1
+                else flat(getattr(result.grid, name))
+            )
     return tables

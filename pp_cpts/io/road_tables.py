@@ -25,7 +25,8 @@ LINKS = Schema(
     ["from_node", "to_node", "free_flow_min", "capacity_vph"],
 )
 TRIPS = Schema(
-    dict.fromkeys(["origin", "destination"], cells.read_id) | dict.fromkeys(["gv_vph", "ev_vph", "period"], cells.read_number),
+    dict.fromkeys(["origin", "destination"], cells.read_id)
+    | dict.fromkeys(["gv_vph", "ev_vph", "period"], cells.read_number),
     ["origin", "destination", "gv_vph", "ev_vph"],
 )
 
@@ -39,7 +40,9 @@ def check_ranges(sheet: Sheet, table: pd.DataFrame, ranges: dict[str, checks.Ran
     for name, allowed in ranges.items():
         for number, value in table[name].dropna().items() if name in table else ():
             if not np.all(allowed.holds(np.asarray(value) if isinstance(value, list) else value)):
-                faults.add(f"{sheet.path}, row {number}, column {name}: {shown(value)} is not {allowed.words}. Correct it.")
+                faults.add(
+                    f"{sheet.path}, row {number}, column {name}: {shown(value)} is not {allowed.words}. Correct it."
+                )
     faults.raise_any()
 
 
@@ -51,13 +54,18 @@ def resolve_nodes(sheet: Sheet, table: pd.DataFrame, columns: Sequence[str], roa
         positions = lookup.positions(table[name])
         for number, node in table[name][given & (positions < 0)].iloc[:50].items():
             hint = checks.likely(node, nodes[:5000]) if isinstance(node, str) else ""
-            faults.add(f"{sheet.path}, row {number}, column {name}: {shown(node)} is not a node in {home}.{hint} Correct it, or add the node.")
+            faults.add(
+                f"{sheet.path}, row {number}, column {name}: {shown(node)} is not a node in {home}.{hint} "
+                "Correct it, or add the node."
+            )
         table[name] = pd.Series([nodes[place] if place >= 0 else None for place in positions], table.index, object)
     faults.raise_any()
     return table
 
 
-def read_road(links: Sheet, nodes: Sheet | None, extras: dict[str, list[str]], directed: bool, multigraph: bool) -> Road:
+def read_road(
+    links: Sheet, nodes: Sheet | None, extras: dict[str, list[str]], directed: bool, multigraph: bool
+) -> Road:
     faults = Faults()
     with faults.gather():
         link_table = links.table(LINKS, extras.get("links", ()))
@@ -124,10 +132,16 @@ def _read_matrix(sheet: Sheet) -> pd.DataFrame:
     (header_number, header), *body = _matrix_rows(sheet)
     decimal, faults = sheet.decimal(cell for _, row in body for cell in row[1:]), Faults()
     numbers = [number for number, _ in body]
-    origins = sheet.parse("1", ((number, row[0]) for number, row in body), cells.read_id, decimal, faults, required=True)
-    destinations = sheet.parse("heading", ((header_number, cell) for cell in header[1:]), cells.read_id, decimal, faults, required=True)
+    origins = sheet.parse(
+        "1", ((number, row[0]) for number, row in body), cells.read_id, decimal, faults, required=True
+    )
+    destinations = sheet.parse(
+        "heading", ((header_number, cell) for cell in header[1:]), cells.read_id, decimal, faults, required=True
+    )
     if set(origins) != set(destinations) or len(set(origins)) != len(origins) or len(origins) != len(destinations):
-        odd = set(origins) ^ set(destinations) or [node for node in origins + destinations if (origins + destinations).count(node) > 2]
+        odd = set(origins) ^ set(destinations) or [
+            node for node in origins + destinations if (origins + destinations).count(node) > 2
+        ]
         faults.add(f"{sheet.path}: the matrix must name each zone once down and once across. See {listed(odd)}.")
     for number, row in body:
         if len(row) > len(header):
@@ -148,7 +162,9 @@ def road_frames(road: Road) -> dict[str, pd.DataFrame]:
     for node in road:
         text = cells.written(node, keep_type=True)
         if not cells.is_writable(node) or is_blank(node) or cells.read_id(str(text).strip(), ".") != node:
-            raise InputError(f"The road node {node!r} cannot be written to a table. Use numbers, tuples or trimmed text.")
+            raise InputError(
+                f"The road node {node!r} cannot be written to a table. Use numbers, tuples or trimmed text."
+            )
     return {
         "nodes": _frame(((node, data) for node, data in road.nodes(data=True)), ["node"], NODES, "nodes"),
         "links": _frame(edges, ids, LINKS, "edges"),
@@ -162,7 +178,9 @@ def _frame(items: Iterable[tuple[Any, ...]], ids: list[str], schema: Schema, wha
     unwritable = [
         name
         for name in others
-        if not isinstance(name, str) or name in schema.columns or not all(cells.is_writable(data.get(name)) for _, data in rows)
+        if not isinstance(name, str)
+        or name in schema.columns
+        or not all(cells.is_writable(data.get(name)) for _, data in rows)
     ]
     if unwritable:
         warn(f"The attributes {listed(unwritable)} of the road's {what} do not fit in a cell, and are not saved.")

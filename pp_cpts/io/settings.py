@@ -40,7 +40,9 @@ class Settings:
         found = re.search(rf"^[ \t\[]*(\w+\.)*{re.escape(name)}[ \t]*[=\]]", self._text, re.MULTILINE)
         return f"{self.path}, line {self._text.count(chr(10), 0, found.start()) + 1}" if found else str(self.path)
 
-    def section(self, values: Any, title: str, known: Iterable[str], elsewhere: Mapping[str, str] | None = None) -> dict[str, Any]:
+    def section(
+        self, values: Any, title: str, known: Iterable[str], elsewhere: Mapping[str, str] | None = None
+    ) -> dict[str, Any]:
         """A table of settings, all of whose names are known. `elsewhere` gives the homes of other names."""
         if not isinstance(values, dict):
             raise InputError(f"{self.where(title)}: {title} must be a section that starts with [{title}].")
@@ -48,7 +50,9 @@ class Settings:
         for name in values:
             if name not in known:
                 home = (elsewhere or {}).get(name)
-                remedy = f" Move it under [{home}]." if home else likely(name, known) or f" Known are {listed(known, 20)}."
+                remedy = (
+                    f" Move it under [{home}]." if home else likely(name, known) or f" Known are {listed(known, 20)}."
+                )
                 faults.add(f"{self.where(name)}: {name!r} is not a setting{f' of [{title}]' * bool(title)}.{remedy}")
         faults.raise_any()
         return dict(values)
@@ -57,8 +61,10 @@ class Settings:
         """The error, with the file and line of the setting that each fault names."""
         faults = []
         for fault in error.faults:
-            name = next((name for name in names if re.search(rf"\b{name}\b", fault.partition(". ")[0])), None)
-            faults.append(fault if name is None or fault.startswith(str(self.path.parent)) else f"{self.where(name)}: {fault}")
+            name = next((name for name in names if re.match(rf"(EV class .*: |The [\w' ]* )?{name}\b", fault)), None)
+            faults.append(
+                fault if name is None or fault.startswith(str(self.path.parent)) else f"{self.where(name)}: {fault}"
+            )
         return InputError(*faults)
 
     def with_objects(self, values: dict[str, Any]) -> dict[str, Any]:

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import codecs
-import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -26,17 +25,22 @@ from pp_cpts.io.settings import Settings, field_names, plain, plain_options
 from pp_cpts.io.tables import Dialect, Sheet, frame_bytes
 from pp_cpts.io.text import PathLike
 from pp_cpts.market.options import Options, check_parts, read_inputs
-from pp_cpts.road.demand import demand_arguments, set_demand
+from pp_cpts.road.demand import DEMAND_SETTINGS, demand_arguments, set_demand
 from pp_cpts.road.links import Road, check_road
 
 SETTINGS_FILE, NET_FILE = "study.toml", "net.json"
 _TABLES = ("links", "nodes", "trips", "stations", "profiles", "tariff")
-_SCHEMAS = {"links": road_tables.LINKS, "nodes": road_tables.NODES, "trips": road_tables.TRIPS, "stations": net_tables.STATIONS}
+_SCHEMAS = {
+    "links": road_tables.LINKS,
+    "nodes": road_tables.NODES,
+    "trips": road_tables.TRIPS,
+    "stations": net_tables.STATIONS,
+}
 _FORMATS = ("csv", "xlsx")
 _TARIFF_TABLE = "table"
 _SECTIONS = {
     "road": ["directed", "multigraph", "attributes"],
-    "demand": [*list(inspect.signature(set_demand).parameters)[2:], "ev_share"],
+    "demand": [*DEMAND_SETTINGS, "ev_share"],
     "run": field_names(Options),
     "files": ["decimal", "code_page", "max_snap_distance_m", "extra_columns"],
 }
@@ -96,7 +100,9 @@ def is_study(folder: Path) -> bool:
     return (folder / SETTINGS_FILE).is_file() and "format_version" in Settings(folder / SETTINGS_FILE).values
 
 
-def study_files(net: Net, road: Road, options: Mapping[str, Any], formats: Mapping[str, str] | None = None) -> dict[str, bytes]:
+def study_files(
+    net: Net, road: Road, options: Mapping[str, Any], formats: Mapping[str, str] | None = None
+) -> dict[str, bytes]:
     check_net(net)
     check_road(road)
     tables = road_tables.road_frames(road)
@@ -141,7 +147,9 @@ def _road_settings(road: Road) -> dict[str, Any]:
 def _table_path(folder: Path, name: str) -> Path | None:
     found = [path for path in sorted(folder.iterdir()) if path.name.lower() in [f"{name}.{kind}" for kind in _FORMATS]]
     if len(found) > 1:
-        raise InputError(f"{folder} holds both {found[0].name} and {found[1].name}. Remove the one that is out of date.")
+        raise InputError(
+            f"{folder} holds both {found[0].name} and {found[1].name}. Remove the one that is out of date."
+        )
     return found[0] if found else None
 
 
@@ -152,16 +160,21 @@ def read_study(folder: PathLike) -> Study:
     return study
 
 
-def check_study(folder: PathLike, overrides: Mapping[str, Any] | None = None) -> Study:
-    """Read a study and validate it for a run, raising all faults of both steps together."""
+def check_study(folder: PathLike, adjust: Callable[[Net, dict[str, Any]], dict[str, Any]]) -> Study:
+    """Read a study and validate it for a run, raising all faults of both steps together.
+
+    `adjust` turns the net and the study's options into the options of that run.
+    """
     faults = Faults()
     study = _read(Path(folder), faults)
-    study.options |= overrides or {}
+    from_file = study.options
+    with faults.gather():
+        study.options = adjust(study.net, from_file)
     try:
         (check_parts if faults.messages else read_inputs)(study.net, study.road, Options(**study.options))
     except InputError as error:
-        from_file = [name for name in study.options if name not in (overrides or {}) and name != "tariff"]
-        for fault in study.settings.located(error, from_file).faults:
+        unchanged = [name for name, value in from_file.items() if study.options.get(name) is value]
+        for fault in study.settings.located(error, unchanged).faults:
             faults.add(fault)
     faults.raise_any()
     return study
@@ -169,7 +182,9 @@ def check_study(folder: PathLike, overrides: Mapping[str, Any] | None = None) ->
 
 def _read(folder: Path, faults: Faults) -> Study:
     if not folder.is_dir():
-        remedy = "Give the folder that holds it." if folder.exists() else "Check the path, or start one with `pp-cpts init`."
+        remedy = (
+            "Give the folder that holds it." if folder.exists() else "Check the path, or start one with `pp-cpts init`."
+        )
         raise InputError(f"{folder} is not a study folder. {remedy}")
     finish_pending(folder)
     settings = Settings(folder / SETTINGS_FILE)
@@ -183,7 +198,9 @@ def _read(folder: Path, faults: Faults) -> Study:
         if path is None:
             others = [other.name for other in folder.iterdir() if other.stem.lower() not in _TABLES]
             if needed or any(Path(other).stem.lower() in (name[:-1], f"{name}.csv") for other in others):
-                raise InputError(f"{folder} has no {name}.csv or {name}.xlsx, only {listed(sorted(others))}. Add or rename it.")
+                raise InputError(
+                    f"{folder} has no {name}.csv or {name}.xlsx, only {listed(sorted(others))}. Add or rename it."
+                )
         return None if path is None else Sheet(path, dialect)
 
     study = Study(None, None, {}, settings)
@@ -214,7 +231,7 @@ def _read(folder: Path, faults: Faults) -> Study:
         if options.get("tariff") == _TARIFF_TABLE:
             del options["tariff"]
             if study.net is not None and "evcs" in study.net:
-                options["tariff"] = net_tables.read_tariff_table(sheet("tariff", True), list(read_stations(study.net).names))
+                options["tariff"] = net_tables.read_tariff_table(sheet("tariff", True), study.net)
         study.options = options
     return study
 
@@ -234,7 +251,9 @@ def _read_stations(study: Study, sheet: Sheet, extras: list[str], max_distance_m
 def _read_demand(study: Study, sheet: Sheet, arguments: dict[str, Any], extras: list[str]) -> None:
     arguments = dict(arguments)
     try:
-        ev_share = checks.number(arguments.pop("ev_share"), "ev_share", checks.SHARE) if "ev_share" in arguments else None
+        ev_share = (
+            checks.number(arguments.pop("ev_share"), "ev_share", checks.SHARE) if "ev_share" in arguments else None
+        )
         faults = Faults()
         with faults.gather():
             trips = road_tables.read_trips(sheet, study.road, extras, ev_share)
@@ -246,7 +265,9 @@ def _read_demand(study: Study, sheet: Sheet, arguments: dict[str, Any], extras: 
         else:
             set_demand(study.road, trips, **arguments)
     except InputError as error:
-        error = InputError(*(str(sheet.path) + fault[5:] if fault.startswith("trips") else fault for fault in error.faults))
+        error = InputError(
+            *(str(sheet.path) + fault[5:] if fault.startswith("trips") else fault for fault in error.faults)
+        )
         raise study.settings.located(error, [*arguments, "ev_share"]) from None
 
 

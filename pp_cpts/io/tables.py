@@ -58,11 +58,13 @@ class Sheet:
 
     def __init__(self, path: Path, dialect: Dialect | None = None) -> None:
         self.path, self._dialect = path, dialect or Dialect()
-        self._delimiter = None
+        self._delimiter = ""
         raw = self._read_xlsx() if path.suffix.lower() == ".xlsx" else self._read_csv()
         self.rows: list[Row] = []
         for number, row in raw:
-            trimmed = ["" if cell is None else cell.strip(_INVISIBLE) if isinstance(cell, str) else cell for cell in row]
+            trimmed = [
+                "" if cell is None else cell.strip(_INVISIBLE) if isinstance(cell, str) else cell for cell in row
+            ]
             while trimmed and trimmed[-1] == "":
                 trimmed.pop()
             if trimmed and not (len(trimmed) == 1 and str(trimmed[0]).startswith("#")):
@@ -103,7 +105,10 @@ class Sheet:
         except Exception as error:  # a damaged workbook fails in many ways
             raise InputError(f"{self.path} is no readable xlsx workbook ({error}). Save it again.") from error
         for number, (values, sources) in enumerate(itertools.zip_longest(rows, formulas, fillvalue=()), start=1):
-            if any(value is None and str(source).startswith("=") for value, source in itertools.zip_longest(values, sources)):
+            if any(
+                value is None and str(source).startswith("=")
+                for value, source in itertools.zip_longest(values, sources)
+            ):
                 raise InputError(
                     f"{self.path}, row {number} has a formula without a stored value. Open the file in a "
                     "spreadsheet and save it, or type the value."
@@ -116,7 +121,11 @@ class Sheet:
             return self._dialect.decimal
         distinct = {value for value in values if isinstance(value, str)}
         marks = cells.decimal_marks(distinct)
-        if not marks and self._delimiter == "," and not any(re.fullmatch(r"[+-]?[\d,]*,\d+", value) for value in distinct):
+        if (
+            not marks
+            and self._delimiter == ","
+            and not any(re.fullmatch(r"[+-]?[\d,]*,\d+", value) for value in distinct)
+        ):
             return "."
         return marks.pop() if len(marks) == 1 else None
 
@@ -139,7 +148,9 @@ class Sheet:
         body = [row for row in self.rows[position + 1 :] if row[1] != self.rows[position][1]]
         faults = Faults()
         for number, row in body:
-            if stray := [cell for place, cell in enumerate(row) if cell != "" and not (place < len(names) and names[place])]:
+            if stray := [
+                cell for place, cell in enumerate(row) if cell != "" and not (place < len(names) and names[place])
+            ]:
                 faults.add(
                     f"{self.path}, row {number}: {shown(stray[0])} stands in a column without a heading. Remove it; "
                     "if a decimal comma split a number, use semicolons between the cells."
@@ -162,9 +173,15 @@ class Sheet:
         return pd.DataFrame({name: pd.Series(values, numbers, object) for name, values in table.items()}, numbers)
 
     def parse(
-        self, name: str, column: Iterable[tuple[int, Any]], reader: Reader, decimal: str | None, faults: Faults,
-        *, required: bool,
-    ) -> list[Any]:  # fmt: skip
+        self,
+        name: str,
+        column: Iterable[tuple[int, Any]],
+        reader: Reader,
+        decimal: str | None,
+        faults: Faults,
+        *,
+        required: bool,
+    ) -> list[Any]:
         values, known = [], {}
         for number, cell in column:
             key = (type(cell), cell)
@@ -188,7 +205,9 @@ class Sheet:
         for heading in headings:
             name = schema.aliases.get(normal(heading), normal(heading))
             exact = cells.read_text(heading)
-            names.append(exact if exact in (extras or ()) else name if name in schema.columns else declared.get(name, exact))
+            names.append(
+                exact if exact in (extras or ()) else name if name in schema.columns else declared.get(name, exact)
+            )
         absent = [name for name in schema.columns if name not in names]
         suggested = ""
         for place, name in enumerate(names):
@@ -234,7 +253,9 @@ def _unclosed_quote(text: str, delimiter: str) -> int:
     return len(rows) if rows and rows[-1] != ["\x00end"] else 0
 
 
-def table_bytes(header: Sequence[Any], rows: Iterable[Sequence[Any]], file_name: str, *, keep_types: bool = False) -> bytes:
+def table_bytes(
+    header: Sequence[Any], rows: Iterable[Sequence[Any]], file_name: str, *, keep_types: bool = False
+) -> bytes:
     """A table as CSV or xlsx, by the file's name. Numbers keep every digit, and text never becomes a formula."""
     lines = itertools.chain(
         [[cells.written(name) for name in header]],

@@ -103,7 +103,8 @@ class _File:
 
 
 def _read_links(file: _File, distance_weight: float, toll_weight: float) -> Road:
-    links, unusable, nodes = [], [], set()
+    links, unusable = [], []
+    nodes: set[int] = set()
     for number, row in file.rows(_LINK_FIELDS, 7):
         ends = file.node(number, row[0]), file.node(number, row[1])
         capacity, length, free_flow, bpr_b, power = row[2:7]

@@ -32,7 +32,8 @@ def run_aem(game: Game, dso: Dso, record: Record, tariff: Floats, rule: str, sta
     """`rule` is "optimal", "dlmp" or "fixed", and `tariff` the first or only one."""
     generator, space = np.random.default_rng(seed), dso.space
     fit = _DemandFit(tariff.shape[1], dso.solver)
-    response, points = start, []
+    response = start
+    points: list[Point] = []
     for iteration in range(MAX_ITERATIONS):
         is_trial = rule == "optimal" and iteration < N_TRIALS
         if is_trial:
@@ -45,14 +46,13 @@ def run_aem(game: Game, dso: Dso, record: Record, tariff: Floats, rule: str, sta
             response = operator_step(game, tariff, own, response)
         points.append(assess_response(game, dso, tariff, response))
         changes = record.log("trial" if is_trial else "aem", points[-1])
-        # Algorithm 1 returns its last point. Only one that breaks grid limits yields to an earlier one.
-        is_formal = iteration > N_TRIALS and rule == "optimal"
-        if not is_formal or record.answer is None or _violation(points[-1]) <= _violation(record.answer):
+        has_settled = not is_trial and changes["tariff_change"] < TOLERANCE and changes["price_change"] < TOLERANCE
+        # Algorithm 1 returns its last point. If that breaks grid limits, an earlier one that does so less stays.
+        may_yield = rule == "optimal" and iteration > N_TRIALS and not has_settled
+        if not may_yield or record.answer is None or _violation(points[-1]) <= _violation(record.answer):
             record.answer = points[-1]
-        if not is_trial and changes["tariff_change"] < TOLERANCE and changes["price_change"] < TOLERANCE:
-            if rule != "optimal" or record.answer is points[-1] or _violation(record.answer) > 0:
-                record.answer = points[-1]
-                return
+        if has_settled:
+            return
     record.shortcoming = (
         f"AEM did not meet its stop rule in {MAX_ITERATIONS} iterations: tariffs last changed by "
         f"{changes['tariff_change']:.2%} and prices by {changes['price_change']:.2%}, and the rule is {TOLERANCE:.1%}"

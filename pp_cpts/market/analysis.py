@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ from pp_cpts.market.result import PricingResult
 from pp_cpts.road.links import Road
 from pp_cpts.traffic.drivers import Drivers
 
-Table = float | pd.DataFrame
+Table: TypeAlias = float | pd.DataFrame
 HOLD, JOIN = "result", "alternative"
 
 
@@ -77,9 +78,17 @@ def compute_regret(
 
 
 def best_response(
-    net: Net, road: Road, operator: str, price: Table, tariff: Table, *, method: str = "gradient",
-    generations: int = 200, population: int = 20, seed: int = 0,
-) -> BestResponse:  # fmt: skip
+    net: Net,
+    road: Road,
+    operator: str,
+    price: Table,
+    tariff: Table,
+    *,
+    method: str = "gradient",
+    generations: int = 200,
+    population: int = 20,
+    seed: int = 0,
+) -> BestResponse:
     """One operator's best prices while the others keep theirs, starting from `price`.
 
     Parameters
@@ -92,7 +101,7 @@ def best_response(
         `generations` of `population` points, and needs the extra `[genetic]`.
     """
     checks.choice(method, "method", ("gradient", "aem", "genetic"))
-    sizes = checks.whole_number(generations, "generations", 1), checks.whole_number(population, "population", 2)
+    sizes = (checks.whole_number(generations, "generations", 1), checks.whole_number(population, "population", 2))
     game, stations, start, tariffs = _position(net, road, price, tariff, "competitive")
     players = {ALLIANCE: np.ones(tariffs.shape, dtype=bool), **game.players}
     own = players[checks.choice(checks.label(operator), "operator", list(players))]
@@ -113,14 +122,12 @@ def best_response(
     return BestResponse(stations.frame(response.price), profit, profit - before, game.demand.n_solves)
 
 
-def payoff_matrix(
-    net: Net, road: Road, result: PricingResult, alternative_price: Table | None = None
-) -> PayoffMatrix:
+def payoff_matrix(net: Net, road: Road, result: PricingResult, alternative_price: Table | None = None) -> PayoffMatrix:
     """The operators' payoffs between a result's prices and alternative ones, at the result's tariff.
 
     By default the alternative is searched for: the prices that raise the smallest relative gain most.
     """
-    _check_result(result, "result")
+    check_result(result, "result")
     game, stations, start, tariff = _position(net, road, result.price, result.tariff, "competitive")
     if alternative_price is None:
         alternative = _better_for_all(game, tariff, start)
@@ -128,7 +135,10 @@ def payoff_matrix(
         alternative = stations.array(alternative_price, "alternative_price", len(tariff), checks.NON_NEGATIVE)
     n_players = len(game.players)
     alone = np.eye(n_players, dtype=bool)
-    choices = np.array(list(np.ndindex(*[2] * n_players)) if n_players <= 4 else [[0] * n_players, *alone, *~alone, [1] * n_players], bool)
+    choices = np.array(
+        list(np.ndindex(*[2] * n_players)) if n_players <= 4 else [[0] * n_players, *alone, *~alone, [1] * n_players],
+        bool,
+    )
     profits = {}
     for joining in choices:
         changed = np.any([own & joins for own, joins in zip(game.players.values(), joining)], axis=0)
@@ -149,7 +159,7 @@ def compare_results(results: Mapping[str, PricingResult]) -> pd.DataFrame:
     if not isinstance(results, Mapping) or not results:
         raise InputError("results must map names to results, such as {'flat': flat, 'optimal': optimal}.")
     for name, result in results.items():
-        _check_result(result, f"The result {name!r}")
+        check_result(result, f"The result {name!r}")
     return pd.DataFrame([result_row(result) for result in results.values()], list(results))
 
 
@@ -167,7 +177,7 @@ def result_row(result: PricingResult) -> dict[str, float | bool]:
     }
 
 
-def _check_result(result: object, what: str) -> None:
+def check_result(result: object, what: str) -> None:
     if not isinstance(result, PricingResult):
         raise InputError(f"{what} is a {type(result).__name__}. Give a result of run_pricing_equilibrium.")
 

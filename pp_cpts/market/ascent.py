@@ -18,9 +18,14 @@ _MOST_CUTS = 12
 
 
 def ascend(
-    evaluate: Callable[[Floats], tuple[float, Floats]], start: Floats, low: Floats, high: Floats,
-    curvature: Floats, least_gain: float, most_evaluations: int,
-) -> None:  # fmt: skip
+    evaluate: Callable[[Floats], tuple[float, Floats]],
+    start: Floats,
+    low: Floats,
+    high: Floats,
+    curvature: Floats,
+    least_gain: float,
+    most_evaluations: int,
+) -> None:
     """Climb until a step promises less than `least_gain`. `curvature` estimates minus the Hessian.
 
     `evaluate` returns the value and the gradient, and is left to remember the best point.
@@ -63,8 +68,12 @@ def _best_step(slopes: Floats, errors: Floats, curvature: Floats, down: Floats, 
     settings.verbose = False
     # A few dozen of these per best response; going through cvxpy would cost more than the traffic.
     solution = clarabel.DefaultSolver(
-        sparse.csc_matrix(quadratic), -np.eye(1, size + 1, size)[0], sparse.csc_matrix(rows), bounds,
-        [clarabel.NonnegativeConeT(len(bounds))], settings,
-    ).solve()  # fmt: skip
+        sparse.csc_matrix(quadratic),
+        -np.eye(1, size + 1, size)[0],
+        sparse.csc_matrix(rows),
+        bounds,
+        [clarabel.NonnegativeConeT(len(bounds))],
+        settings,
+    ).solve()
     step = np.clip(np.array(solution.x[:size]) * unit, down, up)
     return step, float((errors + slopes @ step).min() - step @ curvature @ step / 2)

@@ -78,16 +78,23 @@ class Dso:
         return Point(reaction, bill, profit, merit)
 
     def step(
-        self, tariff: Floats, load_mw: Floats, slopes: Slopes, worth: tuple[float, Floats] | None, limits: Limits,
-        *, radius: float = np.inf, proximity: float = 0.0,
-    ) -> Step | None:  # fmt: skip
+        self,
+        tariff: Floats,
+        load_mw: Floats,
+        slopes: Slopes,
+        worth: tuple[float, Floats] | None,
+        limits: Limits,
+        *,
+        radius: float = np.inf,
+        proximity: float = 0.0,
+    ) -> Step | None:
         """The best tariff within `radius` if load is linear in it. `proximity` is the weight in (32).
 
         `worth` holds that figure and its price gradient, for the welfare goal.
         """
         flat_tariff, flat_load, hours = tariff.ravel(), load_mw.ravel(), self.period_h
         revenue = Quadratic(
-            hours * flat_tariff @ flat_load, hours * (flat_load + flat_tariff @ slopes.load), hours * slopes.load
+            float(hours * flat_tariff @ flat_load), hours * (flat_load + flat_tariff @ slopes.load), hours * slopes.load
         )
         gain = revenue
         if worth is not None:
@@ -113,7 +120,7 @@ class Dso:
 class _QuadraticTerm:
     def __init__(self, change: Expression) -> None:
         size = change.size
-        self._value, self._slope, self._factor = cp.Parameter(), cp.Parameter(size), cp.Parameter((size, size))
+        self._value, self._slope, self._factor = (cp.Parameter(), cp.Parameter(size), cp.Parameter((size, size)))
         self.expression = self._value + self._slope @ change - cp.sum_squares(self._factor @ change)
 
     def assign(self, quadratic: Quadratic, span: float, money: float) -> None:
@@ -139,7 +146,7 @@ class _Programme:
         constraints = [*terms.constraints, self._demand]
         merit = self._gain.expression - terms.loss / dso.money_scale
         self._level = cp.Variable(int(np.prod(space.shape))) if ruled else None
-        if ruled:
+        if self._level is not None:
             self._tariff_now = cp.Parameter(size)
             self._low, self._high = cp.Parameter(self._level.size), cp.Parameter(self._level.size)
             constraints += [

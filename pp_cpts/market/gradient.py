@@ -42,9 +42,15 @@ class _Checked:
 
 class GradientMethod:
     def __init__(
-        self, game: Game, dso: Dso, record: Record, regret_tolerance: float, effort: float, seed: int,
+        self,
+        game: Game,
+        dso: Dso,
+        record: Record,
+        regret_tolerance: float,
+        effort: float,
+        seed: int,
         executor: Executor | None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self._game, self._dso, self._record = game, dso, record
         self._tolerance, self._effort, self._seed, self._executor = regret_tolerance, effort, seed, executor
         # Large models get fewer and rougher climbs. Counts, not clocks, keep the answer repeatable.
@@ -55,7 +61,7 @@ class GradientMethod:
         self._means = effort / work
 
     def fixed(self, tariff: Floats, start: Response) -> None:
-        self._choose([self._check(self._settled(tariff, start, "operators"), self._effort)])
+        self._choose([self._check(self._settled(tariff, start, "operators"))])
 
     def dlmp(self, tariff: Floats, start: Response) -> None:
         game, record = self._game, self._record
@@ -70,7 +76,7 @@ class GradientMethod:
                     record.log("dlmp", point)
                 else:
                     break
-            checked = self._check(point, self._effort)
+            checked = self._check(point)
             self._choose([checked])
             start, tariff = checked.regret.response, checked.point.reaction.tariff
             if np.allclose(start.price, point.reaction.price, rtol=1e-4) or record.cycling:
@@ -80,15 +86,18 @@ class GradientMethod:
 
     def optimal(self, start: Response) -> None:
         flat = self._settled(self._dso.space.flat(), start, "flat")
-        tops = [flat]
+        tops: list[Point] = [flat]
+        checked: list[_Checked] = []
         with self._game.budget.only(_SEARCH_TIME_SHARE):
             try:
                 # If operators cycle even here, a long search through their equilibria would mean little.
-                checked = [self._check(flat, self._effort)] if self._is_small else []
-                tops = [checked[0].point] if checked else tops
+                if self._is_small:
+                    checked.append(self._check(flat))
+                    tops[0] = checked[0].point
+                    self._choose(checked)
                 self._search(tops, thorough=not checked or checked[0].share <= self._tolerance)
             except OutOfTime:
-                checked, self._record.shortcoming = [], self._game.budget.reason
+                self._record.stop_early()
         self._verify(tops, checked, flat)
 
     def _same_tariff(self, tariff: Floats, point: Point, slack: float = 1) -> bool:
@@ -179,7 +188,7 @@ class GradientMethod:
             point = waiting.pop(0)
             seen.append(point.reaction.tariff)
             waiting = [other for other in waiting if not is_near(space, other.reaction.tariff, seen)]
-            checked.append(self._check(point, self._effort))
+            checked.append(self._check(point))
             self._choose(checked)
             if checked[-1].share > self._tolerance and self._is_small:
                 # The equilibrium broke somewhere on the way from the flat tariff, so try half the way.
@@ -189,7 +198,7 @@ class GradientMethod:
                 waiting.sort(key=lambda point: -point.merit)
         self._choose(checked)
 
-    def _check(self, point: Point, effort: float) -> _Checked:
+    def _check(self, point: Point) -> _Checked:
         """The point of least regret that best responses reach from here."""
         game, tariff = self._game, point.reaction.tariff
         self._record.announce("checking the equilibrium")
@@ -197,7 +206,7 @@ class GradientMethod:
         target = self._tolerance * (_TIGHT if self._is_small else 0.5)
         least = None
         try:
-            for regret in checked_points(game, tariff, response, target, effort, self._seed):
+            for regret in checked_points(game, tariff, response, target, self._effort, self._seed):
                 least = regret
         except OutOfTime:
             if least is None:

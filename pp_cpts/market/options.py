@@ -56,8 +56,10 @@ class Options:
             lambda: choose_solver(self.solver),
             lambda: checks.number(self.effort, "effort", EFFORT),
             lambda: checks.number(self.regret_tolerance, "regret_tolerance", _TOLERANCE),
-            lambda: self.time_limit_s is None
-            or checks.number(self.time_limit_s, "time_limit_s", checks.POSITIVE_OR_INFINITE),
+            lambda: (
+                self.time_limit_s is None
+                or checks.number(self.time_limit_s, "time_limit_s", checks.POSITIVE_OR_INFINITE)
+            ),
             self.scenario_weights,
         ):
             with faults.gather():
@@ -151,7 +153,11 @@ def _read_grid(net: Net, road: Road, options: Options) -> tuple[list[GridCase], 
     cases = read_cases(net, stations, profiles, list(options.scenario_weights()), n_periods, period_h, typical_mw)
     space = build_space(cases[0], options.tariff_rule if isinstance(options.tariff_rule, TariffRule) else TariffRule())
     fixed = options.rule == "fixed"
-    return cases, space, stations.array(options.tariff, "tariff", n_periods, checks.NON_NEGATIVE) if fixed else space.flat()
+    return (
+        cases,
+        space,
+        stations.array(options.tariff, "tariff", n_periods, checks.NON_NEGATIVE) if fixed else space.flat(),
+    )
 
 
 def _sizes(road: Road, stations: Stations, fallback_periods: int) -> tuple[int, float, Floats]:
@@ -162,4 +168,4 @@ def _sizes(road: Road, stations: Stations, fallback_periods: int) -> tuple[int, 
         return fallback_periods, 1.0, np.zeros(len(stations))
     rows_per_period = np.where(demand.period < 0, 1, 1 / demand.n_periods)
     total_mw = demand.ev_vph @ rows_per_period * demand.profile.max() * (demand.class_share @ demand.class_energy_mwh)
-    return demand.n_periods, demand.period_h, total_mw * stations["capacity_vph"] / stations["capacity_vph"].sum()
+    return (demand.n_periods, demand.period_h, total_mw * stations["capacity_vph"] / stations["capacity_vph"].sum())

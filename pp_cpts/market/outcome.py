@@ -22,6 +22,7 @@ from pp_cpts.traffic.drivers import Response
 from pp_cpts.traffic.result import doubts_about, tabulate
 
 _LIBRARIES = ("pandapower", "cvxpy", "clarabel", "numba", "numpy", "scipy", "pandas", "networkx")
+NOT_CONVERGED, NO_EQUILIBRIUM = "Not converged", "these prices are no equilibrium"
 _TRUSTED_GAP = 1e4 * TIGHT_GAP
 
 
@@ -84,7 +85,7 @@ def _scenario_table(
     for grid, weight in zip(grids.values(), weights):
         import_mw = grid.import_mw.sum(axis=1)
         profit = revenue + grid.retail_revenue - grid.cost
-        peak_mw, ramp_mw, loss_mwh = import_mw.max(), import_mw.diff().abs().sum(), period_h * grid.loss_mw.sum()
+        peak_mw, ramp_mw, loss_mwh = (import_mw.max(), import_mw.diff().abs().sum(), period_h * grid.loss_mw.sum())
         minded = (
             objective.peak_cost_per_mw * peak_mw
             + objective.ramp_cost_per_mw * ramp_mw
@@ -131,7 +132,7 @@ def _judge(result: PricingResult, inputs: Inputs, options: Options, record: Reco
     if options.method == "gradient":
         reasons, doubts = reasons + doubts, []
     result.converged = not reasons
-    result.messages[:0] = [f"Not converged: {reason}." for reason in reasons]
+    result.messages[:0] = [f"{NOT_CONVERGED}: {reason}." for reason in reasons]
     result.messages += [f"{doubt[0].upper()}{doubt[1:]}." for doubt in doubts]
     if options.rule in ("optimal", "dlmp") and any(
         grid.cost - grid.cost_bound > 1e-4 * abs(grid.cost) for grid in result.grids.values()
@@ -149,7 +150,7 @@ def _regret_doubts(result: PricingResult, inputs: Inputs, record: Record) -> lis
     player = excess.idxmax()
     gain = f"{player} could still gain {result.regret[player]:,.2f}, where {result.epsilon[player]:,.2f} is tolerated"
     if not record.cycling or record.shortcoming:
-        return [f"these prices are no equilibrium: {gain}"]
+        return [f"{NO_EQUILIBRIUM}: {gain}"]
     remedy = "A larger dispersion" if inputs.problem.demand.dispersion else "Logit choice (dispersion in set_demand)"
     return [
         f"no pure equilibrium was found. At the point of least regret, which is returned, {gain}. Where a small "

@@ -75,7 +75,9 @@ class Tangent:
             block = np.ix_(own.ravel(), own.ravel())
             self._own_transposed[block] = self.elasticity[block].T
             self.jacobian[own.ravel()] += hessian[own.ravel()]
-            self.jacobian[block] = concave_part(self.jacobian[block] + self._own_transposed[block], 0.02 * typical_slope)
+            self.jacobian[block] = concave_part(
+                self.jacobian[block] + self._own_transposed[block], 0.02 * typical_slope
+            )
 
     def conditions(self, tariff: Floats, response: Response) -> Floats:
         """Each price's effect on its own player's profit per hour."""

@@ -14,6 +14,8 @@ from pp_cpts.market.dso import Point
 from pp_cpts.market.game import Game
 from pp_cpts.market.regret import Regret
 
+STOPPED_EARLY = "the run returns its best point so far, because"
+
 
 @dataclass
 class Record:
@@ -47,6 +49,9 @@ class Record:
         self.bar.update()
         return row
 
+    def stop_early(self) -> None:
+        self.shortcoming = f"{STOPPED_EARLY} {self.game.budget.reason}"
+
     def announce(self, activity: str) -> None:
         self.bar.set_postfix_str(activity)
 
@@ -55,4 +60,4 @@ class Record:
 
 
 def _relative_change(now: Floats, before: Floats) -> float:
-    return float(np.linalg.norm(now - before) / max(np.linalg.norm(before), 1e-12))
+    return float(np.linalg.norm(now - before) / max(float(np.linalg.norm(before)), 1e-12))

@@ -43,9 +43,15 @@ class Deviations:
     """One player's search for better prices while its rivals keep theirs."""
 
     def __init__(
-        self, game: Game, tariff: Floats, own: Bools, start: Response, n_solves: float = np.inf,
-        enough_gain: float = np.inf, tangent: Tangent | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        game: Game,
+        tariff: Floats,
+        own: Bools,
+        start: Response,
+        n_solves: float = np.inf,
+        enough_gain: float = np.inf,
+        tangent: Tangent | None = None,
+    ) -> None:
         """`explore` stops once it has used `n_solves`, or found `enough_gain`."""
         self._game, self._tariff, self._own, self._start = game, tariff, own, start
         self.low, self.high = game.low[own], game.high[own]
@@ -152,7 +158,7 @@ def search_regret(
     for number, own in enumerate(game.players.values()):
         search = Deviations(game, tariff, own, response, n_solves, give_up_share * regret.stake[number], tangent)
         search.explore(np.random.default_rng([seed, number]))
-        regret.gain[number], regret.deviations[number] = search.best_profit - regret.profit[number], search.best
+        regret.gain[number], regret.deviations[number] = (search.best_profit - regret.profit[number], search.best)
         if regret.share()[number] > give_up_share:
             break
     return regret

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
 from collections.abc import Mapping
 from concurrent.futures import Executor
@@ -24,7 +25,7 @@ from pp_cpts.market.game import TIGHT_GAP, build_game, operators_of
 from pp_cpts.market.gradient import GradientMethod
 from pp_cpts.market.objective import Objective
 from pp_cpts.market.options import Inputs, Options, read_inputs
-from pp_cpts.market.outcome import build_result
+from pp_cpts.market.outcome import NO_EQUILIBRIUM, NOT_CONVERGED, build_result
 from pp_cpts.market.record import Record
 from pp_cpts.market.regret import search_regret
 from pp_cpts.market.result import PricingResult
@@ -86,32 +87,48 @@ def run_pricing_equilibrium(
     executor
         Runs the DSO's starts in parallel. The result is the same without it.
     """
-    started = time.perf_counter()
     options = Options(
         method, game, tariff, seed, solver, objective, tariff_rule, scenarios, effort, regret_tolerance, time_limit_s
     )
-    if executor is not None and not isinstance(executor, Executor):
-        raise InputError("executor must be a concurrent.futures.Executor; for Dask, give client.get_executor().")
-    with collecting_warnings() as input_notes:
-        inputs = read_inputs(net, road, options)
-    for note in input_notes:
-        warn(note)
-    budget = Budget(time_limit_s)
-    hidden = None if progress is None else not progress
-    # The market's matrices are small, and BLAS threads would only compete with the traffic's.
-    with (
-        tqdm(desc=method, unit=" steps", disable=hidden, leave=False) as bar,
-        threadpool_limits(1),
-        budget.catching_interrupt(),
-    ):
-        result = _solve(inputs, options, budget, bar, executor)
-    result.runtime_s = time.perf_counter() - started
+    check_executor(executor)
+    result = solve_pricing(net, road, options, progress, executor)
     net["res_evcs"] = _station_results(result)
     stamp(net)
     for message in result.messages:
         # AEM's stop rule never claimed an equilibrium, so its regret is a note and not a warning.
-        if not (method == "aem" and message.startswith("These prices are no equilibrium")):
-            warn(message, ConvergenceWarning if message.startswith("Not converged") else CptsWarning)
+        if not (method == "aem" and message.startswith(NO_EQUILIBRIUM.capitalize())):
+            warn(message, ConvergenceWarning if message.startswith(NOT_CONVERGED) else CptsWarning)
+    return result
+
+
+def check_executor(executor: object) -> None:
+    if executor is not None and not isinstance(executor, Executor):
+        raise InputError("executor must be a concurrent.futures.Executor; for Dask, give client.get_executor().")
+
+
+def solve_pricing(
+    net: Net,
+    road: Road,
+    options: Options,
+    progress: bool | None = False,
+    executor: Executor | None = None,
+    *,
+    interruptible: bool = True,
+) -> PricingResult:
+    """The run without its side effects. With `interruptible`, Ctrl-C returns the best point."""
+    started = time.perf_counter()
+    with collecting_warnings() as input_notes:
+        inputs = read_inputs(net, road, options)
+    budget = Budget(options.time_limit_s)
+    hidden = None if progress is None else not progress
+    # The market's matrices are small, and BLAS threads would only compete with the traffic's.
+    with (
+        tqdm(desc=options.method, unit=" steps", disable=hidden, leave=False) as bar,
+        threadpool_limits(1),
+        budget.catching_interrupt() if interruptible else contextlib.nullcontext(),
+    ):
+        result = _solve(inputs, options, budget, bar, executor)
+    result.runtime_s = time.perf_counter() - started
     result.messages += input_notes
     return result
 
@@ -150,9 +167,8 @@ def _solve(inputs: Inputs, options: Options, budget: Budget, bar: tqdm, executor
             else:
                 (search.dlmp if options.rule == "dlmp" else search.fixed)(inputs.tariff, start)
             budget.check()
-    except (OutOfTime, KeyboardInterrupt) as stop:
-        budget.interrupted |= isinstance(stop, KeyboardInterrupt)
-        record.shortcoming = budget.reason
+    except OutOfTime:
+        record.stop_early()
     if options.method == "gradient" or record.history().empty:
         record.log("final", record.answer)
     record.announce("AC check")

@@ -51,7 +51,9 @@ def neighbour_starts(space: TariffSpace, tariff: Floats) -> Iterator[Floats]:
     for block, group in np.ndindex(space.shape):
         chosen = np.zeros(space.shape, dtype=bool)
         chosen[block, group] = True
-        yield space.allowed(np.where(chosen, space.low, level)) if at_cap[block, group] else _capped(space, level, chosen)
+        yield (
+            space.allowed(np.where(chosen, space.low, level)) if at_cap[block, group] else _capped(space, level, chosen)
+        )
     for group in range(n_groups):
         yield from exchanges([group])
 

@@ -71,7 +71,9 @@ class GridSupply:
 
     def terms(self, load_mw: Expression, limits: Limits) -> Terms:
         models = [BranchFlow(case, load_mw, limits, _MARGIN) for case in self.cases]
-        net_costs = [model.cost - model.case.injections.fixed_retail_per_h.sum() * model.case.period_h for model in models]
+        net_costs = [
+            model.cost - model.case.injections.fixed_retail_per_h.sum() * model.case.period_h for model in models
+        ]
         losses = [cost + model.extra_cost(extra_costs(self.objective)) for cost, model in zip(net_costs, models)]
         constraints = [constraint for model in models for constraint in model.constraints]
         if self.objective.cvar_level and len(models) > 1:
@@ -92,9 +94,13 @@ class GridSupply:
         for limits in (Limits.SOFT, Limits.SHEDDING):
             if (scenario, limits) not in self._opfs:
                 self._opfs[scenario, limits] = Opf(
-                    self.cases[scenario], self.solver, limits, extra_costs(self.objective),
-                    self._penalty_per_mwh, _MARGIN / 2,
-                )  # fmt: skip
+                    self.cases[scenario],
+                    self.solver,
+                    limits,
+                    extra_costs(self.objective),
+                    self._penalty_per_mwh,
+                    _MARGIN / 2,
+                )
             try:
                 if (dispatch := self._opfs[scenario, limits].relaxed(load_mw, reuse=True)) is not None:
                     return dispatch, limits

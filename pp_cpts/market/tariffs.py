@@ -41,11 +41,15 @@ class TariffRule:
 
     def __post_init__(self) -> None:
         if isinstance(self.groups, (Mapping, pd.Series)):
-            object.__setattr__(self, "groups", {checks.label(name): _plain(group) for name, group in self.groups.items()})
+            object.__setattr__(
+                self, "groups", {checks.label(name): _plain(group) for name, group in self.groups.items()}
+            )
         else:
             checks.choice(self.groups, "The tariff rule's groups", GROUPINGS)
         if self.blocks is not None:
-            if np.ndim(np.array(self.blocks, dtype=object)) != 1 or any(isinstance(block, list) for block in self.blocks):
+            if np.ndim(np.array(self.blocks, dtype=object)) != 1 or any(
+                isinstance(block, list) for block in self.blocks
+            ):
                 raise InputError(f"blocks is {shown(self.blocks)}. Give one label per period, such as [0, 1, 1, 0].")
             object.__setattr__(self, "blocks", [_plain(block) for block in self.blocks])
 

@@ -35,9 +35,15 @@ _ENERGY_MWH = 0.045
 
 
 def synthetic_city(
-    n_nodes: int = 400, n_pairs: int = 1000, n_stations: int = 20, n_operators: int = 3, n_periods: int = 6,
-    *, charging_mw: float = 6.0, seed: int = 0,
-) -> tuple[Net, Road]:  # fmt: skip
+    n_nodes: int = 400,
+    n_pairs: int = 1000,
+    n_stations: int = 20,
+    n_operators: int = 3,
+    n_periods: int = 6,
+    *,
+    charging_mw: float = 6.0,
+    seed: int = 0,
+) -> tuple[Net, Road]:
     """A seeded, made-up road with trips and stations, laid over the area of `mv_oberrhein`.
 
     Parameters
@@ -79,7 +85,7 @@ def synthetic_city(
     trips = _trips(nodes, int(n_pairs), generator)
     share = trips.pop("share")
     trips = trips.assign(gv_vph=share * _VPH_PER_ROAD_ROW * side, ev_vph=share * ev_vph)
-    set_demand(road, trips, profile=by_period(_TRAFFIC))
+    set_demand(road, trips, profile=by_period(_TRAFFIC).tolist())
 
     sizes = generator.uniform(0.7, 1.3, n_stations)
     sites = np.resize(generator.permutation(len(buses)), n_stations)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import inspect
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -117,6 +118,9 @@ def set_demand(
     _validate(road, stored)
     numbers = {name: _vehicles(trips, name) for name in ("gv_vph", "ev_vph")}
     road.graph["demand"] = {**stored, "trips": trips.assign(**numbers).reset_index(drop=True)}
+
+
+DEMAND_SETTINGS = list(inspect.signature(set_demand).parameters)[2:]
 
 
 def update_demand(road: Road, **changes: Any) -> None:

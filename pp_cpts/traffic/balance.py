@@ -138,7 +138,9 @@ def _newton_direction(
             norm += is_free[swap] * force[swap] ** 2
         first_norm = norm if attempt == 0 else first_norm
         tolerance = _CG_TOLERANCE * min(math.sqrt(first_norm / norm), 1.0)
-        target = solve_system(build_system(swaps, slope, is_free, damping, queue_span), force, tolerance, _CG_ITERATIONS)[0]
+        target = solve_system(
+            build_system(swaps, slope, is_free, damping, queue_span), force, tolerance, _CG_ITERATIONS
+        )[0]
         for swap in range(size):
             target[swap] += start[swap]
             clamped[swap] = min(max(target[swap], down[swap]), up[swap])

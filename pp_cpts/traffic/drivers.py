@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -93,9 +94,7 @@ class Drivers:
         # Roughly proportional to the time of a solve, yet the same on every machine.
         self.work_per_solve = 1 + (n_tree_links + 30 * len(travel.trips) + 100 * len(problem.curves)) / 1e5
 
-    def respond(
-        self, price: Floats, gap: float, near: Response | None = None, budget: Budget | None = None
-    ) -> Response:
+    def respond(self, price: Floats, gap: float, near: Any = None, budget: Budget | None = None) -> Response:
         """`near` is an earlier response whose routes are a better start than the last one's."""
         if near is not None:
             self._solver.routes = near.state.routes

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -17,6 +18,11 @@ Outcome = TypeVar("Outcome")
 # to fork or unsafe to enter from two threads, and users do both.
 kernel: Callable[[Callable[..., Any]], Any] = numba.njit(cache=True, nogil=True, error_model="numpy")
 inlined: Callable[[Callable[..., Any]], Any] = numba.njit(inline="always", error_model="numpy")
+
+
+def is_compiled() -> bool:
+    """Whether an earlier run has left kernels in numba's cache."""
+    return any(Path(enlarged.stats.cache_path).glob("balance.*.nbi"))
 
 
 def thread_count() -> int:

@@ -57,16 +57,14 @@ def _band_solve(factor: Floats, vector: Floats) -> None:
         vector[row] = rest * factor[row, width]
     for row in range(len(factor) - 1, -1, -1):
         first = max(row - width, 0)
-        left, unknown, value = factor[row, first - row + width :], vector[first:], vector[row] * factor[row, width]
+        left, unknown, value = (factor[row, first - row + width :], vector[first:], vector[row] * factor[row, width])
         vector[row] = value
         for inner in range(row - first):
             unknown[inner] -= left[inner] * value
 
 
 @kernel
-def build_system(
-    swaps: Swaps, slope: Floats, is_free: Bools, damping: Floats, queue_span: tuple[int, int]
-) -> System:
+def build_system(swaps: Swaps, slope: Floats, is_free: Bools, damping: Floats, queue_span: tuple[int, int]) -> System:
     """`damping` runs over all swaps, and `queue_span` is the range of the queues in `swaps.arcs`."""
     first_queue, n_queues = queue_span[0], queue_span[1] - queue_span[0]
     free = np.flatnonzero(is_free)
@@ -91,11 +89,11 @@ def build_system(
     for queue in range(n_queues):
         band[queue, width] = 1.0 / max(slope[first_queue + queue], _LEAST_SLOPE)
     for index in range(len(free)):
-        gaining, losing = np.int64(queues[index, 0]), np.int64(queues[index, 1])
-        if gaining < n_queues:
-            band[gaining, width] += per_diagonal[index]
-            band[losing, width] += per_diagonal[index]
-            band[max(gaining, losing), width - abs(gaining - losing)] -= per_diagonal[index]
+        lower, upper = min(queues[index, 0], queues[index, 1]), max(queues[index, 0], queues[index, 1])
+        if upper < n_queues:
+            band[lower, width] += per_diagonal[index]
+            band[upper, width] += per_diagonal[index]
+            band[upper, width - upper + lower] -= per_diagonal[index]
     _band_cholesky(band)
     return System(swaps, slope, free, free_damping, per_diagonal, queues, band)
 

@@ -63,7 +63,7 @@ def grow_tree(graph: Graph, cost: Floats, source: int, order: Ints, minutes: Flo
     waiting = np.zeros(n_nodes, np.bool_)
     recording = order[n_nodes] == 0
     order[0] = source
-    n_ordered = max(np.int64(order[n_nodes]), 1)
+    n_ordered = 1 if recording else np.int64(order[n_nodes])
     for node in range(n_nodes):
         minutes[node], last_link[node] = np.inf, -1
     for rank in range(n_ordered):
@@ -108,7 +108,5 @@ def grow_forest(graph: Graph, cost: Floats, sources: Ints, orders: Ints) -> Fore
     minutes, last_link = np.empty(shape), np.empty(shape, np.int32)
     for index in range(len(sources)):
         for row in range(len(cost)):
-            grow_tree(
-                graph, cost[row], sources[index], orders[index, row], minutes[index, row], last_link[index, row]
-            )
+            grow_tree(graph, cost[row], sources[index], orders[index, row], minutes[index, row], last_link[index, row])
     return Forest(minutes, last_link)

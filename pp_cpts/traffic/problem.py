@@ -130,9 +130,16 @@ def build_problem(road: Road, stations: Stations | None) -> Problem:
     first_choice = first_charge + n_classes * n_periods * n_stations
     max_shift = min(demand.max_shift, n_periods - 1)
     layout = Layout(
-        n_periods, len(links), n_stations, first_queue, first_charge, first_choice,
-        max_shift, demand.shift_cost, demand.dispersion > 0,
-    )  # fmt: skip
+        n_periods,
+        len(links),
+        n_stations,
+        first_queue,
+        first_charge,
+        first_choice,
+        max_shift,
+        demand.shift_cost,
+        demand.dispersion > 0,
+    )
     electric = np.flatnonzero(trips["vehicle"] > 0)
     if layout.logit:
         _refuse_above(len(electric) * n_stations, MAX_LOGIT_CHOICES, "logit choices (EV trips x stations)")
@@ -142,11 +149,17 @@ def build_problem(road: Road, stations: Stations | None) -> Problem:
     n_tree_nodes = (len(origin_node) + 6 * n_stations) * len(toll_min) * len(links.nodes)
     _refuse_above(n_tree_nodes, MAX_TREE_NODES, "tree nodes (origins x periods x road nodes)")
     travel = Travel(
-        trips, vehicles, origin_node.astype(np.int64), np.append(first_trip, len(trips)),
-        station_node, links.values["toll"].ravel(),
-    )  # fmt: skip
+        trips,
+        vehicles,
+        origin_node.astype(np.int64),
+        np.append(first_trip, len(trips)),
+        station_node,
+        links.values["toll"].ravel(),
+    )
     first_link = np.searchsorted(links.tail, np.arange(len(links.nodes) + 1))
-    graph = Graph(*(part.astype(np.uint32) for part in (first_link, links.tail, links.head)), links.through)
+    graph = Graph(
+        first_link.astype(np.uint32), links.tail.astype(np.uint32), links.head.astype(np.uint32), links.through
+    )
     runs = [_link_curves(links), _queue_curves(stations, n_periods), np.zeros(first_choice - first_charge, CURVE)]
     if layout.logit:
         runs.append(_choice_curves(trips[electric], vehicles, demand.dispersion, n_stations))

@@ -115,9 +115,7 @@ def tabulate(response: Response, gap: float) -> TrafficResult:
     stations, demand = problem.stations, problem.demand
     queues = slice(layout.first_queue, layout.first_charge)
     class_mw = state.flow[problem.charges].reshape(problem.class_shape) * demand.class_energy_mwh[:, None, None]
-    class_axis = pd.MultiIndex.from_product(
-        [demand.class_names, range(layout.n_periods)], names=["ev_class", "period"]
-    )
+    class_axis = pd.MultiIndex.from_product([demand.class_names, range(layout.n_periods)], names=["ev_class", "period"])
     return TrafficResult(
         links=_link_table(state),
         price=stations.frame(state.price),

@@ -93,9 +93,15 @@ def seal(routes: Routes, route: int, end: int, toll: Floats, min_per_money: floa
 
 @kernel
 def write_route(
-    graph: Graph, layout: Layout, travel: Travel, origin_link: Ints, onward_link: Ints,
-    option: tuple[int, int, int], routes: Routes, route: int,
-) -> None:  # fmt: skip
+    graph: Graph,
+    layout: Layout,
+    travel: Travel,
+    origin_link: Ints,
+    onward_link: Ints,
+    option: tuple[int, int, int],
+    routes: Routes,
+    route: int,
+) -> None:
     """Store the cheapest route of an option (trip, period, station) as number `route`."""
     trip_index, period, station = option
     trip = travel.trips[trip_index]
@@ -130,9 +136,15 @@ def with_room(routes: Routes, n_routes: int, more_routes: int, more_arcs: int) -
 
 @inlined
 def _cheapest_options(
-    layout: Layout, trip: Any, vehicle: Any, origin_min: Floats, stop_min: Floats, onward_min: Floats,
-    option_min: Floats, option_period: Ints,
-) -> int:  # fmt: skip
+    layout: Layout,
+    trip: Any,
+    vehicle: Any,
+    origin_min: Floats,
+    stop_min: Floats,
+    onward_min: Floats,
+    option_min: Floats,
+    option_period: Ints,
+) -> int:
     """Fill in the best period and its cost for each station, or once for gasoline. Return how many."""
     n_options = layout.n_stations if trip.vehicle > 0 else 1
     for option in range(n_options):
@@ -151,9 +163,16 @@ def _cheapest_options(
 
 @kernel
 def _search_trips(
-    graph: Graph, layout: Layout, travel: Travel, costs: Costs, forest: Forest, old: Routes, new: Routes,
-    span: tuple[int, int, int, int], trip_min: Floats,
-) -> tuple[int, int, int, float]:  # fmt: skip
+    graph: Graph,
+    layout: Layout,
+    travel: Travel,
+    costs: Costs,
+    forest: Forest,
+    old: Routes,
+    new: Routes,
+    span: tuple[int, int, int, int],
+    trip_min: Floats,
+) -> tuple[int, int, int, float]:
     """Carry trips of one origin from `old` to `new` until they are done or `new` is full.
 
     `span` is the first trip, the end of the trips, and the next route of `old` and of `new`. Returns
@@ -236,9 +255,15 @@ def first_route(info: np.ndarray, trip: int) -> int:
 
 @kernel
 def search_block(
-    graph: Graph, layout: Layout, travel: Travel, costs: Costs, old: Routes, orders: Ints,
-    origins: tuple[int, int], trip_min: Floats,
-) -> Found:  # fmt: skip
+    graph: Graph,
+    layout: Layout,
+    travel: Travel,
+    costs: Costs,
+    old: Routes,
+    orders: Ints,
+    origins: tuple[int, int],
+    trip_min: Floats,
+) -> Found:
     """Renew the routes of a range of origins, and write each trip's least cost into `trip_min`."""
     first_trip, end_trip = travel.first_trip[origins[0]], travel.first_trip[origins[1]]
     old_route, end_old = first_route(old.info, first_trip), first_route(old.info, end_trip)

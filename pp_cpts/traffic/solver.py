@@ -140,11 +140,17 @@ class Assignment:
         self.trip_min = np.empty_like(self.trip_min)
         found = in_parallel(
             lambda origins: search_block(
-                problem.graph, problem.layout, problem.travel, costs,
-                self.routes, self.origin_orders, origins, self.trip_min,
+                problem.graph,
+                problem.layout,
+                problem.travel,
+                costs,
+                self.routes,
+                self.origin_orders,
+                origins,
+                self.trip_min,
             ),
             problem.blocks,
-        )  # fmt: skip
+        )
         self.routes = joined([block.routes for block in found])
         self._least = max(math.fsum(block.least for block in found), 1e-300)
         return math.fsum(block.excess for block in found)

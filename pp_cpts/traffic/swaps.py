@@ -93,7 +93,9 @@ def _group_members(members: np.ndarray, info: np.ndarray) -> tuple[Ints, Floats]
 
 
 @kernel
-def find_swaps(routes: Routes, trip_vph: Floats, n_arcs: int, n_choices: int, used_only: bool) -> tuple[Swaps, np.ndarray]:
+def find_swaps(
+    routes: Routes, trip_vph: Floats, n_arcs: int, n_choices: int, used_only: bool
+) -> tuple[Swaps, np.ndarray]:
     """The swaps between the routes of trips that have vehicles, and their members."""
     members = _list_members(routes, trip_vph, n_choices, used_only)
     example, fixed_min = _group_members(members, routes.info)

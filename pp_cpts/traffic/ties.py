@@ -7,6 +7,8 @@ trees, and by each trip's equal-cost periods and stations. Both are written as p
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from pp_cpts._checks import Bools, Floats, Ints
@@ -40,18 +42,34 @@ def spanning_swaps(state: Assignment) -> Swaps:
     onward_ends = np.zeros(costs.onward_link.shape, dtype=bool)
     parts = in_parallel(
         lambda origins: _ties_from_origins(
-            problem.graph, problem.layout, problem.travel, costs,
-            state.routes, state.origin_orders, origins, onward_ends, tolerance_min,
+            problem.graph,
+            problem.layout,
+            problem.travel,
+            costs,
+            state.routes,
+            state.origin_orders,
+            origins,
+            onward_ends,
+            tolerance_min,
         ),
         problem.blocks,
-    )  # fmt: skip
+    )
     onward = Forest(np.ascontiguousarray(costs.onward_min.transpose(2, 0, 1)), costs.onward_link)
     parts.append(
-        trimmed(*_add_cycles(
-            problem.graph, problem.layout, costs.tree_min, onward, problem.travel.station_node,
-            onward_ends, tolerance_min, allocate(0, 0), 0,
-        ))
-    )  # fmt: skip
+        trimmed(
+            *_add_cycles(
+                problem.graph,
+                problem.layout,
+                costs.tree_min,
+                onward,
+                problem.travel.station_node,
+                onward_ends,
+                tolerance_min,
+                allocate(0, 0),
+                0,
+            )
+        )
+    )
     routes = joined([state.routes, *parts])
     n_held, n_trips = len(state.routes.info), len(state.trip_vph)
     n_pairs = (len(routes.info) - n_held) // 2
@@ -65,9 +83,16 @@ def spanning_swaps(state: Assignment) -> Swaps:
 
 @kernel
 def _add_cycles(
-    graph: Graph, layout: Layout, tree_min: Floats, forest: Forest, sources: Ints, ends: Bools,
-    tolerance_min: float, pairs: Routes, n_routes: int,
-) -> tuple[Routes, int]:  # fmt: skip
+    graph: Graph,
+    layout: Layout,
+    tree_min: Floats,
+    forest: Forest,
+    sources: Ints,
+    ends: Bools,
+    tolerance_min: float,
+    pairs: Routes,
+    n_routes: int,
+) -> tuple[Routes, int]:
     """Add a pair for each equal-cost link outside a tree that lies on the way to one of the tree's `ends`."""
     tail, head, through = graph.tail, graph.head, graph.through
     n_nodes, no_toll = len(through), np.empty(0)
@@ -108,23 +133,31 @@ def _add_cycles(
 
 @kernel
 def _mark_path(tail: Ints, last_link: Ints, node: int, on_way: Bools) -> None:
-    while not on_way[node]:
-        on_way[node] = True
-        if last_link[node] >= 0:
-            node = np.int64(tail[last_link[node]])
+    here = np.int64(node)
+    while not on_way[here]:
+        on_way[here] = True
+        if last_link[here] >= 0:
+            here = np.int64(tail[last_link[here]])
 
 
 @kernel
 def _tied_options(
-    layout: Layout, travel: Travel, costs: Costs, forest: Forest, held: Routes, origin: int,
-    ends: Bools, onward_ends: Bools, tolerance_min: float,
-) -> list[tuple[int, int, int]]:  # fmt: skip
+    layout: Layout,
+    travel: Travel,
+    costs: Costs,
+    forest: Forest,
+    held: Routes,
+    origin: int,
+    ends: Bools,
+    onward_ends: Bools,
+    tolerance_min: float,
+) -> list[tuple[int, int, int]]:
     """Pairs of options (trip, period, station): a used one, and an unused one of equal cost.
 
     Also marks the nodes at which the paths of all cheapest options end.
     """
     info, share, trips, vehicles = held.info, held.share, travel.trips, travel.vehicles
-    arc_min, onward_min, origin_min, trip_vph = costs.arc_min, costs.onward_min, forest.minutes, costs.trip_vph
+    arc_min, onward_min, origin_min, trip_vph = (costs.arc_min, costs.onward_min, forest.minutes, costs.trip_vph)
     stop_min, station_node = stop_minutes(layout, travel, arc_min, forest), travel.station_node
     option_min = np.empty((layout.n_periods, max(layout.n_stations, 1)))
     options = [(0, 0, 0)][:0]
@@ -148,7 +181,7 @@ def _tied_options(
                 else:
                     minutes += origin_min[0, row, trip.destination]
                 option_min[period, option] = minutes
-        used = (index, np.int64(info[main].period), np.int64(info[main].station))
+        used: Any = (index, np.int64(info[main].period), np.int64(info[main].station))
         tied_min = option_min[used[1], max(used[2], 0)] + tolerance_min
         for period in window(layout, trip):
             for option in range(n_options):
@@ -169,9 +202,16 @@ def _tied_options(
 
 @kernel
 def _ties_from_origins(
-    graph: Graph, layout: Layout, travel: Travel, costs: Costs, held: Routes, orders: Ints,
-    origins: tuple[int, int], onward_ends: Bools, tolerance_min: float,
-) -> Routes:  # fmt: skip
+    graph: Graph,
+    layout: Layout,
+    travel: Travel,
+    costs: Costs,
+    held: Routes,
+    orders: Ints,
+    origins: tuple[int, int],
+    onward_ends: Bools,
+    tolerance_min: float,
+) -> Routes:
     pairs, n_routes = allocate(64, 1024), np.int64(0)
     for origin in range(origins[0], origins[1]):
         source = travel.origin_node[origin : origin + 1]

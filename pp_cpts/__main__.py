@@ -1,0 +1,4 @@
+from pp_cpts.cli import main
+
+if __name__ == "__main__":
+    main()

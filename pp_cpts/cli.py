@@ -1,0 +1,321 @@
+"""The command line. Heavy imports wait inside the commands, so that help appears at once."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+import textwrap
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+
+import pp_cpts
+from pp_cpts.errors import CptsError, InfeasibleError, InputError, collecting_warnings
+
+BUNDLED = ("nguyen_dupuis_case18", "synthetic_city")
+SOLVER_FAILED, BAD_INPUT, NOT_CONVERGED, INFEASIBLE, INTERRUPTED = 1, 2, 3, 4, 130
+_FOLDER = click.Path(path_type=Path)
+_OBJECTIVE_FLAGS = ("goal", "peak_cost_per_mw", "ramp_cost_per_mw", "loss_price_per_mwh", "min_profit", "cvar_level")
+
+
+class _Group(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        for stream in (sys.stdout, sys.stderr):
+            if hasattr(stream, "reconfigure"):
+                stream.reconfigure(errors="replace")  # a Windows console cannot show every station's name
+        try:
+            return super().invoke(ctx)
+        except CptsError as error:
+            faults = getattr(error, "faults", [])
+            # `check` promises all faults, and an InputError's own text stops after a screenful.
+            text = f"{len(faults)} faults in the input:\n- " + "\n- ".join(faults) if len(faults) > 1 else str(error)
+            click.echo(f"Error: {text}", err=True)
+            ctx.exit(
+                BAD_INPUT
+                if isinstance(error, InputError)
+                else INFEASIBLE
+                if isinstance(error, InfeasibleError)
+                else SOLVER_FAILED
+            )
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            click.echo(f"Error: {error}. Check the path and its permissions.", err=True)
+            ctx.exit(BAD_INPUT)
+        except KeyboardInterrupt:
+            click.echo("Interrupted.", err=True)
+            ctx.exit(INTERRUPTED)
+
+
+@click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(pp_cpts.__version__, prog_name="pp-cpts")
+def main() -> None:
+    """Charging tariffs, prices and EV traffic in equilibrium on a distribution grid.
+
+    A STUDY is a folder, or a bundled case: nguyen_dupuis_case18 or synthetic_city.
+
+    \b
+    Exit codes: 0 success, 1 the solver failed, 2 bad input, 3 not converged,
+    4 the grid has no dispatch, 130 interrupted without a result.
+    """
+
+
+@contextlib.contextmanager
+def _printing_warnings() -> Iterator[list[str]]:
+    with collecting_warnings() as messages:
+        try:
+            yield messages
+        finally:
+            for message in messages:
+                click.echo(f"Warning: {message}", err=True)
+
+
+def _open(study: str, flags: dict[str, Any] | None = None) -> tuple[Any, Any, dict[str, Any]]:
+    """The checked net, road and runner options, with the command line's flags over the study's settings."""
+    from pp_cpts._checks import likely
+    from pp_cpts.io.study import check_study
+    from pp_cpts.networks.bundled import bundled_folder
+
+    def with_flags(net: Any, options: dict[str, Any]) -> dict[str, Any]:
+        return _with_flags(
+            net, options, {name: value for name, value in (flags or {}).items() if value not in (None, ())}
+        )
+
+    is_folder = (Path(study) / "study.toml").exists()
+    if study == "synthetic_city" and not is_folder:
+        net, road = pp_cpts.networks.synthetic_city()
+        return net, road, with_flags(net, {})
+    if not Path(study).exists() and study not in BUNDLED:
+        raise InputError(f"{study} is neither a folder nor a bundled case.{likely(study, BUNDLED)} Check the path.")
+    read = check_study(bundled_folder(study) if study in BUNDLED and not is_folder else study, with_flags)
+    return read.net, read.road, read.options
+
+
+def _with_flags(net: Any, options: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
+    import dataclasses
+
+    if changes := {name: flags.pop(name) for name in _OBJECTIVE_FLAGS if name in flags}:
+        flags["objective"] = dataclasses.replace(options.get("objective") or pp_cpts.Objective(), **changes)
+    if changes := {name: flags.pop(name) for name in ("groups", "blocks") if name in flags}:
+        if "blocks" in changes:
+            changes["blocks"] = [block.strip() for block in changes["blocks"].split(",")]
+        flags["tariff_rule"] = dataclasses.replace(options.get("tariff_rule") or pp_cpts.TariffRule(), **changes)
+    if "scenarios" in flags:
+        pairs = (text.rpartition("=") for text in flags["scenarios"])
+        flags["scenarios"] = {name: _number_or_text(weight) for name, _, weight in pairs}
+    if "tariff" in flags:
+        flags["tariff"] = _number_or_text(flags["tariff"])
+        if str(flags["tariff"]).lower().endswith((".csv", ".xlsx")):
+            from pp_cpts.io.net_tables import read_tariff_table
+            from pp_cpts.io.tables import Sheet
+
+            path = Path(flags.pop("tariff"))
+            if net is not None and "evcs" in net:
+                flags["tariff"] = read_tariff_table(Sheet(path), net)
+    return options | flags
+
+
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _runner_flags(command: Callable[..., None]) -> Callable[..., None]:
+    for option in reversed(
+        [
+            click.option("--method", type=click.Choice(["gradient", "aem"]), help="[default: gradient]"),
+            click.option("--game", type=click.Choice(["competitive", "cooperative"]), help="[default: competitive]"),
+            click.option("--tariff", help="optimal, dlmp, flat, a number, or a CSV or xlsx table.  [default: optimal]"),
+            click.option("--seed", type=int, help="[default: 0]"),
+            click.option("--solver", help="CLARABEL or MOSEK."),
+            click.option("--effort", type=float, help="Scales the multi-start and the regret search.  [default: 1]"),
+            click.option("--regret-tolerance", type=float, help="As a share of profit.  [default: 0.001]"),
+            click.option(
+                "--time-limit", "time_limit_s", type=float, help="Seconds, after which the best point is kept."
+            ),
+            click.option("--goal", type=click.Choice(["profit", "welfare"]), help="[default: profit]"),
+            click.option("--peak-cost", "peak_cost_per_mw", type=float, help="Per MW of the highest import."),
+            click.option("--ramp-cost", "ramp_cost_per_mw", type=float, help="Per MW of change in import."),
+            click.option("--loss-price", "loss_price_per_mwh", type=float, help="Per MWh of losses."),
+            click.option("--min-profit", type=float, help="A floor on the DSO's profit."),
+            click.option("--cvar-level", type=float, help="0.9 maximises the worst 10% of scenarios."),
+            click.option(
+                "--tariff-groups", "groups", help="Who shares a tariff: station, bus, feeder, operator or all."
+            ),
+            click.option("--tariff-blocks", "blocks", help="A label per period, such as low,high,high,low."),
+            click.option("--scenario", "scenarios", multiple=True, metavar="NAME=WEIGHT", help="Once for each."),
+            click.option("--progress/--no-progress", default=None, help="[default: on a terminal]"),
+            click.option("--workers", type=click.IntRange(min=1), help="Local processes."),
+            click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler, in place of local processes."),
+        ]
+    ):
+        command = option(command)
+    return command
+
+
+@contextlib.contextmanager
+def _cluster(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask. Install the extra pp_cpts[dask].") from None
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address} ({error}). Start one, or check the address."
+        ) from None
+    with client:
+        if not client.nthreads():
+            click.echo("The scheduler has no workers yet. Waiting for them.", err=True)
+        yield client.get_executor(pure=False)
+
+
+@main.command()
+@click.argument("folder", type=_FOLDER)
+@click.option("--case", type=click.Choice(BUNDLED), default=BUNDLED[0], show_default=True, help="What to start from.")
+@click.option("--format", "table_format", type=click.Choice(["csv", "xlsx"]), default="csv", show_default=True)
+def init(folder: Path, case: str, table_format: str) -> None:
+    """Write a study to edit into FOLDER."""
+    from pp_cpts.io.atomic import check_writable
+
+    check_writable(folder, ["study.toml"], [])
+    net, road, _ = _open(case)
+    options = {"method": "gradient", "game": "competitive", "tariff": "optimal", "seed": 0}
+    pp_cpts.save_study(folder, net, road, options, table_format=table_format)
+    click.echo(f"Wrote a study to {folder}. Edit its tables, put your grid in net.json, and then:")
+    click.echo(f"  pp-cpts check {folder}\n  pp-cpts run {folder} --out results")
+
+
+@main.command()
+@click.argument("study")
+def check(study: str) -> None:
+    """List all faults in STUDY's input, without solving."""
+    with _printing_warnings():
+        net, road, _ = _open(study)
+    click.echo(
+        f"No faults: {len(net.bus):,} buses, {len(net.evcs):,} stations, {road.number_of_edges():,} road links "
+        f"and {len(road.graph['demand']['trips']):,} trip rows."
+    )
+
+
+@main.command()
+@click.argument("study")
+@click.option("--out", type=_FOLDER, help="The folder for the result tables and the report.")
+@click.option("--report/--no-report", default=True, help="The report also runs a flat tariff, to compare.")
+@_runner_flags
+def run(
+    study: str,
+    out: Path | None,
+    report: bool,
+    progress: bool | None,
+    workers: int | None,
+    scheduler: str | None,
+    **flags: Any,
+) -> None:
+    """Find the equilibrium of STUDY. Flags override its [run] settings."""
+    import loky
+
+    from pp_cpts.io.results import REPORT_FILE, check_result_folder
+    from pp_cpts.market.options import Options
+    from pp_cpts.market.run import solve_pricing
+    from pp_cpts.traffic.kernel import is_compiled
+
+    with _printing_warnings():
+        net, road, options = _open(study, flags)
+        if out is not None:
+            check_result_folder(out)
+    if not is_compiled():
+        click.echo("Compiling the traffic solver. This takes about a minute, and only once.", err=True)
+    with contextlib.ExitStack() as stack:
+        executor = stack.enter_context(_cluster(scheduler))
+        if executor is None and (workers or 1) > 1:
+            executor = stack.enter_context(loky.ProcessPoolExecutor(workers))
+        with collecting_warnings():  # the summary holds them
+            result = solve_pricing(net, road, Options(**options), progress, executor)
+    try:
+        if out is not None:
+            with _printing_warnings():
+                pp_cpts.save_result(out, result, net, road)
+    finally:
+        click.echo(result.summary())
+    if out is not None:
+        click.echo(f"\nTables: {out}")
+        if report:
+            _write_report(out / REPORT_FILE, net, road, result)
+    if not result.converged:
+        sys.exit(NOT_CONVERGED)
+
+
+def _write_report(path: Path, net: Any, road: Any, result: Any, *, always_compare: bool = False) -> None:
+    from pp_cpts.market.record import STOPPED_EARLY
+
+    compare = always_compare or not any(STOPPED_EARLY in message for message in result.messages)
+    pp_cpts.write_report(path, net, road, result, compare=compare)
+    click.echo(f"Report: {path}")
+
+
+@main.command(name="report")
+@click.argument("folder", type=_FOLDER)
+@click.option("--out", type=_FOLDER, help="The HTML file.  [default: FOLDER/report.html]")
+@click.option("--study", help="The study that was run, if FOLDER holds no copy of it.")
+def report_command(folder: Path, out: Path | None, study: str | None) -> None:
+    """Write the HTML report for the result in FOLDER."""
+    from pp_cpts.io.results import INPUT_FOLDER, REPORT_FILE
+
+    result = pp_cpts.load_result(folder)
+    if study is None and not (folder / INPUT_FOLDER).is_dir():
+        raise InputError(f"{folder} holds no copy of its study. Name the study with --study.")
+    with collecting_warnings():
+        net, road, _ = _open(study or str(folder / INPUT_FOLDER))
+    _write_report(out or folder / REPORT_FILE, net, road, result, always_compare=True)
+
+
+@main.command()
+@click.argument("study")
+@click.argument("variants", type=_FOLDER)
+@click.option("--out", type=_FOLDER, required=True, help="The folder for sweep.csv. A rerun resumes from it.")
+@_runner_flags
+def sweep(
+    study: str,
+    variants: Path,
+    out: Path,
+    progress: bool | None,
+    workers: int | None,
+    scheduler: str | None,
+    **flags: Any,
+) -> None:
+    """Run the VARIANTS (a TOML file) of STUDY into one table.
+
+    \b
+    [combine]                 every combination of these lists
+    ev_share = [0.1, 0.2]
+    [[variant]]               with each of these
+    objective.goal = "welfare"
+    """
+    from pp_cpts.sweep.files import read_variants, sweep_table_path, write_sweep_table
+
+    with _printing_warnings():
+        listed = read_variants(variants)
+        net, road, options = _open(study, flags)
+        path = sweep_table_path(out)
+        with _cluster(scheduler) as executor:
+            table = pp_cpts.run_sweep(
+                net, road, listed, out=out, workers=workers, executor=executor, progress=progress, **options
+            )
+        write_sweep_table(path, table)
+    settings = list(table.columns[: table.columns.get_loc("dso_profit")]) if "dso_profit" in table else []
+    shown = table.reindex(columns=[*settings, "dso_profit", "energy_mwh", "peak_import_mw", "grid_holds", "converged"])
+    click.echo(shown.to_string(max_rows=40, max_cols=12, na_rep="", float_format="{:.6g}".format))
+    for number, error in table["error"][table["error"] != ""].head(10).items():
+        click.echo(textwrap.shorten(f"Variant {number} failed: {error}", 300), err=True)
+    click.echo(f"\nTable: {path}")
+    if not table["converged"].all():
+        sys.exit(NOT_CONVERGED)

@@ -1,0 +1,130 @@
+"""A result in plain words, for the top of the report."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pp_cpts._checks import counted, listed
+from pp_cpts.grid.result import describe_violations
+from pp_cpts.market.result import PricingResult
+
+
+class Finding(NamedTuple):
+    title: str
+    tone: str  # "good", "bad" or "plain"
+    paragraphs: list[str]
+
+
+def findings(result: PricingResult, flat: PricingResult | None) -> list[Finding]:
+    return [_tariffs(result), _gains(result, flat), _grid(result, flat), _trust(result)]
+
+
+def gains_table(result: PricingResult, flat: PricingResult) -> pd.DataFrame:
+    def parties(outcome: PricingResult) -> pd.Series:
+        names = ["DSO profit", *(f"{name} profit" for name in outcome.operator_profit.index), "Drivers' surplus"]
+        return pd.Series([outcome.dso_profit, *outcome.operator_profit, outcome.figures["driver_surplus"]], names)
+
+    table = pd.DataFrame(
+        {
+            "this run": parties(result),
+            "flat tariff": parties(flat),
+            "change": parties(result) - parties(flat).to_numpy(),
+        }
+    )
+
+    table.iloc[-1, :2] = np.nan  # the surplus has no natural zero
+    return table
+
+
+def _span(table: pd.DataFrame) -> str:
+    low, high = table.min(axis=None), table.max(axis=None)
+    return f"{low:,.0f}" if high - low < 0.5 else f"{low:,.0f} to {high:,.0f}"
+
+
+def _tariffs(result: PricingResult) -> Finding:
+    rule, figures = result.settings["tariff"], result.figures
+    leads = {"optimal": "The best tariffs found are", "dlmp": "Set to the grid's marginal costs, the tariffs are"}
+    lead = leads.get(rule, "The tariffs given are") if isinstance(rule, str) else "The tariffs given are"
+    text = f"{lead} {_span(result.tariff)} per MWh, {figures['mean_tariff']:,.0f} on average."
+    by_period = result.tariff.mean(axis=1)
+    if by_period.max() - by_period.min() >= 1:
+        text += (
+            f" They are highest in period {by_period.idxmax()} (mean {by_period.max():,.0f}) and lowest in "
+            f"period {by_period.idxmin()} (mean {by_period.min():,.0f})."
+        )
+    answer = (
+        f"Operators answer with prices of {_span(result.price)}, and drivers charge {figures['energy_mwh']:,.1f} MWh, "
+        f"at most {result.load_mw.sum(axis=1).max():,.2f} MW at once."
+    )
+    return Finding("Tariffs", "plain", [text, answer])
+
+
+def _gains(result: PricingResult, flat: PricingResult | None) -> Finding:
+    earnings = (
+        f"The DSO earns {result.dso_profit:,.0f}, and the operators {result.operator_profit.sum():,.0f} together."
+    )
+    if flat is None:
+        return Finding("Who gains", "plain", [earnings, "No flat tariff was run to compare with."])
+    if np.allclose(result.tariff, flat.tariff, atol=1e-3):
+        return Finding("Who gains", "plain", [earnings, "This is the flat tariff, so there is nothing to compare."])
+    change = gains_table(result, flat)["change"].to_numpy()
+    parts = [("the DSO", change[0], "s"), ("the operators", change[1:-1].sum(), ""), ("drivers", change[-1], "")]
+    words = [f"{who} {'gain' if amount >= 0 else 'lose'}{ending} {abs(amount):,.0f}" for who, amount, ending in parts]
+    paragraphs = [earnings, f"Against a flat tariff of {_span(flat.tariff)}, {words[0]}, {words[1]} and {words[2]}."]
+    if not (flat.regret <= flat.epsilon).all():
+        paragraphs.append("No equilibrium was confirmed under the flat tariff, so this comparison is rough.")
+    return Finding("Who gains", "plain", paragraphs)
+
+
+def _grid(result: PricingResult, flat: PricingResult | None) -> Finding:
+    grids = list(result.grids.values())
+    vm_pu = pd.concat([grid.vm_pu for grid in grids])
+    kinds = ("line", "trafo", "trafo3w")
+    loading = max(
+        np.nanmax(getattr(grid, f"{kind}_loading_percent").to_numpy(), initial=0) for grid in grids for kind in kinds
+    )
+    state = (
+        f"Voltages lie between {vm_pu.min(axis=None):.3f} and {vm_pu.max(axis=None):.3f} pu, and the highest "
+        f"loading is {loading:.0f}%."
+    )
+    if not result.violations.empty:
+        title, paragraphs = (
+            "The grid does not hold",
+            [line[2:] for line in describe_violations(result.violations, 3).splitlines()],
+        )
+    elif not all(grid.ac_feasible for grid in grids):
+        title, paragraphs = "The grid is not confirmed", ["An AC power flow does not reproduce the dispatch."]
+    else:
+        where = "every period" + f" and all {len(grids)} scenarios" * (len(grids) > 1)
+        title, paragraphs = "The grid holds", [f"An AC power flow confirms every limit in {where}."]
+    paragraphs.append(state)
+    if flat is not None and not flat.violations.empty and not np.allclose(result.tariff, flat.tariff, atol=1e-3):
+        n_elements = len(flat.violations[["element", "index"]].drop_duplicates())
+        periods = listed(sorted(set(flat.violations["period"])))
+        paragraphs.append(
+            f"A flat tariff would break the limits of {counted(n_elements, 'element')}, in period {periods}."
+        )
+    return Finding(title, "good" if title == "The grid holds" else "bad", paragraphs)
+
+
+def _trust(result: PricingResult) -> Finding:
+    if result.regret.isna().any():
+        return Finding("The equilibrium is unchecked", "bad", ["The run stopped before it could test these prices."])
+    player = (result.regret / result.epsilon).idxmax()
+    holds = bool((result.regret <= result.epsilon).all())
+    paragraphs = [
+        f"In a search over all allowed prices, {player} came closest to leaving: it could gain "
+        f"{result.regret[player]:,.2f}, and {result.epsilon[player]:,.2f} is tolerated."
+        if result.regret.max() >= 0.005
+        else "In a search over all allowed prices, no operator could gain even 0.01 by changing its own.",
+        "A search can miss a gain, so this is evidence and not proof."
+        + " Better tariffs may exist too."
+        * (isinstance(result.settings["tariff"], str) and result.settings["tariff"] == "optimal"),
+    ]
+    if not result.converged:
+        paragraphs.append("The run did not converge: see the notes below.")
+    title = "The prices are an equilibrium" if holds else "The prices are not an equilibrium"
+    return Finding(title, "good" if holds and result.converged else "bad", paragraphs)

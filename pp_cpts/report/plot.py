@@ -1,0 +1,18 @@
+"""Plots in matplotlib. Each draws on `ax`, or on new axes, and returns them."""
+
+from pp_cpts.report.charts import convergence, loads, mean_prices, payoffs, prices, profits, tariffs, voltages
+from pp_cpts.report.maps import grid_loading, road_flows, system
+
+__all__ = [
+    "convergence",
+    "grid_loading",
+    "loads",
+    "mean_prices",
+    "payoffs",
+    "prices",
+    "profits",
+    "road_flows",
+    "system",
+    "tariffs",
+    "voltages",
+]

@@ -1,0 +1,74 @@
+"""What a variant may change, and running one."""
+
+from __future__ import annotations
+
+import itertools
+import pickle
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from pp_cpts import _checks as checks
+from pp_cpts.elements.evcs import NUMBER_COLUMNS, update_evcs
+from pp_cpts.errors import CptsError, InputError, collecting_warnings
+from pp_cpts.io.settings import field_names
+from pp_cpts.market.analysis import result_row
+from pp_cpts.market.options import Options
+from pp_cpts.market.run import solve_pricing
+from pp_cpts.road.demand import DEMAND_SETTINGS, update_demand
+
+Variant = Mapping[str, Any]
+Row = dict[str, Any]
+
+MAX_VARIANTS = 100_000
+OPTIONS = field_names(Options)
+VARIANT_KEYS = ["name", *OPTIONS, *DEMAND_SETTINGS, "ev_share", "stations"]
+_STATION_KEYS = ["bus", "road_node", "operator", "in_service", *NUMBER_COLUMNS]
+
+
+def combinations(values_by_name: Mapping[str, Any]) -> list[dict[str, Any]]:
+    for name, values in values_by_name.items():
+        if isinstance(values, (str, Mapping, pd.DataFrame)) or not hasattr(values, "__len__"):
+            raise InputError(f"The variants' {name!r} must be a list of the values to try.")
+    product = itertools.islice(itertools.product(*values_by_name.values()), MAX_VARIANTS + 1)
+    return [dict(zip(values_by_name, values)) for values in product]
+
+
+def listed_variants(variants: Any, stations: list[str]) -> list[dict[str, Any]]:
+    variants = combinations(variants) if isinstance(variants, Mapping) else variants
+    listed = list(itertools.islice(variants, MAX_VARIANTS + 1)) if hasattr(variants, "__iter__") else []
+    if not 0 < len(listed) <= MAX_VARIANTS or not all(isinstance(variant, Mapping) for variant in listed):
+        raise InputError(f"variants must be a list of 1 to {MAX_VARIANTS:,} dicts, or a dict of lists.")
+    for number, variant in enumerate(listed):
+        for name in variant:
+            checks.choice(name, f"Variant {number}: a setting", VARIANT_KEYS)
+        changes = variant.get("stations", {})
+        if not isinstance(changes, Mapping) or not all(isinstance(columns, Mapping) for columns in changes.values()):
+            raise InputError(f"Variant {number}: stations must look like {{'n7': {{'road_node': 8}}}}.")
+        for station, columns in changes.items():
+            checks.choice(checks.label(station), f"Variant {number}: a station", stations)
+            for name in columns:
+                checks.choice(name, f"Variant {number}: a column of {station!r}", _STATION_KEYS)
+    return [dict(variant) for variant in listed]
+
+
+def run_variant(study: bytes, task: Variant) -> Row:
+    try:
+        net, road = pickle.loads(study)
+        with collecting_warnings():
+            for station, columns in task.get("stations", {}).items():
+                update_evcs(net, checks.label(station), **columns)
+            if changes := {name: task[name] for name in (*DEMAND_SETTINGS, "ev_share") if name in task}:
+                update_demand(road, **changes)
+            result = solve_pricing(
+                net, road, Options(**{name: task[name] for name in OPTIONS if name in task}), interruptible=False
+            )
+    except Exception as error:  # one variant's failure must not end the others
+        return failure(error)
+    return result_row(result) | {"messages": "\n".join(result.messages), "error": ""}
+
+
+def failure(error: BaseException) -> Row:
+    text = str(error) if isinstance(error, CptsError) else f"{type(error).__name__}: {error}"
+    return {"grid_holds": False, "converged": False, "messages": "", "error": text}
