@@ -130,7 +130,7 @@ def ordered(low: Any, high: Any, names: tuple[str, str], where: str, rows: Seque
     for position in np.flatnonzero((low > high).any(axis=0)):
         period = np.argmax(low[:, position] > high[:, position])
         faults.add(
-            f"{where} {shown(rows[position])}: {names[0]} ({low[period, position]:g}) is above "
+            f"{where} {shown(rows[int(position)])}: {names[0]} ({low[period, position]:g}) is above "
             f"{names[1]} ({high[period, position]:g}). Lower the first or raise the second."
         )
     faults.raise_any()

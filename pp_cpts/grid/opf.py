@@ -41,8 +41,13 @@ class Dispatch:
     wasted_pu: Floats  # power that a storage loses by charging and discharging at once
 
     @property
+    def unreal_pu(self) -> Floats:
+        """By period."""
+        return np.abs(self.invented_pu).sum(axis=1) + self.wasted_pu.sum(axis=1)
+
+    @property
     def inexact_periods(self) -> np.ndarray:
-        return np.abs(self.invented_pu).sum(axis=1) + self.wasted_pu.sum(axis=1) > _INVENTED_TOLERANCE
+        return self.unreal_pu > _INVENTED_TOLERANCE
 
     @property
     def is_exact(self) -> bool:
@@ -98,7 +103,7 @@ class Opf:
                 best = dispatch
                 if settled:
                     break
-            elif np.abs(dispatch.invented_pu).sum() > 0.3 * np.abs(previous.invented_pu).sum():
+            elif dispatch.unreal_pu.sum() > 0.3 * previous.unreal_pu.sum():
                 weight *= _WEIGHT_GROWTH
                 if weight > _LAST_WEIGHT:
                     break

@@ -1,0 +1,38 @@
+from pathlib import Path
+
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+import pp_cpts
+from tests import systems
+
+matplotlib.use("agg")
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=15, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def paper():
+    return pp_cpts.networks.nguyen_dupuis_case18()
+
+
+@pytest.fixture
+def town():
+    return systems.town()
+
+
+@pytest.fixture(scope="session")
+def town_result():
+    return pp_cpts.run_pricing_equilibrium(*systems.town())
+
+
+@pytest.fixture
+def shared():
+    """Public benchmark roads, which may not be redistributed."""
+    folder = Path(__file__).parents[2] / "shared"
+    if not (folder / "tntp").is_dir():
+        pytest.skip("the public roads are not beside the checkout")
+    return folder

@@ -1,0 +1,108 @@
+import inspect
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import pp_cpts
+from pp_cpts import cli
+from tests import systems
+from tests.io.test_study import contents, edit
+
+
+def call(*arguments):
+    outcome = CliRunner().invoke(cli.main, [str(argument) for argument in arguments], catch_exceptions=False)
+    return outcome.exit_code, outcome.output
+
+
+@pytest.fixture
+def study(tmp_path, town):
+    pp_cpts.save_study(tmp_path / "study", *town, {"tariff": 100, "effort": 0})
+    return tmp_path / "study"
+
+
+def test_help_loads_no_numerical_library():
+    script = "import sys, pp_cpts.cli; print([name for name in ('numpy', 'pandas') if name in sys.modules])"
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout == "[]\n"
+
+
+def test_every_public_name_loads():
+    assert all(getattr(pp_cpts, name) is not None for name in pp_cpts.__all__)
+
+
+def test_run_has_a_flag_for_every_option_of_the_runner():
+    flags = {parameter.name for parameter in cli.run.params} | {"objective", "tariff_rule", "executor"}
+    assert set(list(inspect.signature(pp_cpts.run_pricing_equilibrium).parameters)[2:]) <= flags
+    assert set(vars(pp_cpts.Objective())) | set(vars(pp_cpts.TariffRule())) <= flags
+
+
+@pytest.mark.parametrize("table_format", ["csv", "xlsx"])
+def test_init_writes_a_study_that_checks_and_never_overwrites_one(tmp_path, table_format):
+    assert call("init", tmp_path, "--format", table_format)[0] == 0
+    assert call("check", tmp_path) == (0, "No faults: 36 buses, 4 stations, 19 road links and 6 trip rows.\n")
+    before = contents(tmp_path)
+    assert call("init", tmp_path)[0] == cli.BAD_INPUT
+    assert contents(tmp_path) == before
+
+
+def test_run_prints_a_summary_and_writes_tables_and_a_report(study, tmp_path):
+    code, output = call("run", study, "--out", tmp_path / "out", "--game", "cooperative")
+    assert code == 0
+    assert "cooperative game, tariff 100: converged" in output
+    assert pd.read_csv(tmp_path / "out/tariff.csv").to_dict("list") == {"period": [0, 1], "mall": [100, 100], "depot": [100, 100]}
+    first = (tmp_path / "out/report.html").read_bytes()
+    assert call("report", tmp_path / "out", "--out", tmp_path / "again.html")[0] == 0
+    assert (tmp_path / "again.html").read_bytes() == first
+    assert call("run", study, "--out", tmp_path / "out", "--tariff", tmp_path / "out/tariff.csv", "--no-report")[0] == 0
+    assert not (tmp_path / "out/report.html").exists()
+
+
+def test_flags_build_the_objective_and_the_rule(study, tmp_path):
+    flags = "--tariff optimal --goal welfare --peak-cost 2 --tariff-groups all --tariff-blocks a,a --scenario base=1"
+    assert call("run", study, "--out", tmp_path / "out", "--no-report", *flags.split())[0] == 0
+    settings = pp_cpts.load_result(tmp_path / "out").settings
+    assert settings["objective"] == pp_cpts.Objective("welfare", peak_cost_per_mw=2)
+    assert settings["tariff_rule"] == pp_cpts.TariffRule("all", ["a", "a"])
+
+
+def test_check_lists_faults_of_all_files_at_once(study):
+    edit(study / "links.csv", "6,400", "6,-400")
+    edit(study / "trips.csv", "500.0", "many")
+    edit(study / "stations.csv", "Volt,5", "Volt,77")
+    edit(study / "study.toml", "effort = 0", 'effort = -1\nmetod = "aem"')
+    edit(study / "study.toml", "energy_kwh = 45", "energy_kwh = 0")
+    code, output = call("check", study)
+    assert code == cli.BAD_INPUT
+    for part in ("links.csv, row 2", "trips.csv, row 2", "bus 77", "effort is -1", "'method'?", "energy_kwh is 0"):
+        assert part in output
+
+
+def test_non_convergence_has_its_own_exit_code_and_still_saves(tmp_path, town):
+    systems.put_behind_weak_line(town[0], "depot", 0.005)
+    pp_cpts.save_study(tmp_path / "study", *town)
+    code, output = call("run", tmp_path / "study", "--tariff", "120", "--effort", "0", "--out", tmp_path / "out", "--no-report")
+    assert code == cli.NOT_CONVERGED
+    assert "BROKEN" in output
+    assert len(pd.read_csv(tmp_path / "out/violations.csv")) == 2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("run nguyen_dupuis", "Did you mean 'nguyen_dupuis_case18'"),
+        ("run {study} --tariff optimla", "Did you mean 'optimal'"),
+        ("run {study} --tariff none.csv", "does not exist"),
+        ("run {study} --scenario cloudy", "weight of scenario"),
+        ("run {study} --out {study}/net.json", "not a folder"),
+        ("run {study}/net.json", "Give the folder"),
+        ("run {study}/..", "study.toml does not exist"),
+        ("report {study}", "holds no result.json"),
+        ("sweep {study} {study}/study.toml --out {study}/out", "not a setting"),
+    ],
+)
+def test_a_users_mistake_is_a_message_and_exit_code_2(study, arguments, message):
+    code, output = call(*(part.format(study=study) for part in arguments.split()))
+    assert code == cli.BAD_INPUT
+    assert message in output
