@@ -32,7 +32,9 @@ class ConvexProgramme:
 
     def solve(self, tolerance=1e-10):
         self.problem.solve(solver="CLARABEL", tol_gap_rel=tolerance, tol_gap_abs=tolerance, tol_feas=tolerance)
-        flows = pd.DataFrame(UNIT_VPH * self.link_flow.value, pd.MultiIndex.from_tuples([edge[:3] for edge in self.edges]))
+        flows = pd.DataFrame(
+            UNIT_VPH * self.link_flow.value, pd.MultiIndex.from_tuples([edge[:3] for edge in self.edges])
+        )
         return pd.DataFrame(UNIT_VPH * self.load.value.T, columns=self.stations["name"]), flows
 
     def _attribute(self, name, default=None):

@@ -51,7 +51,11 @@ def test_run_prints_a_summary_and_writes_tables_and_a_report(study, tmp_path):
     code, output = call("run", study, "--out", tmp_path / "out", "--game", "cooperative")
     assert code == 0
     assert "cooperative game, tariff 100: converged" in output
-    assert pd.read_csv(tmp_path / "out/tariff.csv").to_dict("list") == {"period": [0, 1], "mall": [100, 100], "depot": [100, 100]}
+    assert pd.read_csv(tmp_path / "out/tariff.csv").to_dict("list") == {
+        "period": [0, 1],
+        "mall": [100, 100],
+        "depot": [100, 100],
+    }
     first = (tmp_path / "out/report.html").read_bytes()
     assert call("report", tmp_path / "out", "--out", tmp_path / "again.html")[0] == 0
     assert (tmp_path / "again.html").read_bytes() == first
@@ -82,7 +86,9 @@ def test_check_lists_faults_of_all_files_at_once(study):
 def test_non_convergence_has_its_own_exit_code_and_still_saves(tmp_path, town):
     systems.put_behind_weak_line(town[0], "depot", 0.005)
     pp_cpts.save_study(tmp_path / "study", *town)
-    code, output = call("run", tmp_path / "study", "--tariff", "120", "--effort", "0", "--out", tmp_path / "out", "--no-report")
+    code, output = call(
+        "run", tmp_path / "study", "--tariff", "120", "--effort", "0", "--out", tmp_path / "out", "--no-report"
+    )
     assert code == cli.NOT_CONVERGED
     assert "BROKEN" in output
     assert len(pd.read_csv(tmp_path / "out/violations.csv")) == 2

@@ -75,7 +75,9 @@ def test_a_killed_sweep_resumes_with_the_variants_left(serial, town, tmp_path, m
         "import sys, pp_cpts; from tests import systems;"
         f"pp_cpts.run_sweep(*systems.town(), {VARIANTS}, workers=1, effort=0.2, out=sys.argv[1])"
     )
-    with subprocess.Popen([sys.executable, "-c", script, tmp_path], cwd=systems.__file__.rpartition("tests")[0]) as process:
+    with subprocess.Popen(
+        [sys.executable, "-c", script, tmp_path], cwd=systems.__file__.rpartition("tests")[0]
+    ) as process:
         while len(list(tmp_path.rglob("*.json"))) < 2 and process.poll() is None:
             time.sleep(0.01)
         process.kill()
@@ -97,10 +99,18 @@ class Fatal(int):
         return os._exit, (1,)
 
 
-@pytest.mark.parametrize(("bad", "error"), [({"stations": {"mall": {"bus": 99}}}, "bus 99"), ({"seed": Fatal()}, "Terminated")])
+@pytest.mark.parametrize(
+    ("bad", "error"), [({"stations": {"mall": {"bus": 99}}}, "bus 99"), ({"seed": Fatal()}, "Terminated")]
+)
 def test_a_failing_variant_is_a_row_and_the_rest_go_on(town, bad, error):
     with pytest.warns(pp_cpts.CptsWarning, match="1 of 2 variants failed"):
-        table = run_sweep(*town, [bad, {"stations": {"mall": {"road_node": "west"}}}], workers=1 + ("seed" in bad), tariff=120, effort=0)
+        table = run_sweep(
+            *town,
+            [bad, {"stations": {"mall": {"road_node": "west"}}}],
+            workers=1 + ("seed" in bad),
+            tariff=120,
+            effort=0,
+        )
     assert error in table.at[0, "error"]
     assert table["converged"].tolist() == [False, True]
     assert table.at[1, "stations.mall.road_node"] == "west"

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pp_cpts._checks import Floats
 from pp_cpts.market.demand import Response
 from pp_cpts.market.dso import Dso, Point
+from pp_cpts.market.equilibrium import checked_points
 from pp_cpts.market.game import Game
 from pp_cpts.market.reaction import Reaction, Slopes, Tangent, settle, worth
 
 _FIRST_RADIUS, _LAST_RADIUS = 0.25, 2e-4  # of the tariff span
+_WARY_EFFORT = 0.15
 
 
 def assess_response(game: Game, dso: Dso, tariff: Floats, response: Response) -> Point:
@@ -52,6 +54,21 @@ class TrueMarket(PredictedMarket):
         return super().linearise(reaction)
 
 
+class WaryMarket(TrueMarket):
+    """A market whose operators also make large moves, for tariffs at which a nearby equilibrium is a false one."""
+
+    def __init__(self, game: Game, dso: Dso, tangent: Tangent, target_share: float) -> None:
+        super().__init__(game, dso, tangent)
+        self._target_share = target_share
+
+    def assess(self, tariff: Floats, tolerance: float) -> Point:
+        response = settle(self.game, tariff, self.tangent, tolerance)
+        candidates = checked_points(self.game, tariff, response, self._target_share, _WARY_EFFORT, 0, most_rounds=3)
+        *_, least = candidates
+        point = assess_response(self.game, self.dso, tariff, least.response)
+        return point if least.share().max() <= self._target_share else replace(point, merit=-np.inf)
+
+
 @dataclass
 class Climb:
     """The accepted points, kept up to date so that an interrupted search loses nothing."""
@@ -66,10 +83,11 @@ class Climb:
 
 
 def climb(market: PredictedMarket, tariff: Floats, record: Climb, most_steps: int, precision: float) -> None:
-    """Improve a tariff until a step promises less than `precision` x the money scale."""
+    """Improve a tariff until a step promises less than `precision` x the money scale. Points recorded stand."""
     dso = market.dso
     radius, least_gain = _FIRST_RADIUS, precision * dso.money_scale
-    record.points.append(market.assess(tariff, precision))
+    if not record.points:
+        record.points.append(market.assess(tariff, precision))
     model = None
     for _ in range(most_steps):
         here = record.top.reaction

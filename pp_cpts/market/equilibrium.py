@@ -13,7 +13,6 @@ from pp_cpts.market.reaction import Tangent, settle
 from pp_cpts.market.regret import Deviations, Regret, search_regret
 
 SETTLED = 1e-7  # of the price span
-_MOST_ROUNDS = 15
 _ROUNDS_WITHOUT_PROGRESS = 4
 
 
@@ -32,7 +31,7 @@ def best_response_round(game: Game, tariff: Floats, response: Response, first: i
 
 
 def checked_points(
-    game: Game, tariff: Floats, response: Response, target_share: float, effort: float, seed: int
+    game: Game, tariff: Floats, response: Response, target_share: float, effort: float, seed: int, most_rounds: int = 15
 ) -> Iterator[Regret]:
     """Ever better candidates for the equilibrium, until one meets the target or play cycles.
 
@@ -41,7 +40,7 @@ def checked_points(
     """
     least: Regret | None = None
     without_progress = 0
-    for number in range(_MOST_ROUNDS):
+    for number in range(most_rounds):
         least_share = np.inf if least is None else least.share().max()
         regret = search_regret(game, tariff, response, effort, seed, least_share)
         without_progress = 0 if regret.share().max() < 0.7 * least_share else without_progress + 1

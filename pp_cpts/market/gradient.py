@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from pp_cpts._budget import OutOfTime
 from pp_cpts._checks import Floats
-from pp_cpts.market.climb import Climb, PredictedMarket, TrueMarket, assess_response, climb
+from pp_cpts.market.climb import Climb, PredictedMarket, TrueMarket, WaryMarket, assess_response, climb
 from pp_cpts.market.demand import Response
 from pp_cpts.market.dlmp import next_dlmp
 from pp_cpts.market.dso import Dso, Point
@@ -98,7 +98,7 @@ class GradientMethod:
                 self._search(tops, thorough=not checked or checked[0].share <= self._tolerance)
             except OutOfTime:
                 self._record.stop_early()
-        self._verify(tops, checked, flat)
+        self._verify(tops, checked)
 
     def _same_tariff(self, tariff: Floats, point: Point, slack: float = 1) -> bool:
         return bool(np.abs(tariff - point.reaction.tariff).max() < 3 * slack * self._precision * np.abs(tariff).max())
@@ -170,33 +170,37 @@ class GradientMethod:
         game.budget.check()
         return climbs
 
-    def _verify(self, tops: list[Point], checked: list[_Checked], flat: Point) -> None:
+    def _verify(self, tops: list[Point], checked: list[_Checked]) -> None:
         """Check the best tops until no unchecked one could be chosen."""
         space, slightly = self._dso.space, _SLIGHTLY * self._dso.money_scale
         waiting = sorted(tops[len(checked) :], key=lambda point: -point.merit)
-        cycled_when_flat = any(found.share > self._tolerance for found in checked)
-        seen: list[Floats] = []
-        for _ in range(1 if cycled_when_flat or not self._is_small else int(3 + 3 * self._effort)):
-            held = [found for found in checked if found.share <= self._tolerance]
-            if held:
-                best_merit = max(found.point.merit for found in held)
+        promised = max(point.merit for point in tops)
+        is_thorough = self._is_small and all(found.share <= self._tolerance for found in checked)
+        for _ in range(int(2 + self._effort) if is_thorough else 1):
+            if held := self._held(checked):
                 clean = [found.point.merit for found in held if found.share <= _TIGHT * self._tolerance]
-                least_merit = max([best_merit - slightly, *clean])
+                least_merit = max([max(found.point.merit for found in held) - slightly, *clean])
                 waiting = [point for point in waiting if point.merit > least_merit]
             if not waiting:
                 break
             point = waiting.pop(0)
-            seen.append(point.reaction.tariff)
-            waiting = [other for other in waiting if not is_near(space, other.reaction.tariff, seen)]
+            waiting = [other for other in waiting if not is_near(space, other.reaction.tariff, [point.reaction.tariff])]
             checked.append(self._check(point))
             self._choose(checked)
-            if checked[-1].share > self._tolerance and self._is_small:
-                # The equilibrium broke somewhere on the way from the flat tariff, so try half the way.
-                halfway = (point.reaction.tariff + flat.reaction.tariff) / 2
-                response = settle(self._game, halfway, self._tangent(flat), SETTLED)
-                waiting.append(assess_response(self._game, self._dso, halfway, response))
-                waiting.sort(key=lambda point: -point.merit)
+        best = max((found.point for found in self._held(checked)), key=lambda point: point.merit, default=None)
+        if is_thorough and best is not None and best.merit < promised - slightly:
+            # The climbs followed equilibria that large deviations break. Go on from a true one, more slowly.
+            self._record.announce("improving tariffs, with checks")
+            market, found = WaryMarket(self._game, self._dso, self._tangent(best), 0.1 * self._tolerance), Climb([best])
+            climb(market, best.reaction.tariff, found, int(4 + 6 * self._effort), 100 * self._precision)
+            for point in found.points[:0:-1][:2]:
+                checked.append(self._check(point))
+                if checked[-1].share <= self._tolerance and checked[-1].point.merit > point.merit - slightly:
+                    break
         self._choose(checked)
+
+    def _held(self, checked: list[_Checked]) -> list[_Checked]:
+        return [found for found in checked if found.share <= self._tolerance]
 
     def _check(self, point: Point) -> _Checked:
         """The point of least regret that best responses reach from here."""
@@ -218,7 +222,7 @@ class GradientMethod:
         return _Checked(assess_response(game, self._dso, tariff, least.response), least)
 
     def _choose(self, checked: list[_Checked]) -> None:
-        held = [found for found in checked if found.share <= self._tolerance]
+        held = self._held(checked)
         bonus = _SLIGHTLY * self._dso.money_scale
         if held:
             chosen = max(held, key=lambda found: found.point.merit + bonus * (found.share <= _TIGHT * self._tolerance))

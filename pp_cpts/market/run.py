@@ -34,7 +34,7 @@ from pp_cpts.market.tariffs import TariffRule
 from pp_cpts.road.links import Road
 from pp_cpts.traffic.drivers import Drivers
 
-_AEM_REGRET_EFFORT = 0.4  # AEM ends far from an equilibrium, which a short search already shows
+_AEM_REGRET_EFFORT = 0.3  # AEM ends far from an equilibrium, which a short search already shows
 
 
 def run_pricing_equilibrium(

@@ -114,7 +114,10 @@ def test_a_loop_through_a_bus_coupler_names_that_switch():
         (lambda net: pp.create_dcline(net, 0, 2, 1, 1, 0, 1, 1), "net.dcline, rows 0"),
         (lambda net: pp.create_svc(net, 1, 1, -10, 1, 90), "net.svc"),
         (lambda net: pp.create_load(net, 1, 1, const_z_p_percent=50), "net.load, rows 0 depend on voltage"),
-        (lambda net: pp.create_impedance(net, 2, pp.create_bus(net, 20), 0.1, 0.1, 1, rtf_pu=0.2), "impedance 0 has different"),
+        (
+            lambda net: pp.create_impedance(net, 2, pp.create_bus(net, 20), 0.1, 0.1, 1, rtf_pu=0.2),
+            "impedance 0 has different",
+        ),
         (lambda net: pp.create_ext_grid(net, 2, price_per_mwh=1), "between two ext_grids"),
         (lambda net: pp.create_storage(net, 1, 1, np.nan, controllable=True), "max_e_mwh is nan"),
         (lambda net: pp.create_load(net, 1, np.nan), "net.load, row 0: p_mw is nan"),

@@ -71,11 +71,15 @@ def with_units(net):
 @pytest.mark.parametrize("seed", [None, *range(6)])
 def test_controllable_units_cost_no_more_than_in_runopp(seed):
     net = with_units(pn.case33bw()) if seed is None else random_net(seed, controllable=True)
-    net.xward["in_service"] = net.gen["in_service"] = net.asymmetric_load["in_service"] = False  # runopp treats them otherwise
+    net.xward["in_service"] = net.gen["in_service"] = net.asymmetric_load["in_service"] = (
+        False  # runopp treats them otherwise
+    )
     result = run_soc_opf(net)
     assert result.ac_feasible
     net.xward, net.gen = net.xward.iloc[:0], net.gen.iloc[:0]
-    net.ext_grid[["min_p_mw", "min_q_mvar", "max_p_mw", "max_q_mvar"]] = [-100.0, -100.0, 100.0, 100.0] if seed is not None else [0.0, -10.0, 10.0, 10.0]
+    net.ext_grid[["min_p_mw", "min_q_mvar", "max_p_mw", "max_q_mvar"]] = (
+        [-100.0, -100.0, 100.0, 100.0] if seed is not None else [0.0, -10.0, 10.0, 10.0]
+    )
     try:
         pp.runopp(net, numba=False, init="pf", calculate_voltage_angles=False)
     except pp.OPFNotConverged:
@@ -108,7 +112,9 @@ def test_ramps_limit_a_generator():
 
 def test_storage_shifts_energy_and_loses_some():
     net = copper_plate([20, 100])
-    pp.create_storage(net, 0, 0, 0.9, soc_percent=0, min_p_mw=-5, max_p_mw=5, controllable=True, efficiency_percent=90.0)
+    pp.create_storage(
+        net, 0, 0, 0.9, soc_percent=0, min_p_mw=-5, max_p_mw=5, controllable=True, efficiency_percent=90.0
+    )
     result = run_soc_opf(net)
     assert unit_power(result, "storage") == pytest.approx([1, -0.81], abs=1e-5)
     assert result.storage_mwh[0].tolist() == pytest.approx([0.9, 0], abs=1e-5)
@@ -116,7 +122,9 @@ def test_storage_shifts_energy_and_loses_some():
 
 def test_a_full_storage_cannot_burn_energy_at_a_negative_price():
     net = copper_plate([-50])
-    pp.create_storage(net, 0, 0, 1, soc_percent=100, min_p_mw=-5, max_p_mw=5, controllable=True, efficiency_percent=80.0)
+    pp.create_storage(
+        net, 0, 0, 1, soc_percent=100, min_p_mw=-5, max_p_mw=5, controllable=True, efficiency_percent=80.0
+    )
     result = run_soc_opf(net)
     assert unit_power(result, "storage") == pytest.approx([0], abs=1e-4)
     assert result.ac_feasible
@@ -147,7 +155,9 @@ def test_pv_against_the_voltage_limit_is_curtailed_to_what_a_power_flow_allows()
     for _ in range(25):
         net.sgen["p_mw"] = (low + high) / 2
         pp.runpp(net, numba=False)
-        low, high = (net.sgen.at[0, "p_mw"], high) if net.res_bus["vm_pu"].max() < 1.03 else (low, net.sgen.at[0, "p_mw"])
+        low, high = (
+            (net.sgen.at[0, "p_mw"], high) if net.res_bus["vm_pu"].max() < 1.03 else (low, net.sgen.at[0, "p_mw"])
+        )
     assert unit_power(result, "sgen") == pytest.approx([low], abs=1e-3)
     assert result.cost_bound < result.cost - 1
 
@@ -168,20 +178,26 @@ def test_an_overvoltage_that_only_invented_losses_hide_is_reported():
     with pytest.warns(pp_cpts.CptsWarning, match="invents losses in periods 1, at line 0"):
         result = run_soc_opf(net)
     assert not result.ac_feasible
-    assert result.violations[["element", "index", "period", "limit"]].to_numpy().tolist() == [["bus", 1, 1, "max_vm_pu"]]
+    assert result.violations[["element", "index", "period", "limit"]].to_numpy().tolist() == [
+        ["bus", 1, 1, "max_vm_pu"]
+    ]
 
 
 def test_infeasibility_names_element_limit_period_and_amount(town):
     net, _ = town
     line = systems.put_behind_weak_line(net, "depot", 0.01)
     load = pd.DataFrame({"mall": 0.1, "depot": [0.1, 0.4]})
-    with pytest.raises(pp_cpts.InfeasibleError, match=rf"line {line} \(weak line\): max_loading_percent is 100.*period 1") as caught:
+    with pytest.raises(
+        pp_cpts.InfeasibleError, match=rf"line {line} \(weak line\): max_loading_percent is 100.*period 1"
+    ) as caught:
         run_soc_opf(net, load)
     assert caught.value.fails_without_charging is False
     soft = run_soc_opf(net, load, soft_limits=True)
     snapshot = pp_cpts.net_at_period(net, soft, 1)
     pp.runpp(snapshot, numba=False)
-    assert soft.violations["excess"].tolist() == pytest.approx([snapshot.res_line.at[line, "loading_percent"] - 100], abs=0.01)
+    assert soft.violations["excess"].tolist() == pytest.approx(
+        [snapshot.res_line.at[line, "loading_percent"] - 100], abs=0.01
+    )
     assert not soft.ac_feasible
 
 

@@ -28,7 +28,10 @@ def test_tntp_with_zones_parallel_links_and_things_left_out(tmp_path):
     files = write(tmp_path, net=NET, trips=TRIPS, nodes="Node X Y ;\n1 0.5 2 ;\n")
     with pytest.warns(pp_cpts.CptsWarning) as caught:
         road = pp_cpts.read_tntp(*files, distance_weight=0.5, toll_weight=0.02, ev_share=0.25)
-    assert ["1 unusable link" in str(caught[0].message), "1 trip within a zone" in str(caught[1].message)] == [True, True]
+    assert ["1 unusable link" in str(caught[0].message), "1 trip within a zone" in str(caught[1].message)] == [
+        True,
+        True,
+    ]
     assert dict(road.nodes(data="through", default=True)) == {1: False, 2: False, 3: True, 9: True}
     assert road.edges[3, 9, 0]["toll"] == pytest.approx((2 + 1) * 10 / 60)
     assert road.graph["demand"]["trips"].to_numpy().tolist() == [[1, 2, 30, 10]]
@@ -64,7 +67,9 @@ def test_gmns_units_lanes_directions_and_closed_links(tmp_path):
     with pytest.warns(pp_cpts.CptsWarning, match="1 link closed to cars.*'c'"):
         road = pp_cpts.read_gmns(tmp_path)
     assert list(road.edges()) == [(1, 2), (2, 3), (3, 2)]
-    assert [road.edges[1, 2, 0][name] for name in ("free_flow_min", "capacity_vph", "toll")] == pytest.approx([2, 1800, 0.5])
+    assert [road.edges[1, 2, 0][name] for name in ("free_flow_min", "capacity_vph", "toll")] == pytest.approx(
+        [2, 1800, 0.5]
+    )
     assert road.graph["demand"]["trips"].to_numpy().tolist() == [[1, 3, 20, 0]]
 
 

@@ -50,7 +50,13 @@ def test_the_round_trip_is_exact(tmp_path, build, table_format):
     new_net, new_road = load_study(tmp_path)
     for name, table in net.items():
         if isinstance(table, pd.DataFrame) and len(table):
-            pd.testing.assert_frame_equal(new_net[name].fillna(np.nan), table.fillna(np.nan), check_exact=True, check_dtype=False, check_index_type=False)
+            pd.testing.assert_frame_equal(
+                new_net[name].fillna(np.nan),
+                table.fillna(np.nan),
+                check_exact=True,
+                check_dtype=False,
+                check_index_type=False,
+            )
     assert type(new_road) is type(road)
     assert list(new_road.nodes(data=True)) == list(road.nodes(data=True))
     assert list(new_road.edges(data=True)) == list(road.edges(data=True))
@@ -94,7 +100,9 @@ def test_stations_are_added_removed_and_snapped_in_their_table(tmp_path):
     save_study(tmp_path, net, road)
     x, y = json.loads(net.bus.at[100, "geo"])["coordinates"]
     (tmp_path / "stations.csv").write_text(f"name,operator,capacity_vph,x,y\nnew,Volt,9,{x},{y}\n")
-    (tmp_path / "study.toml").write_text((tmp_path / "study.toml").read_text() + "\n[files]\nmax_snap_distance_m = 2000\n")
+    (tmp_path / "study.toml").write_text(
+        (tmp_path / "study.toml").read_text() + "\n[files]\nmax_snap_distance_m = 2000\n"
+    )
     loaded = load_study(tmp_path)[0]
     assert loaded.load.dropna(subset="evcs")[["evcs", "bus"]].to_numpy().tolist() == [["new", 100]]
     assert loaded.load.index.is_unique
@@ -128,7 +136,10 @@ def test_saving_keeps_other_files_and_refuses_to_replace_foreign_ones(tmp_path, 
         save_study(tmp_path, *town)
     assert (tmp_path / "notes.txt").read_text() == "mine"
     (tmp_path / "other").mkdir()
-    for name, save in (("links.csv", lambda folder: save_study(folder, *town)), ("price.csv", lambda folder: pp_cpts.save_result(folder, town_result))):
+    for name, save in (
+        ("links.csv", lambda folder: save_study(folder, *town)),
+        ("price.csv", lambda folder: pp_cpts.save_result(folder, town_result)),
+    ):
         (tmp_path / "other" / name).write_text("mine")
         before = contents(tmp_path)
         with pytest.raises(pp_cpts.InputError, match=f"{name}.*will not replace"):
@@ -173,7 +184,9 @@ def test_a_result_loads_exactly_with_its_settings(tmp_path, town):
 def test_names_never_become_formulas_in_exported_tables(tmp_path, town):
     net, road = town
     pp_cpts.create_evcs(net, 2, "west", "@x", 10, name="=1+1")
-    pp_cpts.save_result(tmp_path / "result", pp_cpts.run_pricing_equilibrium(net, road, tariff=120, effort=0), net, road)
+    pp_cpts.save_result(
+        tmp_path / "result", pp_cpts.run_pricing_equilibrium(net, road, tariff=120, effort=0), net, road
+    )
     for path in tmp_path.rglob("*.csv"):
         assert not re.search(r'(^|,)"?[=@]', path.read_text(), re.MULTILINE), path
     save_study(tmp_path / "study", net, road, table_format="xlsx")
@@ -184,5 +197,7 @@ def test_names_never_become_formulas_in_exported_tables(tmp_path, town):
 def test_files_of_format_1_still_open(tmp_path):
     shutil.copytree(STORED, tmp_path / "stored")
     result, (net, road) = pp_cpts.load_result(tmp_path / "stored"), load_study(tmp_path / "stored" / "input")
-    np.testing.assert_allclose(pp_cpts.run_traffic_assignment(road, net, result.price).load_mw, result.load_mw, atol=1e-6)
+    np.testing.assert_allclose(
+        pp_cpts.run_traffic_assignment(road, net, result.price).load_mw, result.load_mw, atol=1e-6
+    )
     assert pp_cpts.run_soc_opf(net, result.load_mw).cost == pytest.approx(result.grid.cost)

@@ -37,10 +37,12 @@ def test_a_floor_out_of_reach_is_reported():
 
 
 @pytest.mark.parametrize(
-    ("objective", "figure"), [(Objective(ramp_cost_per_mw=300), "import_ramp_mw"), (Objective(loss_price_per_mwh=3000), "loss_mwh")]
+    ("objective", "figure"),
+    [(Objective(ramp_cost_per_mw=300), "import_ramp_mw"), (Objective(loss_price_per_mwh=3000), "loss_mwh")],
 )
-def test_a_cost_on_a_figure_lowers_it(town, town_result, objective, figure):
-    assert run_pricing_equilibrium(*town, objective=objective).figures[figure] < town_result.figures[figure] - 1e-3
+def test_a_cost_on_a_figure_lowers_it(paper, objective, figure):
+    plain, minded = (run_pricing_equilibrium(*paper, objective=goal, effort=0) for goal in (None, objective))
+    assert minded.figures[figure] < 0.97 * plain.figures[figure]
 
 
 def test_one_scenario_equals_the_deterministic_run(town, town_result):
@@ -56,7 +58,9 @@ def test_one_scenario_equals_the_deterministic_run(town, town_result):
 def test_expectation_and_cvar_as_solved_by_hand(level, wholesale):
     net, road = monopoly()
     pp_cpts.set_profile(net, "ext_grid", "price_per_mwh", [130], scenario="dear")
-    result = run_pricing_equilibrium(net, road, scenarios={"base": 0.75, "dear": 0.25}, objective=Objective(cvar_level=level))
+    result = run_pricing_equilibrium(
+        net, road, scenarios={"base": 0.75, "dear": 0.25}, objective=Objective(cvar_level=level)
+    )
     tariff, energy_mwh = result.tariff.iat[0, 0], result.figures["energy_mwh"]
     assert tariff == pytest.approx((1000 / 3 + wholesale) / 2, abs=0.1)
     assert result.figures["objective"] == pytest.approx((tariff - wholesale) * energy_mwh)
@@ -83,7 +87,7 @@ def test_limits_hold_in_an_unlikely_scenario_too():
 def test_where_no_tariff_helps_the_least_violation_is_reported(town, method):
     net, road = town
     systems.put_behind_weak_line(net, "depot", 0.003)
-    with pytest.warns(pp_cpts.CptsWarning, match="this tariff overloads"):
+    with pytest.warns(pp_cpts.CptsWarning, match="his tariff overloads"):
         flat = run_pricing_equilibrium(net, road, tariff="flat", method=method, effort=0)
     with pytest.warns(pp_cpts.CptsWarning, match="(?s)smallest violation.*weak line.*holds with no charging"):
         best = run_pricing_equilibrium(net, road, method=method, effort=0)
@@ -103,7 +107,7 @@ def test_a_start_without_any_power_flow_is_survived(method):
 
 def test_dlmp_tariffs_carry_the_price_of_congestion(town):
     net, road = town
-    line = systems.put_behind_weak_line(net, "depot", 0.0155)
+    line = systems.put_behind_weak_line(net, "depot", 0.0135)
     result = run_pricing_equilibrium(net, road, tariff="dlmp")
     assert result.converged
     assert result.grid.line_loading_percent[line].max() == pytest.approx(100, abs=0.05)

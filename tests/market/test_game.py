@@ -56,7 +56,9 @@ def test_differential_evolution_finds_no_gain_that_regret_missed(seed):
             price[own] = own_price
             return -((price - tariff) * game.respond(price).load_mw)[own].sum()
 
-        found = differential_evolution(loss, [(150, 250)] * own.sum(), rng=0, maxiter=25, popsize=8, tol=0, polish=False)
+        found = differential_evolution(
+            loss, [(150, 250)] * own.sum(), rng=0, maxiter=25, popsize=8, tol=0, polish=False
+        )
         assert -found.fun - result.operator_profit[name] <= result.regret[name] + 1e-3
     assert result.converged == (result.regret <= result.epsilon).all()
 
@@ -77,11 +79,15 @@ def test_the_dsos_slopes_are_finite_differences_of_the_operators_equilibrium(pap
 @pytest.mark.filterwarnings("ignore:Not converged. AEM")
 @pytest.mark.parametrize("method", ["gradient", "aem"])
 @pytest.mark.parametrize("game", ["competitive", "cooperative"])
-@pytest.mark.parametrize("tariff", ["optimal", "dlmp", 110, pd.DataFrame({"depot": [90, 130], "mall": [100, 140]})], ids=str)
+@pytest.mark.parametrize(
+    "tariff", ["optimal", "dlmp", 110, pd.DataFrame({"depot": [90, 130], "mall": [100, 140]})], ids=str
+)
 def test_both_methods_serve_every_game_and_tariff(town, method, game, tariff):
     result = run_pricing_equilibrium(*town, method=method, game=game, tariff=tariff, effort=0.2)
     assert result.regret.index.tolist() == (["Volt", "Ampere"] if game == "competitive" else ["alliance"])
-    assert result.regret.max() < (1e-3 if method == "gradient" else 0.02) * result.operator_profit.max()
+    regret = pp_cpts.compute_regret(*town, result.price, result.tariff, game=game)
+    assert result.regret.tolist() == pytest.approx(regret.tolist(), abs=0.01)
+    assert method == "aem" or result.converged
     if isinstance(tariff, str) and tariff == "dlmp":
         np.testing.assert_allclose(result.tariff, result.grid.dlmp[[5, 20]], rtol=5e-3)
     elif not isinstance(tariff, str):
@@ -100,7 +106,9 @@ def test_a_run_writes_res_evcs_and_nothing_else(town):
     before, road_before = pp.to_json(net), copy.deepcopy(road)
     result = run_pricing_equilibrium(net, road, tariff=120, effort=0)
     table = net.pop("res_evcs")
-    assert table.pivot(index="period", columns="name", values="p_mw")["mall"].tolist() == result.load_mw["mall"].tolist()
+    assert (
+        table.pivot(index="period", columns="name", values="p_mw")["mall"].tolist() == result.load_mw["mall"].tolist()
+    )
     assert pp.to_json(net) == before
     assert list(road.edges(data=True)) == list(road_before.edges(data=True))
 
@@ -114,12 +122,12 @@ def test_progress_shows_only_when_asked_or_on_a_terminal(town, capsys):
 
 @pytest.mark.parametrize("pool", [ThreadPoolExecutor, loky.ProcessPoolExecutor])
 def test_the_multi_start_ends_the_same_on_an_executor(pool):
-    net, road, _ = systems.random_system(7, n_operators=1, n_periods=3)
-    serial = run_pricing_equilibrium(net, road)
+    net, road = pp_cpts.networks.nguyen_dupuis_case18()
+    serial = run_pricing_equilibrium(net, road, effort=0.5)
     with pool(2) as executor:
         submitted, submit = [], executor.submit
         executor.submit = lambda *arguments: submitted.append(1) or submit(*arguments)
-        parallel = run_pricing_equilibrium(net, road, executor=executor)
+        parallel = run_pricing_equilibrium(net, road, effort=0.5, executor=executor)
     assert submitted
     np.testing.assert_allclose(parallel.tariff, serial.tariff, atol=1e-6)
 

@@ -80,7 +80,9 @@ def test_cooperation_lowers_prices_and_raises_load_and_the_dsos_profit(best, pap
 
 
 def test_a_best_response_beats_the_genetic_algorithm_with_a_hundredth_of_its_solves(paper):
-    ours, genetic = (pp_cpts.best_response(*paper, "CNO 1", 220, 66, method=method) for method in ("gradient", "genetic"))
+    ours, genetic = (
+        pp_cpts.best_response(*paper, "CNO 1", 220, 66, method=method) for method in ("gradient", "genetic")
+    )
     assert ours.profit >= genetic.profit > ours.profit - 5
     assert ours.traffic_solves <= genetic.traffic_solves / 100
     assert (ours.price[["n10", "n12"]] == 220).all(axis=None)

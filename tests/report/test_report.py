@@ -61,7 +61,11 @@ def test_a_report_replaces_no_other_file(tmp_path, town, town_result):
 
 
 def test_charts_draw_the_results_numbers_on_the_given_axes(town_result):
-    for draw, values in ((plot.tariffs, town_result.tariff["mall"]), (plot.prices, town_result.price["mall"]), (plot.profits, town_result.history["dso_profit"])):
+    for draw, values in (
+        (plot.tariffs, town_result.tariff["mall"]),
+        (plot.prices, town_result.price["mall"]),
+        (plot.profits, town_result.history["dso_profit"]),
+    ):
         ax = plt.subplots()[1]
         assert draw(town_result, ax=ax) is ax
         np.testing.assert_array_equal(ax.lines[0].get_ydata(), values)

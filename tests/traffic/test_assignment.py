@@ -43,7 +43,12 @@ def test_the_papers_case_gives_the_reference_loads(paper):
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize(
     "demand",
-    [{}, {"dispersion": 0.6}, {"ev_classes": TWO_CLASSES}, {"ev_classes": TWO_CLASSES, "dispersion": 0.3, "max_shift": 2}],
+    [
+        {},
+        {"dispersion": 0.6},
+        {"ev_classes": TWO_CLASSES},
+        {"ev_classes": TWO_CLASSES, "dispersion": 0.3, "max_shift": 2},
+    ],
     ids=["plain", "logit", "classes", "logit classes"],
 )
 def test_random_cyclic_roads_agree_with_the_convex_programme(seed, demand):
@@ -93,7 +98,9 @@ def test_parallel_links_split_as_by_hand():
 
 def test_a_detour_to_a_station_may_pass_a_link_twice():
     road, net = nx.DiGraph(), systems.feeder()
-    road.add_edges_from([("start", "hub"), ("hub", "station"), ("station", "start"), ("hub", "end")], free_flow_min=1, capacity_vph=100)
+    road.add_edges_from(
+        [("start", "hub"), ("hub", "station"), ("station", "start"), ("hub", "end")], free_flow_min=1, capacity_vph=100
+    )
     pp_cpts.create_evcs(net, 1, "station", "Volt", 50)
     pp_cpts.set_demand(road, systems.trips(("start", "end", 3, 10)))
     assert run_traffic_assignment(road, net).links["flow_vph"].tolist() == pytest.approx([23, 10, 13, 10])
@@ -132,7 +139,11 @@ def test_logit_tends_to_the_deterministic_model(paper):
     exact, errors = run_traffic_assignment(road, net, systems.reference_price(), gap=1e-12).load_mw, []
     for dispersion in (1e-1, 1e-2, 1e-3, 1e-4):
         pp_cpts.update_demand(road, dispersion=dispersion)
-        errors.append((run_traffic_assignment(road, net, systems.reference_price(), gap=1e-11).load_mw - exact).abs().max(axis=None))
+        errors.append(
+            (run_traffic_assignment(road, net, systems.reference_price(), gap=1e-11).load_mw - exact)
+            .abs()
+            .max(axis=None)
+        )
     assert (np.diff(errors) < 0).all()
     assert errors[-1] < 1e-4
 
@@ -159,7 +170,10 @@ def test_an_overloaded_station_lies_on_the_tangent_and_says_so():
 def test_a_warm_start_needs_fewer_searches_for_the_same_loads(paper):
     net, road = paper
     earlier = run_traffic_assignment(road, net, systems.reference_price())
-    cold, warm = (run_traffic_assignment(road, net, systems.reference_price() + 1, gap=1e-11, warm_start=start) for start in (None, earlier))
+    cold, warm = (
+        run_traffic_assignment(road, net, systems.reference_price() + 1, gap=1e-11, warm_start=start)
+        for start in (None, earlier)
+    )
     np.testing.assert_allclose(warm.load_mw, cold.load_mw, atol=1e-6)
     assert len(warm.gaps) < len(cold.gaps) / 2
     road.edges[1, 5]["toll"] = 1
@@ -189,7 +203,9 @@ def test_a_study_past_the_size_limit_is_refused():
     road = nx.complete_graph(200, nx.DiGraph)
     nx.set_edge_attributes(road, 1, "free_flow_min")
     nx.set_edge_attributes(road, 1, "capacity_vph")
-    pp_cpts.set_demand(road, pd.DataFrame(road.edges, columns=["origin", "destination"]).assign(gv_vph=1, ev_vph=0), profile=[1] * 400)
+    pp_cpts.set_demand(
+        road, pd.DataFrame(road.edges, columns=["origin", "destination"]).assign(gv_vph=1, ev_vph=0), profile=[1] * 400
+    )
     with pytest.raises(pp_cpts.InputError, match="15,920,000 trips.*limit is 15,000,000"):
         run_traffic_assignment(road)
 
@@ -210,4 +226,6 @@ def test_published_beckmann_optima(shared, name, weights, optimum):
     flow = run_traffic_assignment(road, gap=1e-11).links["flow_vph"]
     link = nx.to_pandas_edgelist(road)
     congestion = link["bpr_b"] * (flow / link["capacity_vph"]) ** link["bpr_power"] / (link["bpr_power"] + 1)
-    assert (flow * (link["free_flow_min"] * (1 + congestion) + 6 * link["toll"])).sum() == pytest.approx(optimum, rel=1e-9)
+    assert (flow * (link["free_flow_min"] * (1 + congestion) + 6 * link["toll"])).sum() == pytest.approx(
+        optimum, rel=1e-9
+    )

@@ -19,7 +19,9 @@ def loads(net, road, price):
 
 def finite_differences(net, road, price):
     steps = STEP * np.eye(price.size).reshape(-1, *price.shape)
-    return np.column_stack([loads(net, road, price + step) - loads(net, road, price - step) for step in steps]) / (2 * STEP)
+    return np.column_stack([loads(net, road, price + step) - loads(net, road, price - step) for step in steps]) / (
+        2 * STEP
+    )
 
 
 def assert_exact(net, road, price):
@@ -35,7 +37,9 @@ def test_the_papers_case_has_exact_cross_period_elasticities(paper):
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("demand", [{}, {"dispersion": 0.4}, {"ev_classes": TWO_CLASSES}], ids=["plain", "logit", "classes"])
+@pytest.mark.parametrize(
+    "demand", [{}, {"dispersion": 0.4}, {"ev_classes": TWO_CLASSES}], ids=["plain", "logit", "classes"]
+)
 def test_random_roads(seed, demand):
     assert_exact(*systems.random_system(seed, **demand))
 
@@ -79,9 +83,16 @@ def test_tied_links_and_stations_enter_the_span():
     result = pp_cpts.run_traffic_assignment(road, net, price, gap=1e-13)
     state, routes = result._state, result._state.routes
     n_links = len(road.edges)
-    link_of = [next(arc for arc in routes.arcs[first:end] if arc < n_links and state.slope[arc] > 0) for first, end in zip(routes.first_arc, routes.first_arc[1:])]
+    link_of = [
+        next(arc for arc in routes.arcs[first:end] if arc < n_links and state.slope[arc] > 0)
+        for first, end in zip(routes.first_arc, routes.first_arc[1:])
+    ]
     first = np.flatnonzero(routes.info["trip"] == 0)[0]
-    second = next(r for r in np.flatnonzero(routes.info["trip"] == 1) if link_of[r] != link_of[first] and routes.info["station"][r] != routes.info["station"][first])
+    second = next(
+        r
+        for r in np.flatnonzero(routes.info["trip"] == 1)
+        if link_of[r] != link_of[first] and routes.info["station"][r] != routes.info["station"][first]
+    )
     state.routes = routes._replace(share=np.isin(np.arange(len(link_of)), [first, second]).astype(float))
     np.testing.assert_allclose(result.elasticity(), finite_differences(net, road, price), atol=2e-6)
 
@@ -114,7 +125,15 @@ def test_products_equal_the_matrix(paper):
     np.testing.assert_allclose(result.price_gradient(vector.iloc[:, ::-1]).to_numpy().ravel(), flat @ matrix, atol=1e-9)
 
 
-@pytest.mark.parametrize("demand", [{}, {"dispersion": 0.4}, {"ev_classes": TWO_CLASSES, "dispersion": 0.2}, {"period_h": 0.5, "price_sensitivity": 0}])
+@pytest.mark.parametrize(
+    "demand",
+    [
+        {},
+        {"dispersion": 0.4},
+        {"ev_classes": TWO_CLASSES, "dispersion": 0.2},
+        {"period_h": 0.5, "price_sensitivity": 0},
+    ],
+)
 def test_second_derivatives_and_the_surplus_gradient(demand):
     net, road, price = systems.random_system(3, n_periods=2, **demand)
     drivers, price = Drivers(build_problem(road, read_stations(net))), price.to_numpy()
@@ -122,7 +141,9 @@ def test_second_derivatives_and_the_surplus_gradient(demand):
     here, up, down = (drivers.respond(price + step * direction, 1e-13) for step in (0, STEP, -STEP))
     bend = (up.price_gradient(weight) - down.price_gradient(weight)).ravel() / (2 * STEP)
     np.testing.assert_allclose(here.derivatives([weight])[1][0] @ direction.ravel(), bend, atol=1e-7)
-    assert (here.surplus_gradient() * direction).sum() == pytest.approx((up.surplus - down.surplus) / (2 * STEP), abs=1e-4)
+    assert (here.surplus_gradient() * direction).sum() == pytest.approx(
+        (up.surplus - down.surplus) / (2 * STEP), abs=1e-4
+    )
 
 
 def test_surplus_is_the_area_under_the_demand_curve_on_an_empty_road():
