@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import re
 from collections import defaultdict
@@ -170,13 +171,12 @@ def profiles_frame(net: Net) -> pd.DataFrame:
 
 def read_profile_table(sheet: Sheet, net: Net | None) -> None:
     headings = sheet.rows[sheet.header(Schema(_PROFILE_COLUMNS, ()))[0]][1]
-    periods = {
-        normal(cell): re.sub(r"[.,]0+$", "", normal(cell))
-        for cell in headings
-        if re.fullmatch(r"\d+([.,]0+)?", normal(cell))
-    }
+    periods = {}
+    for cell in headings:
+        with contextlib.suppress(cells.CellError):
+            periods[normal(cell)] = checks.label(cells.read_number(cell, "."))
     names = [str(period) for period in range(len(periods))]
-    if not names or sorted(periods.values(), key=int) != names:
+    if not names or sorted(periods.values(), key=float) != names:
         raise InputError(
             f"{sheet.path}: the header needs element, attribute and index, then the periods 0, 1, 2 and so on."
         )

@@ -20,7 +20,7 @@ from pp_cpts._checks import counted, shown
 from pp_cpts.errors import Faults, InputError, warn
 from pp_cpts.io import cells
 from pp_cpts.io.road_classes import OTHER_ROAD, ROAD_CLASSES, RoadClass, report_guesses
-from pp_cpts.io.text import PathLike, read_text
+from pp_cpts.io.text import PathLike, read_bytes, read_text
 from pp_cpts.road.links import Road, directed_edges
 
 _NOT_FOR_CARS = {
@@ -98,7 +98,8 @@ def read_osmnx(
 
 def _read_graphml(path: PathLike) -> Road:
     # The text is decoded already, so the file's own declaration of its encoding must go.
-    text = re.sub(r"^\s*<\?xml[^>]*\?>", "", read_text(path))
+    declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w-]+)", read_bytes(path))
+    text = re.sub(r"^\s*<\?xml[^>]*\?>", "", read_text(path, declared[1].decode() if declared else "cp1252"))
     try:
         graph = nx.read_graphml(io.BytesIO(text.encode()), force_multigraph=True)
     except (SyntaxError, nx.NetworkXError, KeyError, ValueError) as error:

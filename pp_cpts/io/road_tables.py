@@ -97,7 +97,13 @@ def read_road(
 
 def read_trips(sheet: Sheet, road: Road | None, extras: Sequence[str], ev_share: float | None) -> pd.DataFrame:
     """A list or a square matrix. Without a road, only the table itself is checked."""
-    if sheet.header(TRIPS)[1] > 1 or not _looks_like_matrix(sheet):
+    n_known_headings = sheet.header(TRIPS)[1]
+    if not n_known_headings and not _looks_like_matrix(sheet):
+        raise InputError(
+            f"{sheet.path} is neither a list with the columns {listed(TRIPS.required)}, nor a matrix with the same "
+            "nodes down its first column and across its first row. Make it one of these."
+        )
+    if n_known_headings > 1 or not _looks_like_matrix(sheet):
         table = sheet.table(TRIPS, extras)
     elif ev_share is None:
         raise InputError(

@@ -6,6 +6,7 @@ import csv
 import io
 import itertools
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -62,9 +63,7 @@ class Sheet:
         raw = self._read_xlsx() if path.suffix.lower() == ".xlsx" else self._read_csv()
         self.rows: list[Row] = []
         for number, row in raw:
-            trimmed = [
-                "" if cell is None else cell.strip(_INVISIBLE) if isinstance(cell, str) else cell for cell in row
-            ]
+            trimmed = [_trimmed(cell) for cell in row]
             while trimmed and trimmed[-1] == "":
                 trimmed.pop()
             if trimmed and not (len(trimmed) == 1 and str(trimmed[0]).startswith("#")):
@@ -225,6 +224,12 @@ class Sheet:
                 faults.add(f"{where}: the column {name!r} is missing. Add it.")
         faults.raise_any()
         return names
+
+
+def _trimmed(cell: Any) -> Any:
+    if isinstance(cell, str):
+        return unicodedata.normalize("NFC", cell).strip(_INVISIBLE)
+    return "" if cell is None else cell
 
 
 def _values(sheet: Any) -> list[tuple[Any, ...]]:

@@ -43,7 +43,7 @@ def read_text(path: PathLike, code_page: str = "cp1252") -> str:
     for encoding in marked or ["utf-8", code_page]:
         try:
             text = content.decode(encoding)
-        except UnicodeDecodeError:
+        except (UnicodeDecodeError, LookupError):
             continue
         text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
         return unicodedata.normalize("NFC", text)

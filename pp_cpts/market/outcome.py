@@ -91,6 +91,7 @@ def _scenario_table(
             + objective.ramp_cost_per_mw * ramp_mw
             + objective.loss_price_per_mwh * loss_mwh
         )
+        loadings = (grid.line_loading_percent, grid.trafo_loading_percent, grid.trafo3w_loading_percent)
         rows.append(
             {
                 "weight": weight,
@@ -103,6 +104,9 @@ def _scenario_table(
                 "peak_import_mw": peak_mw,
                 "import_ramp_mw": ramp_mw,
                 "loss_mwh": loss_mwh,
+                "min_vm_pu": grid.vm_pu.min(axis=None),
+                "max_vm_pu": grid.vm_pu.max(axis=None),
+                "max_loading_percent": max(np.nanmax(table.to_numpy(), initial=0) for table in loadings),
                 "ac_feasible": grid.ac_feasible,
             }
         )
@@ -113,6 +117,10 @@ def _figures(scenarios: pd.DataFrame, objective: Objective, totals: pd.Series) -
     weights, values = scenarios["weight"].to_numpy(), scenarios["objective"].to_numpy()
     figures = (scenarios["weight"] @ scenarios.drop(columns=["weight", "ac_feasible"])).rename("value")
     figures["objective"] = risk_weights(-values, weights, objective.cvar_level) @ values
+    # Limits must hold in every scenario, so these three are the worst case and not the mean.
+    figures["min_vm_pu"] = scenarios["min_vm_pu"].min()
+    for name in ("max_vm_pu", "max_loading_percent"):
+        figures[name] = scenarios[name].max()
     figures["driver_surplus"] = totals["surplus"]
     figures["driver_time_h"] = totals["driving_h"] + totals["charging_h"]
     figures["driver_money"] = totals["charging_cost"] + totals["toll_cost"]

@@ -80,15 +80,10 @@ def _gains(result: PricingResult, flat: PricingResult | None) -> Finding:
 
 
 def _grid(result: PricingResult, flat: PricingResult | None) -> Finding:
-    grids = list(result.grids.values())
-    vm_pu = pd.concat([grid.vm_pu for grid in grids])
-    kinds = ("line", "trafo", "trafo3w")
-    loading = max(
-        np.nanmax(getattr(grid, f"{kind}_loading_percent").to_numpy(), initial=0) for grid in grids for kind in kinds
-    )
+    grids, figures = list(result.grids.values()), result.figures
     state = (
-        f"Voltages lie between {vm_pu.min(axis=None):.3f} and {vm_pu.max(axis=None):.3f} pu, and the highest "
-        f"loading is {loading:.0f}%."
+        f"Voltages lie between {figures['min_vm_pu']:.3f} and {figures['max_vm_pu']:.3f} pu, and the highest "
+        f"loading is {figures['max_loading_percent']:.0f}%."
     )
     if not result.violations.empty:
         title, paragraphs = (

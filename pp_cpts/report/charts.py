@@ -151,7 +151,9 @@ def payoffs(matrix: PayoffMatrix, ax: Axes | None = None) -> Axes:
         ax.text(column, row, text, ha="center", va="center", fontsize=10 if table.shape[1] <= 2 else 7)
     choices = table.index.to_frame().to_numpy()
     ax.set_yticks(range(len(table)), [_who_changes(table.columns, row) for row in choices], fontsize=9)
-    ax.set_xticks(range(table.shape[1]), [wrapped(name, 12) for name in table], fontsize=9)
+    ax.set_xticks(
+        range(table.shape[1]), [wrapped(name, 12) for name in table], fontsize=9, rotation=90 * (table.shape[1] > 4)
+    )
     finish(ax, "Payoffs", "profit of", "who takes the alternative prices", legend=False).grid(False)
     return ax
 

@@ -40,8 +40,10 @@ def on_local_processes(n_workers: int, study: bytes, tasks: Mapping[int, Variant
                 lost.append(number)
             else:
                 yield number, future.result() if error is None else failure(error)
-    finally:
+        pool.shutdown()
+    except BaseException:  # Ctrl-C above all, which should not wait for the variants under way
         pool.shutdown(kill_workers=True)
+        raise
     lost.sort()
     for batch in [*([number] for number in lost[:n_workers]), lost[n_workers:]]:
         if batch:
