@@ -35,8 +35,10 @@ def chicago(folder: Path) -> dict[str, Any]:
     return cold_and_warm(net, road)
 
 
-def city_traffic(sizes: dict[str, int]) -> dict[str, Any]:
-    return cold_and_warm(*pp_cpts.networks.synthetic_city(**sizes))
+def city_traffic(sizes: dict[str, int], dispersion: float = 0) -> dict[str, Any]:
+    net, road = pp_cpts.networks.synthetic_city(**sizes)
+    pp_cpts.update_demand(road, dispersion=dispersion)
+    return cold_and_warm(net, road)
 
 
 def city_game(sizes: dict[str, int]) -> dict[str, Any]:
@@ -56,7 +58,8 @@ if __name__ == "__main__":
     # Two periods, so that ten times as many still fit into a day.
     base = {"n_pairs": 1000, "n_stations": 20, "n_periods": 2}
     sizes = {"base": base} | {f"10 x {name[2:]}": base | {name: 10 * size} for name, size in base.items()}
-    show("Growth of traffic", {name: in_new_process(city_traffic, size) for name, size in sizes.items()})
+    rows = {name: in_new_process(city_traffic, size) for name, size in sizes.items()}
+    show("Growth of traffic", rows | {"logit choice": in_new_process(city_traffic, base, 0.5)})
     if arguments.grow_game:
         for name, size in sizes.items():
             show("Growth of the game", {name: in_new_process(city_game, size)})

@@ -11,6 +11,12 @@ import pandapower.networks
 import pp_cpts
 from benchmarks.measure import in_new_process, load_kernels, peak_gb, show, timed
 
+PEER_OPTIONS = {
+    "runopp": {},
+    "runopp, init='pf'": {"init": "pf"},
+    "runopp, no phase shifts": {"calculate_voltage_angles": False},
+}
+
 
 def with_a_day(net: Any, n_periods: int) -> tuple[np.ndarray, np.ndarray]:
     """Give the net limits, six dispatchable generators per 179 buses, and profiles. Returns price and scaling."""
@@ -50,7 +56,7 @@ def against_runopp(name: str, net: Any) -> None:
     price, scaling = with_a_day(net, 24)
     seconds, result = timed(partial(pp_cpts.run_soc_opf, net), repeats=3)
     rows = {"run_soc_opf": {"seconds": seconds, "periods solved": 24 * result.ac_feasible, "cost": result.cost}}
-    for label, options in {"runopp": {}, "runopp, init='pf'": {"init": "pf"}}.items():
+    for label, options in PEER_OPTIONS.items():
         runopp_each_period(copy.deepcopy(net), price[:1], scaling[:1], **options)  # compiles pandapower's kernels
         peer_s, costs = timed(partial(runopp_each_period, copy.deepcopy(net), price, scaling, **options))
         rows[label] = {"seconds": peer_s, "periods solved": np.isfinite(costs).sum(), "cost": sum(costs)}

@@ -16,7 +16,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def paper():
-    return pp_cpts.networks.nguyen_dupuis_case18()
+    return systems.paper()
 
 
 @pytest.fixture

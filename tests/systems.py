@@ -1,5 +1,8 @@
 """Small systems for the tests, most of them drawn from a seed."""
 
+import copy
+import functools
+
 import networkx as nx
 import numpy as np
 import pandapower as pp
@@ -9,6 +12,15 @@ import pandas as pd
 import pp_cpts
 
 STATIONS = ["n7", "n9", "n10", "n12"]
+
+
+def fresh_copies(build):
+    """Building a pandapower net takes far longer than copying one."""
+    cached = functools.cache(build)
+    return functools.wraps(build)(lambda *arguments: copy.deepcopy(cached(*arguments)))
+
+
+paper = fresh_copies(pp_cpts.networks.nguyen_dupuis_case18)
 
 
 def trips(*rows):
@@ -21,6 +33,7 @@ def reference_price():
     return price
 
 
+@fresh_copies
 def feeder(n_buses=3, price=50.0):
     """A strong chain of buses behind one ext_grid."""
     net = pp.create_empty_network()
@@ -31,6 +44,7 @@ def feeder(n_buses=3, price=50.0):
     return net
 
 
+@fresh_copies
 def town():
     """Two operators on case33bw, with a ring road and two periods."""
     net = pandapower.networks.case33bw()

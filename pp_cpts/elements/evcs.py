@@ -139,7 +139,7 @@ def create_evcs(
     >>> create_evcs(net, bus=17, road_node="B", operator="Volt", capacity_vph=20, name="market")
     0
     """
-    numbers = {column: value for column, value in locals().items() if column in NUMBER_COLUMNS}
+    numbers = {column: value for column, value in dict(locals()).items() if column in NUMBER_COLUMNS}
     check_net(net)
     taken = _names(net)
     name = _default_name(operator, road_node, taken) if name is None else label(name)

@@ -14,6 +14,7 @@ from pp_cpts.market.demand import DemandModel, Response
 GAMES = ("competitive", "cooperative")
 ALLIANCE = "alliance"
 TIGHT_GAP = 1e-10
+SMALL_WORK = 3  # per solve; below it, precision is cheap
 
 
 @dataclass(frozen=True)

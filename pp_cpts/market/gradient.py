@@ -17,7 +17,7 @@ from pp_cpts.market.demand import Response
 from pp_cpts.market.dlmp import next_dlmp
 from pp_cpts.market.dso import Dso, Point
 from pp_cpts.market.equilibrium import SETTLED, checked_points
-from pp_cpts.market.game import Game
+from pp_cpts.market.game import SMALL_WORK, Game
 from pp_cpts.market.reaction import Tangent, settle
 from pp_cpts.market.record import Record
 from pp_cpts.market.regret import Regret
@@ -54,10 +54,10 @@ class GradientMethod:
         self._game, self._dso, self._record = game, dso, record
         self._tolerance, self._effort, self._seed, self._executor = regret_tolerance, effort, seed, executor
         # Large models get fewer and rougher climbs. Counts, not clocks, keep the answer repeatable.
-        work = game.demand.work_per_solve
-        self._is_small = work < 3
+        self._is_small = game.demand.work_per_solve < SMALL_WORK
+        work = game.demand.work_per_solve + dso.supply.work_per_bill
         self._precision = 1e-6 if self._is_small else 3e-4
-        self._most_steps = 30 if self._is_small else 8
+        self._most_steps = 30 if work < SMALL_WORK else 8
         self._means = effort / work
 
     def fixed(self, tariff: Floats, start: Response) -> None:
@@ -123,7 +123,7 @@ class GradientMethod:
         (best,) = self._climb_all([tops[0].reaction.tariff], self._tangent(tops[0]), tops)
         n_rounds = int(np.clip(np.ceil(4 * self._means), 1, 20)) if thorough and self._effort > 0 else 0
         n_predicted = int(np.clip(50 * self._effort * min(1, 30 / np.prod(space.shape)), 4, 2000))
-        n_true = int(np.clip(4 * self._means, 1, 50))
+        n_true = int(np.clip(5 * self._means, 1, 50))
         tried = [best.top.reaction.tariff]
         for number in range(n_rounds):
             if best.marginal_per_mw is None:
@@ -225,6 +225,8 @@ class GradientMethod:
         held = self._held(checked)
         bonus = _SLIGHTLY * self._dso.money_scale
         if held:
+            # The flat tariff is checked first, and a cleaner answer is never preferred below it.
+            held = [found for found in held if found.point.merit >= held[0].point.merit]
             chosen = max(held, key=lambda found: found.point.merit + bonus * (found.share <= _TIGHT * self._tolerance))
         else:
             chosen = min(checked, key=lambda found: found.share)

@@ -9,7 +9,7 @@ import numpy as np
 from pp_cpts._checks import Bools, Floats
 from pp_cpts.market.ascent import ascend
 from pp_cpts.market.demand import Response
-from pp_cpts.market.game import TIGHT_GAP, Game
+from pp_cpts.market.game import SMALL_WORK, TIGHT_GAP, Game
 from pp_cpts.market.reaction import Tangent
 
 _SOLVES = 1000  # per player on a tiny model; fewer on a large one
@@ -58,7 +58,7 @@ class Deviations:
         self.best, self.best_profit = start, self._profit(start)
         self.solves_left = n_solves
         self._last, self._tangent, self._enough = start, tangent, self.best_profit + enough_gain
-        self._gap = TIGHT_GAP if game.demand.work_per_solve < 3 else 1e-7
+        self._gap = TIGHT_GAP if game.demand.work_per_solve < SMALL_WORK else 1e-7
 
     def _profit(self, response: Response) -> float:
         return self._game.profit(self._own, self._tariff, response.price, response.load_mw)

@@ -37,6 +37,10 @@ class Terms(NamedTuple):
 
 
 class Supply(Protocol):
+    @property
+    def work_per_bill(self) -> float:
+        """On the scale of the demand model's `work_per_solve`."""
+
     def bill(self, load_mw: Floats) -> Bill: ...
 
     def terms(self, load_mw: Expression, limits: Limits) -> Terms: ...
@@ -52,6 +56,10 @@ class GridSupply:
         dearest = max(*(case.dearest_price for case in cases), cases[0].stations["max_tariff_per_mwh"].max())
         self._penalty_per_mwh = PENALTY_PER_PRICE * dearest + 10 * per_mw
         self._opfs: dict[tuple[int, Limits], Opf] = {}
+
+    @property
+    def work_per_bill(self) -> float:
+        return sum(case.feeder.n_nodes * case.n_periods for case in self.cases) / 1000
 
     def __getstate__(self) -> dict[str, Any]:
         """Copies and pickles compile their own problems."""
@@ -116,6 +124,7 @@ class LinearSupply:
     load_mw: Floats
     anchor: Bill
     marginal_per_mw: Floats
+    work_per_bill: float = 0.0
 
     def bill(self, load_mw: Floats) -> Bill:
         change = float((self.marginal_per_mw * (load_mw - self.load_mw)).sum())

@@ -112,7 +112,7 @@ def set_demand(
     >>> trips = pd.DataFrame({"origin": ["A"], "destination": ["B"], "gv_vph": [200], "ev_vph": [20]})
     >>> set_demand(road, trips, profile=[0.7, 1.0, 0.8])
     """
-    settings = {name: _plain(value) for name, value in locals().items() if name not in ("road", "trips")}
+    settings = {name: _plain(value) for name, value in dict(locals()).items() if name not in ("road", "trips")}
     check_road(road)
     stored = {"format_version": FORMAT_VERSION, "trips": trips, **settings}
     _validate(road, stored)

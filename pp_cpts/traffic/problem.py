@@ -105,10 +105,11 @@ class Problem:
         return np.zeros((n_sources, len(self.toll_min), len(self.graph.through) + 1), np.uint32)
 
 
-def build_problem(road: Road, stations: Stations | None) -> Problem:
+def build_problem(road: Road, stations: Stations | None, checked: Problem | None = None) -> Problem:
     """Validate the road, its demand and the stations' places on it.
 
     None stands for stations that are faulty: the road is then checked as if every trip were gasoline.
+    `checked` is an earlier problem; if it has the same routes, they are known to exist.
     """
     stations, all_gasoline = (read_stations(None), True) if stations is None else (stations, False)
     faults = Faults()
@@ -167,7 +168,8 @@ def build_problem(road: Road, stations: Stations | None) -> Problem:
     edges = np.linspace(0, len(origin_node), min(1 + work // _WORK_PER_BLOCK, len(origin_node), 16) + 1)
     blocks = [(int(first), int(last)) for first, last in zip(edges, edges[1:])]
     problem = Problem(links, demand, stations, graph, layout, travel, np.concatenate(runs), toll_min, blocks)
-    _check_reach(problem)
+    if checked is None or not problem.has_routes_of(checked):
+        _check_reach(problem)
     return problem
 
 

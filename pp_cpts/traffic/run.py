@@ -43,7 +43,8 @@ def run_traffic_assignment(
     check_road(road)
     budget = Budget(time_limit_s)
     checks.number(gap, "gap", checks.POSITIVE)
-    problem = build_problem(road, read_stations(net))
+    earlier = getattr(warm_start, "_state", None)
+    problem = build_problem(road, read_stations(net), earlier and earlier.problem)
     demand, stations = problem.demand, problem.stations
     if price is None:
         prices = np.outer(demand.reference_price_per_mwh, np.ones(len(stations)))
@@ -51,7 +52,7 @@ def run_traffic_assignment(
         prices = stations.array(price, "price", demand.n_periods, checks.NON_NEGATIVE)
     drivers = Drivers(problem)
     if warm_start is not None:
-        drivers.adopt(getattr(warm_start, "_state", None))
+        drivers.adopt(earlier)
     with budget.catching_interrupt():
         result = tabulate(drivers.respond(prices, gap, budget=budget), gap)
     for doubt in doubts_about(result):

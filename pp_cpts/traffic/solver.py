@@ -54,6 +54,9 @@ class Assignment:
     def resume(self, earlier: Assignment) -> None:
         self.routes, self._least = earlier.routes, earlier._least
         self.origin_orders = earlier.origin_orders.copy()
+        times = slice(self.problem.layout.first_charge)
+        if self.curves[times].tobytes() == earlier.curves[times].tobytes():
+            self._empty_road_min = earlier._empty_road_min
 
     @property
     def relative_gap(self) -> float:

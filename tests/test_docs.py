@@ -1,0 +1,54 @@
+"""Tutorials and the examples in the manual run, and the manual names the whole public API."""
+
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import pp_cpts
+
+TOP = Path(__file__).parents[1]
+PAGES = {path.name: path for path in [TOP / "README.md", *sorted(TOP.glob("docs/*.md"))]}
+EXAMPLES = {
+    name: re.findall(r"(?s)```python\n(.*?)```", path.read_text(encoding="utf-8")) for name, path in PAGES.items()
+}
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.filterwarnings("ignore:Of 48 links, defaults gave")
+@pytest.mark.parametrize("script", sorted(TOP.glob("tutorials/*.py")), ids=lambda path: path.stem)
+def test_a_tutorial_runs_and_writes_what_it_says(script, capsys):
+    runpy.run_path(str(script), run_name="__main__")
+    assert capsys.readouterr().out
+    assert all(Path(name).exists() for name in re.findall(r'"(out/[\w.]+)"', script.read_text(encoding="utf-8")))
+
+
+@pytest.mark.filterwarnings("ignore:The net's scenarios")
+@pytest.mark.parametrize("page", [name for name, examples in EXAMPLES.items() if examples])
+def test_a_pages_examples_run(page):
+    names = {}
+    exec("\n".join(EXAMPLES[page]), names)
+    assert "result" not in names or names["result"].converged
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    for target, heading in re.findall(r"\]\(([\w./]*)(?:#([\w-]+))?\)", PAGES[page].read_text(encoding="utf-8")):
+        path = PAGES[page].parent / (target or page)
+        assert path.exists(), target
+        if heading:
+            titles = re.findall(r"(?m)^#+ (.*)", path.read_text(encoding="utf-8"))
+            assert heading in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+
+
+def test_the_api_page_names_everything_public():
+    text = PAGES["api.md"].read_text(encoding="utf-8")
+    assert [name for name in [*pp_cpts.__all__, *pp_cpts.plot.__all__] if not re.search(rf"\b{name}\b", text)] == []
