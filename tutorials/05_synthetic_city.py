@@ -20,7 +20,7 @@ print(f"A price rise of 2 changes the load by {(dearer.load_mw - traffic.load_mw
 print(f"the elasticities of the first solve predict {predicted_mw:.4f} MW.\n")
 
 # The whole game. The time limit, like Ctrl-C, would return the best point so far.
-result = pp_cpts.run_pricing_equilibrium(net, road, effort=0.3, time_limit_s=300)
+result = pp_cpts.run_pricing_equilibrium(net, road, effort=0.1, time_limit_s=300)
 print(result.summary())
 print("Regret as a share of profit:", (result.regret / result.operator_profit).map("{:.3%}".format).to_dict())
 

@@ -147,7 +147,7 @@ class GradientMethod:
         game, record = self._game, self._record
         record.announce("improving tariffs")
         options = (self._most_steps, self._precision)
-        if self._executor is None or len(tariffs) < 2:
+        if self._executor is None:
             outcomes = (_climb_from(game, self._dso, tangent, tariff, *options) for tariff in tariffs)
         else:
             futures = [

@@ -51,8 +51,8 @@ def test_the_round_trip_is_exact(tmp_path, build, table_format):
     for name, table in net.items():
         if isinstance(table, pd.DataFrame) and len(table):
             pd.testing.assert_frame_equal(
-                new_net[name].fillna(np.nan),
-                table.fillna(np.nan),
+                new_net[name].astype(object).where(new_net[name].notna(), None),
+                table.astype(object).where(table.notna(), None),
                 check_exact=True,
                 check_dtype=False,
                 check_index_type=False,

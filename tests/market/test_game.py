@@ -122,13 +122,16 @@ def test_progress_shows_only_when_asked_or_on_a_terminal(town, capsys):
 
 @pytest.mark.parametrize("pool", [ThreadPoolExecutor, loky.ProcessPoolExecutor])
 def test_the_multi_start_ends_the_same_on_an_executor(pool):
-    net, road = pp_cpts.networks.nguyen_dupuis_case18()
-    serial = run_pricing_equilibrium(net, road, effort=0.5)
+    net, road = systems.town()
+    pp_cpts.set_profile(net, "ext_grid", "price_per_mwh", [50, 70, 60])
+    pp_cpts.set_profile(net, "load", "scaling", [0.7, 0.9, 0.8])
+    pp_cpts.update_demand(road, profile=[0.7, 1.0, 0.8], dispersion=0.5)
+    serial = run_pricing_equilibrium(net, road)
     with pool(2) as executor:
         submitted, submit = [], executor.submit
         executor.submit = lambda *arguments: submitted.append(1) or submit(*arguments)
-        parallel = run_pricing_equilibrium(net, road, effort=0.5, executor=executor)
-    assert submitted
+        parallel = run_pricing_equilibrium(net, road, executor=executor)
+    assert len(submitted) > 1
     np.testing.assert_allclose(parallel.tariff, serial.tariff, atol=1e-6)
 
 
