@@ -50,15 +50,20 @@ class Budget:
 
     @contextmanager
     def catching_interrupt(self) -> Iterator[None]:
-        """Let the first Ctrl-C spend the budget. A second one raises KeyboardInterrupt as usual."""
+        """Let the first Ctrl-C spend the budget. A later one raises KeyboardInterrupt as usual."""
         in_main_thread = threading.current_thread() is threading.main_thread()
         if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
             yield
             return
 
+        times: list[float] = []
+
         def note_interrupt(_signal: int, _frame: FrameType | None) -> None:
             self.interrupted = True
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+            times.append(time.monotonic())
+            # A held key, or a wrapper that signals both the process and its group, is still one Ctrl-C.
+            if times[-1] - times[0] > 1:
+                raise KeyboardInterrupt
 
         signal.signal(signal.SIGINT, note_interrupt)
         try:
