@@ -86,9 +86,10 @@ def save_study(
     owned: dict[str, str] = {}
     if is_study(folder):
         owned = {name: path.name for name in _TABLES if (path := _table_path(folder, name))}
-        if options is None:
-            options = Settings(folder / SETTINGS_FILE).values.get("run", {})
-        if not isinstance(options.get("tariff"), pd.DataFrame):
+        earlier = Settings(folder / SETTINGS_FILE).values.get("run", {})
+        options = earlier if options is None else options
+        # A tariff table is replaced only by a new one, and only if the study used it.
+        if earlier.get("tariff") != _TARIFF_TABLE or not isinstance(options.get("tariff"), pd.DataFrame):
             owned.pop("tariff", None)
     formats = {name: table_format or Path(owned.get(name, "_.csv")).suffix[1:].lower() for name in _TABLES}
     files = study_files(net, road, options or {}, formats)

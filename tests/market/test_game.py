@@ -14,7 +14,7 @@ from scipy.optimize import differential_evolution
 import pp_cpts
 from pp_cpts import run_pricing_equilibrium
 from pp_cpts.market.analysis import _position
-from pp_cpts.market.reaction import Tangent, settle
+from pp_cpts.market.reaction import Tangent, settle, worth
 from pp_cpts.market.record import Record
 from tests import systems
 
@@ -74,6 +74,8 @@ def test_the_dsos_slopes_are_finite_differences_of_the_operators_equilibrium(pap
     slopes = tangent.slopes(response.price)
     np.testing.assert_allclose(slopes.price @ step.ravel(), (up.price - down.price).ravel() / 2, atol=2e-5)
     np.testing.assert_allclose(slopes.load @ step.ravel(), (up.load_mw - down.load_mw).ravel() / 2, atol=2e-6)
+    welfare_slope = tangent.worth(response.price)[1] @ slopes.price
+    assert welfare_slope @ step.ravel() == pytest.approx((worth(played, up) - worth(played, down)) / 2, abs=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore:Not converged. AEM")
