@@ -7,8 +7,7 @@ from distributed import Client, LocalCluster
 
 import pp_cpts
 from benchmarks.measure import load_kernels, show, timed
-
-ONE_THREAD = dict.fromkeys(["NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
+from pp_cpts.sweep.workers import ONE_THREAD
 
 if __name__ == "__main__":
     load_kernels()

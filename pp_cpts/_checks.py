@@ -71,6 +71,13 @@ def whole_number(value: Any, what: str, low: int = 0) -> int:
     return int(value)
 
 
+def period_of(value: Any, n_periods: int) -> int:
+    """One of a result's periods."""
+    if whole_number(value, "period") >= n_periods:
+        raise InputError(f"period is {value}, but the result has the periods 0 to {n_periods - 1}.")
+    return int(value)
+
+
 def series(values: Any, what: str, allowed: Range = FINITE) -> Floats:
     """A list of one number per period."""
     if isinstance(values, (str, dict, set, pd.DataFrame)) or not isinstance(values, Iterable):

@@ -58,15 +58,14 @@ def net_at_period(net: Net, result: Any, period: int) -> Net:
     if not hasattr(grid, "dispatch"):
         raise InputError(f"result is a {type(result).__name__}. Give a pricing result or a grid result.")
     n_periods = len(grid.load_mw)
-    if checks.whole_number(period, "period") >= n_periods:
-        raise InputError(f"period is {period}, but the result has the periods 0 to {n_periods - 1}.")
+    period = checks.period_of(period, n_periods)
     stations, profiles = read_stations(net), read_profiles(net)
     units = grid.dispatch[["element", "index"]].drop_duplicates().to_numpy()
     if profiles.n_periods not in (None, n_periods) or any(row not in net[table].index for table, row in units):
         raise InputError("The result belongs to another net: its units or periods differ. Run this net again.")
     load_mw = stations.array(grid.load_mw, "The result's load_mw", n_periods)
     copied = copy.deepcopy(net)
-    build_schedule(net, profiles, grid.scenario, stations, load_mw, grid.dispatch).put(copied, int(period))
+    build_schedule(net, profiles, grid.scenario, stations, load_mw, grid.dispatch).put(copied, period)
     clear_profiles(copied)
     return copied
 

@@ -30,9 +30,7 @@ def chosen_period(result: Any, period: int | None) -> int:
     """By default, the period with the highest charging load."""
     if period is None:
         return int(result.load_mw.sum(axis=1).to_numpy().argmax())
-    if checks.whole_number(period, "period") >= len(result.load_mw):
-        raise InputError(f"period is {period}, but the result has the periods 0 to {len(result.load_mw) - 1}.")
-    return int(period)
+    return checks.period_of(period, len(result.load_mw))
 
 
 def road_flows(road: Road, result: Any, period: int | None = None, ax: Axes | None = None) -> Axes:

@@ -11,7 +11,7 @@ from pp_cpts.errors import InputError
 from pp_cpts.sweep.variants import Row, Variant, failure, run_variant
 
 Finished = Generator[tuple[int, Row], None, None]
-_ONE_THREAD = dict.fromkeys(["NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
+ONE_THREAD = dict.fromkeys(["NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
 
 
 def _submitted(executor: Executor, study: bytes, tasks: Mapping[int, Variant]) -> Iterator[tuple[int, Future[Row]]]:
@@ -33,7 +33,7 @@ def on_executor(executor: Executor, study: bytes, tasks: Mapping[int, Variant]) 
 def on_local_processes(n_workers: int, study: bytes, tasks: Mapping[int, Variant]) -> Finished:
     """A process that dies takes its pool along. What was lost is then run again singly, to spare the rest."""
     # Unlike the standard library's, loky's processes need no `if __name__ == "__main__"` in the user's script.
-    pool, lost = loky.ProcessPoolExecutor(min(n_workers, len(tasks)), env=_ONE_THREAD), []
+    pool, lost = loky.ProcessPoolExecutor(min(n_workers, len(tasks)), env=ONE_THREAD), []
     try:
         for number, future in _submitted(pool, study, tasks):
             if isinstance(error := future.exception(), BrokenExecutor) and len(tasks) > 1:

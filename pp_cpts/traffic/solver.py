@@ -75,8 +75,8 @@ class Assignment:
         energy_mwh = self.problem.demand.class_energy_mwh
         return (energy_mwh @ charge_vph.reshape(len(energy_mwh), -1)).reshape(self.price.shape)
 
-    def solve(self, price: Floats, gap: float, budget: Budget | None = None) -> bool:
-        """Find the equilibrium at period x station prices. Returns whether the gap was reached."""
+    def solve(self, price: Floats, gap: float, budget: Budget | None = None) -> None:
+        """Find the equilibrium at period x station prices. `relative_gap` tells how close it came."""
         self._set_price(price)
         self.gaps, self._boldness = [], min(self._boldness, 1.0)
         if len(self.routes.info):
@@ -93,7 +93,6 @@ class Assignment:
                 break
             if len(self.gaps) < MAX_SEARCHES:
                 self._balance(0.2 * gap * self._least, excess)
-        return self.relative_gap <= gap
 
     def costs(self, arc_min: Floats, keep_within_min: float) -> Costs:
         problem = self.problem
