@@ -4,6 +4,7 @@ import importlib.util
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
+import pandapower.plotting
 import pandas as pd
 import pytest
 
@@ -230,6 +231,12 @@ def test_a_period_of_a_result_runs_in_plain_pandapower(paper):
     pp.runpp(snapshot, numba=False)
     np.testing.assert_allclose(snapshot.res_ext_grid["p_mw"], result.import_mw.loc[4], atol=1e-5)
     assert pp.to_json(net) == pp.to_json(before)
+
+
+def test_pandapower_can_plot_a_period_of_the_papers_case(paper):
+    snapshot = pp_cpts.net_at_period(paper[0], run_soc_opf(paper[0], 3), 4)
+    ax = pandapower.plotting.simple_plot(snapshot, show_plot=False)
+    assert len(snapshot.bus) in [len(collection.get_paths()) for collection in ax.collections]
 
 
 def test_a_voltage_set_point_may_follow_a_profile():
