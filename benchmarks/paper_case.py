@@ -10,8 +10,8 @@ import numpy as np
 import pp_cpts
 from benchmarks.measure import in_new_process, load_kernels, show, timed
 from pp_cpts.elements.evcs import read_stations
-from pp_cpts.traffic.drivers import Drivers
-from pp_cpts.traffic.problem import build_problem
+from pp_cpts.traffic.assignment.problem import build_problem
+from pp_cpts.traffic.choice.cheapest import Drivers
 from tests.convex import ConvexProgramme
 from tests.systems import reference_price
 

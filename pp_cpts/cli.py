@@ -75,7 +75,7 @@ def _printing_warnings() -> Iterator[list[str]]:
 def _open(study: str, flags: dict[str, Any] | None = None) -> tuple[Any, Any, dict[str, Any]]:
     """The checked net, road and runner options, with the command line's flags over the study's settings."""
     from pp_cpts._checks import likely
-    from pp_cpts.io.study import check_study
+    from pp_cpts.io.study.folder import check_study
     from pp_cpts.networks.bundled import bundled_folder
 
     def with_flags(net: Any, options: dict[str, Any]) -> dict[str, Any]:
@@ -108,8 +108,8 @@ def _with_flags(net: Any, options: dict[str, Any], flags: dict[str, Any]) -> dic
     if "tariff" in flags:
         flags["tariff"] = _number_or_text(flags["tariff"])
         if str(flags["tariff"]).lower().endswith((".csv", ".xlsx")):
-            from pp_cpts.io.net_tables import read_tariff_table
-            from pp_cpts.io.tables import Sheet
+            from pp_cpts.io.study.net_tables import read_tariff_table
+            from pp_cpts.io.tables.sheets import Sheet
 
             path = Path(flags.pop("tariff"))
             if net is not None and "evcs" in net:
@@ -223,7 +223,7 @@ def run(
     """Find the equilibrium of STUDY. Flags override its [run] settings."""
     import loky
 
-    from pp_cpts.io.results import REPORT_FILE, check_result_folder
+    from pp_cpts.io.study.results import REPORT_FILE, check_result_folder
     from pp_cpts.market.options import Options
     from pp_cpts.market.run import solve_pricing
     from pp_cpts.traffic.kernel import is_compiled
@@ -255,7 +255,7 @@ def run(
 
 
 def _write_report(path: Path, net: Any, road: Any, result: Any, *, always_compare: bool = False) -> None:
-    from pp_cpts.market.record import STOPPED_EARLY
+    from pp_cpts.market.methods.record import STOPPED_EARLY
 
     compare = always_compare or not any(STOPPED_EARLY in message for message in result.messages)
     pp_cpts.write_report(path, net, road, result, compare=compare)
@@ -268,7 +268,7 @@ def _write_report(path: Path, net: Any, road: Any, result: Any, *, always_compar
 @click.option("--study", help="The study that was run, if FOLDER holds no copy of it.")
 def report_command(folder: Path, out: Path | None, study: str | None) -> None:
     """Write the HTML report for the result in FOLDER."""
-    from pp_cpts.io.results import INPUT_FOLDER, REPORT_FILE
+    from pp_cpts.io.study.results import INPUT_FOLDER, REPORT_FILE
 
     result = pp_cpts.load_result(folder)
     if study is None and not (folder / INPUT_FOLDER).is_dir():

@@ -9,7 +9,7 @@ from click.testing import CliRunner
 import pp_cpts
 from pp_cpts import cli
 from tests import systems
-from tests.io.test_study import contents, edit
+from tests.io.study.test_study import contents, edit
 
 
 def call(*arguments):

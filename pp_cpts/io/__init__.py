@@ -1,1 +1,1 @@
-"""Files: study folders, results, TNTP, GMNS and OSMnx."""
+"""Files: tables, study and result folders, and roads from other sources."""

@@ -16,15 +16,15 @@ from pp_cpts._checks import Floats
 from pp_cpts.elements.evcs import Stations
 from pp_cpts.elements.net import Net
 from pp_cpts.errors import InputError
-from pp_cpts.market import aem
 from pp_cpts.market.demand import Response
-from pp_cpts.market.game import ALLIANCE, GAMES, Game, build_game
-from pp_cpts.market.genetic import evolve
+from pp_cpts.market.methods import aem
+from pp_cpts.market.methods.genetic import evolve
+from pp_cpts.market.operators.game import ALLIANCE, GAMES, Game, build_game
+from pp_cpts.market.operators.regret import Deviations, search_regret
 from pp_cpts.market.options import EFFORT, read_traffic
-from pp_cpts.market.regret import Deviations, search_regret
 from pp_cpts.market.result import PricingResult
 from pp_cpts.road.links import Road
-from pp_cpts.traffic.drivers import Drivers
+from pp_cpts.traffic.choice.cheapest import Drivers
 
 Table: TypeAlias = float | pd.DataFrame
 HOLD, JOIN = "result", "alternative"

@@ -17,12 +17,12 @@ from pp_cpts.elements.profiles import BASE, read_profiles
 from pp_cpts.errors import Faults, InputError, warn
 from pp_cpts.grid.case import GridCase, read_cases
 from pp_cpts.grid.solvers import choose_solver
-from pp_cpts.market.game import GAMES
-from pp_cpts.market.objective import Objective
-from pp_cpts.market.tariffs import TariffRule, TariffSpace, build_space
+from pp_cpts.market.dso.objective import Objective
+from pp_cpts.market.dso.tariffs import TariffRule, TariffSpace, build_space
+from pp_cpts.market.operators.game import GAMES
 from pp_cpts.road.demand import read_demand
 from pp_cpts.road.links import Road, check_road
-from pp_cpts.traffic.problem import Problem, build_problem
+from pp_cpts.traffic.assignment.problem import Problem, build_problem
 
 METHODS = ("gradient", "aem")
 TARIFF_RULES = ("optimal", "dlmp", "flat")

@@ -13,12 +13,12 @@ import pp_cpts
 from pp_cpts._checks import Floats
 from pp_cpts.grid.result import GridResult, describe_violations
 from pp_cpts.grid.run import dispatch_grid, fails_without_charging
-from pp_cpts.market.game import TIGHT_GAP
-from pp_cpts.market.objective import Objective, extra_costs, risk_weights
+from pp_cpts.market.dso.objective import Objective, extra_costs, risk_weights
+from pp_cpts.market.methods.record import Record
+from pp_cpts.market.operators.game import TIGHT_GAP
 from pp_cpts.market.options import Inputs, Options
-from pp_cpts.market.record import Record
 from pp_cpts.market.result import PricingResult
-from pp_cpts.traffic.drivers import Response
+from pp_cpts.traffic.choice.cheapest import Response
 from pp_cpts.traffic.result import doubts_about, tabulate
 
 _LIBRARIES = ("pandapower", "cvxpy", "clarabel", "numba", "numpy", "scipy", "pandas", "networkx")

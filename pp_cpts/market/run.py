@@ -17,22 +17,22 @@ from pp_cpts.elements.net import Net, stamp
 from pp_cpts.errors import ConvergenceWarning, CptsWarning, InputError, collecting_warnings, warn
 from pp_cpts.grid.run import dispatch_grid
 from pp_cpts.grid.solvers import choose_solver
-from pp_cpts.market.aem import run_aem
-from pp_cpts.market.climb import assess_response
-from pp_cpts.market.dso import Dso
-from pp_cpts.market.equilibrium import first_guess
-from pp_cpts.market.game import TIGHT_GAP, build_game, operators_of
-from pp_cpts.market.gradient import GradientMethod
-from pp_cpts.market.objective import Objective
+from pp_cpts.market.dso.climb import assess_response
+from pp_cpts.market.dso.objective import Objective
+from pp_cpts.market.dso.step import Dso
+from pp_cpts.market.dso.supply import GridSupply
+from pp_cpts.market.dso.tariffs import TariffRule
+from pp_cpts.market.methods.aem import run_aem
+from pp_cpts.market.methods.record import Record
+from pp_cpts.market.methods.search import GradientMethod
+from pp_cpts.market.operators.equilibrium import first_guess
+from pp_cpts.market.operators.game import TIGHT_GAP, build_game, operators_of
+from pp_cpts.market.operators.regret import search_regret
 from pp_cpts.market.options import Inputs, Options, read_inputs
 from pp_cpts.market.outcome import NO_EQUILIBRIUM, NOT_CONVERGED, build_result
-from pp_cpts.market.record import Record
-from pp_cpts.market.regret import search_regret
 from pp_cpts.market.result import PricingResult
-from pp_cpts.market.supply import GridSupply
-from pp_cpts.market.tariffs import TariffRule
 from pp_cpts.road.links import Road
-from pp_cpts.traffic.drivers import Drivers
+from pp_cpts.traffic.choice.cheapest import Drivers
 
 _AEM_REGRET_EFFORT = 0.3  # AEM ends far from an equilibrium, which a short search already shows
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 from pp_cpts.elements.net import Net
-from pp_cpts.io.study import load_study
+from pp_cpts.io.study.folder import load_study
 from pp_cpts.road.links import Road
 
 

@@ -21,9 +21,9 @@ from pp_cpts._checks import is_blank, is_number
 from pp_cpts.elements.net import Net, check_net
 from pp_cpts.errors import InputError, collecting_warnings
 from pp_cpts.io.atomic import write_file
-from pp_cpts.io.results import is_report
-from pp_cpts.io.settings import plain
-from pp_cpts.io.text import PathLike
+from pp_cpts.io.study.results import is_report
+from pp_cpts.io.study.settings import plain
+from pp_cpts.io.tables.text import PathLike
 from pp_cpts.market.analysis import check_result, payoff_matrix
 from pp_cpts.market.options import Options
 from pp_cpts.market.result import PricingResult

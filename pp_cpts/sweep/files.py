@@ -17,10 +17,10 @@ from pp_cpts.elements.net import Net
 from pp_cpts.errors import InputError, collecting_warnings
 from pp_cpts.grid.ppc import scratch_copy
 from pp_cpts.io.atomic import check_writable, write_file
-from pp_cpts.io.codec import decode, encode
-from pp_cpts.io.settings import Settings, plain
-from pp_cpts.io.study import study_files
-from pp_cpts.io.tables import frame_bytes
+from pp_cpts.io.study.codec import decode, encode
+from pp_cpts.io.study.folder import study_files
+from pp_cpts.io.study.settings import Settings, plain
+from pp_cpts.io.tables.sheets import frame_bytes
 from pp_cpts.road.links import Road
 from pp_cpts.sweep.variants import VARIANT_KEYS, Row, combinations
 

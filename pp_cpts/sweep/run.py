@@ -18,8 +18,8 @@ from pp_cpts.elements.evcs import read_stations
 from pp_cpts.elements.net import Net, check_net
 from pp_cpts.errors import warn
 from pp_cpts.grid.ppc import scratch_copy
-from pp_cpts.io.settings import plain
-from pp_cpts.io.text import PathLike
+from pp_cpts.io.study.settings import plain
+from pp_cpts.io.tables.text import PathLike
 from pp_cpts.market.run import check_executor
 from pp_cpts.road.links import Road, check_road
 from pp_cpts.sweep.files import save_row, saved_paths, saved_row

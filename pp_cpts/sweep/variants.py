@@ -12,7 +12,7 @@ import pandas as pd
 from pp_cpts import _checks as checks
 from pp_cpts.elements.evcs import NUMBER_COLUMNS, update_evcs
 from pp_cpts.errors import CptsError, InputError, collecting_warnings
-from pp_cpts.io.settings import field_names
+from pp_cpts.io.study.settings import field_names
 from pp_cpts.market.analysis import result_row
 from pp_cpts.market.options import Options
 from pp_cpts.market.run import solve_pricing

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import functools
+import getpass
+import hashlib
 import os
+import tempfile
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -10,19 +14,71 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
+import platformdirs
 
 Part = TypeVar("Part")
 Outcome = TypeVar("Outcome")
 
-# Kernels release the GIL and run on Python threads. Numba's own threading layers are either unsafe
-# to fork or unsafe to enter from two threads, and users do both.
-kernel: Callable[[Callable[..., Any]], Any] = numba.njit(cache=True, nogil=True, error_model="numpy")
 inlined: Callable[[Callable[..., Any]], Any] = numba.njit(inline="always", error_model="numpy")
 
 
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile on first use, and keep the machine code for later runs.
+
+    Kernels release the GIL and run on Python threads. Numba's own threading layers are either unsafe
+    to fork or unsafe to enter from two threads, and users do both.
+    """
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    if (folder := cache_folder()) is not None and not numba.config.DISABLE_JIT:
+        # Numba reads this setting only here, so the user's own kernels keep their place.
+        usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        try:
+            compiled.enable_caching()
+        finally:
+            numba.config.CACHE_DIR = usual
+    return compiled
+
+
+@functools.cache
+def cache_folder() -> Path | None:
+    """The first place that can be written to, or None.
+
+    Numba notices changes only in a kernel's own file, and not in those that it calls. So the folder is
+    named after all of them.
+    """
+    here = Path(__file__).parent
+    sources = (path.read_bytes() for path in sorted(here.rglob("*.py")))
+    digest = hashlib.sha256(b"".join(text for text in sources if b"@kernel" in text or b"@inlined" in text))
+    for place in (
+        lambda: Path(os.environ["NUMBA_CACHE_DIR"]),
+        lambda: here / "__pycache__",
+        lambda: platformdirs.user_cache_path("pp_cpts"),
+        _own_temporary_folder,
+    ):
+        try:
+            folder = place() / f"kernels-{digest.hexdigest()[:12]}"
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except (OSError, KeyError, RuntimeError):
+            continue
+        return folder
+    return None
+
+
+def _own_temporary_folder() -> Path:
+    """The cache holds code that gets run, so a folder that others can write to is no place for it."""
+    user = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
+    folder = Path(tempfile.gettempdir()) / f"pp_cpts-{user}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    if hasattr(os, "getuid") and (folder.lstat().st_uid != user or folder.lstat().st_mode & 0o022):
+        raise PermissionError(folder)
+    return folder
+
+
 def is_compiled() -> bool:
-    """Whether an earlier run has left kernels in numba's cache."""
-    return any(Path(enlarged.stats.cache_path).glob("balance.*.nbi"))
+    """Whether an earlier run has left kernels in the cache."""
+    folder = cache_folder()
+    return folder is not None and any(folder.rglob("balance.*.nbi"))
 
 
 def thread_count() -> int:

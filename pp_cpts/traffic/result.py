@@ -10,10 +10,10 @@ import pandas as pd
 
 from pp_cpts._checks import Floats, listed
 from pp_cpts.errors import ConvergenceWarning, InputError, warn
-from pp_cpts.traffic.curves import TANGENT_FROM
-from pp_cpts.traffic.drivers import Response
-from pp_cpts.traffic.sensitivity import Sensitivity
-from pp_cpts.traffic.solver import Assignment
+from pp_cpts.traffic.assignment.curves import TANGENT_FROM
+from pp_cpts.traffic.assignment.sensitivity import Sensitivity
+from pp_cpts.traffic.assignment.solver import Assignment
+from pp_cpts.traffic.choice.cheapest import Response
 
 _ELASTICITY_GAP = 1e-12
 

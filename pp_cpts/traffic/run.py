@@ -11,8 +11,8 @@ from pp_cpts.elements.evcs import read_stations
 from pp_cpts.elements.net import Net
 from pp_cpts.errors import ConvergenceWarning, warn
 from pp_cpts.road.links import Road, check_road
-from pp_cpts.traffic.drivers import Drivers
-from pp_cpts.traffic.problem import build_problem
+from pp_cpts.traffic.assignment.problem import build_problem
+from pp_cpts.traffic.choice.cheapest import Drivers
 from pp_cpts.traffic.result import TrafficResult, doubts_about, tabulate
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import pp_cpts
-from pp_cpts.traffic.solver import Assignment
+from pp_cpts.traffic.assignment.solver import Assignment
 from tests import systems
 
 

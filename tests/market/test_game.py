@@ -14,8 +14,8 @@ from scipy.optimize import differential_evolution
 import pp_cpts
 from pp_cpts import run_pricing_equilibrium
 from pp_cpts.market.analysis import _position
-from pp_cpts.market.reaction import Tangent, settle, worth
-from pp_cpts.market.record import Record
+from pp_cpts.market.methods.record import Record
+from pp_cpts.market.operators.reaction import Tangent, settle, worth
 from tests import systems
 
 

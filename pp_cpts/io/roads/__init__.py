@@ -1,0 +1,1 @@
+"""Roads and trips in other programs' formats."""

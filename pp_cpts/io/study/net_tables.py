@@ -1,0 +1,220 @@
+"""A study's stations, profiles and fixed tariff as tables."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_cpts import _checks as checks
+from pp_cpts._checks import Lookup, shown
+from pp_cpts.elements import evcs
+from pp_cpts.elements.geo import nearest_site
+from pp_cpts.elements.net import Net
+from pp_cpts.elements.profiles import BASE, read_profiles, set_profile
+from pp_cpts.errors import Faults, InputError
+from pp_cpts.io.tables import cells
+from pp_cpts.io.tables.columns import check_ranges
+from pp_cpts.io.tables.sheets import Schema, Sheet, normal
+from pp_cpts.road.links import Road
+
+STATIONS = Schema(
+    dict.fromkeys(["name", "operator", "bus", "road_node"], cells.read_id)
+    | dict.fromkeys(evcs.NUMBER_COLUMNS, cells.read_number)
+    | {"in_service": cells.read_flag, "x": cells.read_number, "y": cells.read_number, "index": cells.read_id},
+    ["name", "operator", "capacity_vph"],
+)
+_PROFILE_COLUMNS = dict.fromkeys(["element", "attribute", "index", "scenario"], cells.read_text)
+_PLACE_COLUMNS = ("name", "operator", "bus", "road_node", "in_service")
+_ALL = "all"
+
+
+def bare_net(net: Net) -> Net:
+    """The net without what the tables hold. Stations' loads and empty link columns keep their places."""
+    bare = copy.copy(net)
+    for element, attribute in read_profiles(net).attached:
+        bare[element] = bare[element].assign(**{f"{attribute}_profile": None})
+    for name in ("evcs", "cpts_profile"):
+        bare.pop(name, None)
+    return bare
+
+
+def stations_frame(net: Net) -> pd.DataFrame:
+    table = evcs.read_stations(net, in_service_only=False).table
+    frame = table.drop(columns="load").rename_axis("name").reset_index()
+    frame = frame[[name for name in STATIONS.columns if name in frame]].astype(object)
+    frame["in_service"] = checks.flags(net.load.loc[table["load"]], "in_service", True)
+    if len(frame):
+        if not net.evcs.index.equals(pd.RangeIndex(len(frame))):
+            frame["index"] = net.evcs.index
+        for name in net.evcs.columns.difference(frame.columns, sort=False):
+            frame[name] = net.evcs[name].to_numpy()
+    return frame
+
+
+def read_station_table(
+    sheet: Sheet, net: Net | None, road: Road | None, extras: Sequence[str], max_distance_m: float
+) -> None:
+    """Put the table's stations onto the net, in place of any that it has. Without a net, only check the table."""
+    table = sheet.table(STATIONS, extras)
+    faults = Faults()
+    with faults.gather():
+        check_ranges(sheet, table, evcs.NUMBER_COLUMNS)
+    if net is None:
+        faults.raise_any()
+        return
+    old_loads = net.load.loc[evcs.station_loads(net)]
+    columns, net.load = net.load.columns, net.load.drop(old_loads.index)
+    net.pop("evcs", None)
+    nodes, lookup = list(road or ()), Lookup(road or ())
+    for number, row in table.to_dict("index").items():
+        given = {name: value for name, value in row.items() if value is not None}
+        try:
+            if "bus" not in given or "road_node" not in given:
+                given = _snapped(net, road, given, max_distance_m)
+            if road is not None:
+                if (position := lookup.position(given["road_node"])) < 0:
+                    raise InputError(f"road_node {shown(given['road_node'])} is not a node of the road. Correct it.")
+                given["road_node"] = nodes[position]
+            arguments: dict[str, Any] = {name: given[name] for name in _PLACE_COLUMNS if name in given} | {
+                "capacity_vph": 1.0
+            }
+            # Numbers out of range are reported above, with their column.
+            for name, allowed in evcs.NUMBER_COLUMNS.items():
+                if name in given and allowed.holds(given[name]):
+                    arguments[name] = given[name]
+            evcs.create_evcs(net, **arguments)
+        except InputError as error:
+            for fault in error.faults:
+                faults.add(f"{sheet.path}, row {number}: {fault}")
+    faults.raise_any()
+    if len(table):
+        _restore_places(sheet, net, table, old_loads)
+        net.load = net.load[columns.append(net.load.columns.difference(columns, sort=False))]
+
+
+def _snapped(net: Net, road: Road | None, given: dict[str, Any], max_distance_m: float) -> dict[str, Any]:
+    missing = " and ".join(name for name in ("bus", "road_node") if name not in given)
+    if "x" not in given or "y" not in given:
+        raise InputError(f"the station has no {missing}. Fill that in, or give x and y to use the nearest.")
+    if road is None:
+        raise InputError("the station cannot snap to the road until the road's faults are corrected.")
+    site = nearest_site(
+        net,
+        road,
+        given["x"],
+        given["y"],
+        max_distance_m=max_distance_m,
+        bus=given.get("bus"),
+        road_node=given.get("road_node"),
+    )
+    return given | {"bus": site.bus, "road_node": site.road_node}
+
+
+def _restore_places(sheet: Sheet, net: Net, table: pd.DataFrame, old_loads: pd.DataFrame) -> None:
+    """Give the stations their earlier indices, load rows and extra columns."""
+    new = evcs.station_loads(net)
+    old_position = Lookup(old_loads.get("evcs", ())).positions(net.evcs["name"])
+    kept = old_loads.iloc[old_position[old_position >= 0]].copy()
+    for name in ("bus", "in_service", "evcs") if len(kept) else ():
+        kept[name] = net.load.loc[new[old_position >= 0], name].to_numpy()
+    added = net.load.loc[new[old_position < 0]]
+    first_free = int(net.load.index.drop(new).append(old_loads.index).to_numpy().max(initial=-1)) + 1
+    parts = [net.load.drop(new), kept, added.set_axis(first_free + np.arange(len(added)))]
+    net.load = pd.concat([part for part in parts if len(part)])
+    if parts[0].index.is_monotonic_increasing:
+        net.load = net.load.sort_index()
+    if "index" in table and table["index"].notna().all():
+        if not table["index"].is_unique or not all(isinstance(index, int) for index in table["index"]):
+            raise InputError(f"{sheet.path}: the column index must hold different whole numbers. Correct or delete it.")
+        net.evcs.index = table["index"].to_numpy(dtype=np.int64)
+    for name in table.columns.difference([*net.evcs.columns, "bus", "in_service", "index"], sort=False):
+        net.evcs[name] = table[name].infer_objects().to_numpy()
+
+
+def profiles_frame(net: Net) -> pd.DataFrame:
+    profiles, rows = read_profiles(net), []
+    for (element, attribute), by_row in profiles.attached.items():
+        everyone = set(net[element].index) - set(evcs.station_loads(net) if element == "load" else ())
+        users = defaultdict(list)
+        for row, profile in by_row.items():
+            for scenario, values in profile.items():
+                users[scenario, tuple(values)].append(row)
+        for (scenario, series), indices in users.items():
+            # Long lists are split, since a spreadsheet cell holds 32,767 characters.
+            groups = (
+                [_ALL]
+                if set(indices) == everyone
+                else [
+                    cells.LIST_SEPARATOR.join(map(str, indices[first : first + 1000]))
+                    for first in range(0, len(indices), 1000)
+                ]
+            )
+            for group in groups:
+                rows.append(
+                    [
+                        element,
+                        attribute,
+                        int(group) if group.isdigit() else group,
+                        None if scenario == BASE else scenario,
+                        *series,
+                    ]
+                )
+    return pd.DataFrame(rows, columns=[*_PROFILE_COLUMNS, *range(profiles.n_periods or 1)], dtype=object)
+
+
+def read_profile_table(sheet: Sheet, net: Net | None) -> None:
+    headings = sheet.rows[sheet.header(Schema(_PROFILE_COLUMNS, ()))[0]][1]
+    periods = {}
+    for cell in headings:
+        with contextlib.suppress(cells.CellError):
+            periods[normal(cell)] = checks.label(cells.read_number(cell, "."))
+    names = [str(period) for period in range(len(periods))]
+    if not names or sorted(periods.values(), key=float) != names:
+        raise InputError(
+            f"{sheet.path}: the header needs element, attribute and index, then the periods 0, 1, 2 and so on."
+        )
+    schema = Schema(
+        _PROFILE_COLUMNS | dict.fromkeys(names, cells.read_number), ["element", "attribute", "index", *names], periods
+    )
+    table, faults = sheet.table(schema), Faults()
+    seen: dict[tuple[str, str, str | None, str], Any] = {}
+    for number, row in table.to_dict("index").items() if net is not None else ():
+        element, attribute, scenario = normal(row["element"]), normal(row["attribute"]), row.get("scenario")
+        parts = [re.sub(r"[.,]0$", "", part) for part in re.split(r"[|\s]+", row["index"].lower()) if part]
+        try:
+            if parts != [_ALL] and not all(part.isdecimal() for part in parts):
+                raise InputError(f"index is {row['index']!r}. Write 'all', one index, or several with | between them.")
+            for part in parts:
+                if (earlier := seen.setdefault((element, attribute, scenario, part), number)) != number:
+                    raise InputError(
+                        f"{element} {part} already has a profile of {attribute} in row {earlier}. Remove one."
+                    )
+            if parts == [_ALL] and any(key[:3] == (element, attribute, scenario) and key[3] != _ALL for key in seen):
+                raise InputError(
+                    "this row for 'all' would replace an earlier row for single elements. Move it above that."
+                )
+            index = None if parts == [_ALL] else [int(part) for part in parts]
+            set_profile(net, element, attribute, [row[name] for name in names], index, scenario=scenario)
+        except InputError as error:
+            for fault in error.faults:
+                faults.add(f"{sheet.path}, row {number}: {fault}")
+    faults.raise_any()
+
+
+def read_tariff_table(sheet: Sheet, net: Net) -> pd.DataFrame:
+    """A row per period and a column per station."""
+    stations = list(evcs.read_stations(net).names)
+    aliases = {normal(name): name for name in stations}
+    schema = Schema(dict.fromkeys(["period", *stations], cells.read_number), ["period", *stations], aliases)
+    table = sheet.table(schema, stations)
+    if sorted(table["period"]) != list(range(len(table))):
+        raise InputError(f"{sheet.path}: the column period must count from 0, with one row for each.")
+    table = table.sort_values("period")[list(stations)].astype(float)
+    return table.set_axis(pd.RangeIndex(len(table), name="period")).rename_axis(columns="station")

@@ -1,0 +1,134 @@
+"""Result folders: one JSON file that loads exactly, and the same figures as tables for people."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import pandas as pd
+
+from pp_cpts._checks import FORMAT_VERSION, check_version
+from pp_cpts.elements.net import Net
+from pp_cpts.errors import InputError
+from pp_cpts.io.atomic import check_writable, finish_pending, write_folder
+from pp_cpts.io.study.codec import decode, encode
+from pp_cpts.io.study.folder import study_files
+from pp_cpts.io.tables.sheets import frame_bytes
+from pp_cpts.io.tables.text import PathLike, read_text
+from pp_cpts.market.analysis import check_result
+from pp_cpts.market.result import PricingResult
+from pp_cpts.road.links import Road
+
+RESULT_FILE, SUMMARY_FILE, REPORT_FILE, INPUT_FOLDER = "result.json", "summary.txt", "report.html", "input"
+_GRID_TABLES = (
+    "vm_pu",
+    "dlmp",
+    "line_loading_percent",
+    "trafo_loading_percent",
+    "trafo3w_loading_percent",
+    "import_mw",
+    "dispatch",
+)
+_OWN_TABLES = (
+    "tariff",
+    "price",
+    "load_mw",
+    "operator_profit",
+    "regret",
+    "figures",
+    "history",
+    "scenarios",
+    "violations",
+)
+_TABLES = (*_OWN_TABLES, "station_totals", "link_flows", *_GRID_TABLES)
+
+
+def save_result(folder: PathLike, result: PricingResult, net: Net | None = None, road: Road | None = None) -> None:
+    """Write a result with its settings, seed and versions. An earlier result there is replaced; other files stay.
+
+    With `net` and `road`, the study is saved too, in the subfolder "input", so that `pp-cpts report` and
+    `pp-cpts run` work from the folder alone.
+    """
+    folder = Path(folder)
+    check_result(result, "result")
+    files = {SUMMARY_FILE: (result.summary() + "\n").encode()}
+    files |= {f"{name}.csv": frame_bytes(table, ".csv") for name, table in _tables(result).items()}
+    if net is not None or road is not None:
+        files |= {
+            f"{INPUT_FOLDER}/{name}": content for name, content in study_files(net, road, result.settings).items()
+        }
+    document = {"format_version": FORMAT_VERSION, "files": sorted(files), "result": encode(result)}
+    files[RESULT_FILE] = json.dumps(document, allow_nan=False).encode()
+    write_folder(folder, files, _owned(folder))
+
+
+def check_result_folder(folder: Path) -> None:
+    """Refuse, before a long run, a folder in which its result could not be saved."""
+    names = [RESULT_FILE, SUMMARY_FILE, REPORT_FILE, *(f"{name}.csv" for name in _TABLES)]
+    inputs = folder / INPUT_FOLDER
+    names += [INPUT_FOLDER] if inputs.is_file() else [f"{INPUT_FOLDER}/study.toml", f"{INPUT_FOLDER}/net.json"]
+    names += [f"{INPUT_FOLDER}/{name}.csv" for name in ("links", "nodes", "trips", "stations", "profiles")]
+    check_writable(folder, names, _owned(folder))
+
+
+def load_result(folder: PathLike) -> PricingResult:
+    """Read a result that `save_result` or `pp-cpts run` wrote. It has every table, but no elasticities."""
+    document = _document(Path(folder))
+    try:
+        return decode(document["result"])
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+        raise InputError(f"{Path(folder) / RESULT_FILE} is damaged ({error!r}). Run the study again.") from error
+
+
+def _document(folder: Path) -> dict[str, Any]:
+    finish_pending(folder)
+    path = folder / RESULT_FILE
+    if not path.is_file():
+        raise InputError(f"{folder} holds no {RESULT_FILE}. Give the folder that `pp-cpts run --out` wrote.")
+    try:
+        document = json.loads(read_text(path))
+        version, _, _ = document["format_version"], document["files"], document["result"]
+    except (json.JSONDecodeError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{path} is damaged, or is no result of pp_cpts. Run the study into another folder."
+        ) from error
+    check_version(version, str(path))
+    return document
+
+
+def _owned(folder: Path) -> list[str]:
+    """The files of an earlier result."""
+    finish_pending(folder)
+    if not (folder / RESULT_FILE).is_file():
+        return []
+    names = [name for name in _document(folder)["files"] if isinstance(name, str)]
+    # Whatever the file lists, nothing outside the folder is ours to remove.
+    owned = [name for name in names if PurePosixPath(name).parts[:-1] in ((), (INPUT_FOLDER,)) and "\\" not in name]
+    return [RESULT_FILE, *owned, *[REPORT_FILE] * is_report(folder / REPORT_FILE)]
+
+
+def is_report(path: Path) -> bool:
+    return path.is_file() and b'<meta name="generator" content="pp_cpts' in path.read_bytes()[:1000]
+
+
+def _tables(result: PricingResult) -> dict[str, pd.DataFrame]:
+    def flat(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
+        table = table.rename_axis("figure") if table is result.figures else table
+        return (
+            table.to_frame().reset_index()
+            if isinstance(table, pd.Series)
+            else table.reset_index(drop=table.index.name is None, allow_duplicates=True)
+        )
+
+    tables = {name: flat(getattr(result, name)) for name in _OWN_TABLES}
+    tables |= {"station_totals": flat(result.stations), "link_flows": result.traffic.links}
+    for name in _GRID_TABLES:
+        parts = {scenario: flat(getattr(grid, name)) for scenario, grid in result.grids.items()}
+        if getattr(result.grid, name).size:
+            tables[name] = (
+                pd.concat(parts, names=["scenario"]).reset_index(0)
+                if len(parts) > 1
+                else flat(getattr(result.grid, name))
+            )
+    return tables

@@ -1,0 +1,1 @@
+"""Text, cells and sheets, as people and spreadsheets save them."""

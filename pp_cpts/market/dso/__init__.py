@@ -1,0 +1,1 @@
+"""The DSO: its objective, its tariffs, its supply, and its climb to better tariffs."""

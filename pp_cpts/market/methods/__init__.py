@@ -1,0 +1,1 @@
+"""The ways to an answer: the search, AEM, DLMP tariffs and the genetic baseline."""

@@ -1,0 +1,1 @@
+"""The operators' game: its equilibrium, best responses, regret and cycles."""

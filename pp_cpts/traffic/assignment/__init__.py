@@ -1,0 +1,1 @@
+"""The user equilibrium over routes, and its derivatives."""

@@ -1,0 +1,237 @@
+"""Equilibrium among the routes held: sweeps over single swaps, then Newton steps over all at once."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_cpts._checks import Bools, Floats
+from pp_cpts.traffic.assignment.curves import cost_and_slope, costs_and_slopes
+from pp_cpts.traffic.assignment.newton import build_system, solve_system
+from pp_cpts.traffic.assignment.swaps import Swaps, along_swaps, onto_arcs
+from pp_cpts.traffic.kernel import kernel
+
+_ROUNDS = 4
+_SWEEPS = 3
+_ACTIVE_SETS = 8
+_CG_TOLERANCE = 0.02
+_CG_ITERATIONS = 100
+
+
+class Model(NamedTuple):
+    """The objective near the present amounts. With Z'HZ, it is a quadratic within a box."""
+
+    gradient: Floats
+    damping: Floats
+    down: Floats
+    up: Floats
+
+
+class Box(NamedTuple):
+    """The swaps' amounts within their bounds, and the state of the arcs that they touch."""
+
+    amount: Floats
+    low: Floats
+    high: Floats
+    curves: np.ndarray
+    flow: Floats
+    cost: Floats
+    slope: Floats
+
+
+@kernel
+def _sweep(swaps: Swaps, box: Box, negligible: float) -> float:
+    """Even out the cost of each swap in turn. Returns the excess cost met on the way."""
+    first_entry, arc, weight, fixed_min, _ = swaps
+    amount, low, high, curves, flow, cost, slope = box
+    excess = 0.0
+    for swap in range(len(amount)):
+        entries = range(first_entry[swap], first_entry[swap + 1])
+        gradient, curvature = fixed_min[swap], 0.0
+        for entry in entries:
+            gradient += weight[entry] * cost[arc[entry]]
+            curvature += weight[entry] ** 2 * slope[arc[entry]]
+        bound = low[swap] if gradient > 0.0 else high[swap]
+        own_excess = gradient * (amount[swap] - bound)
+        excess += own_excess
+        if own_excess <= negligible:
+            continue
+        # Newton's method between `near` and `far`, with bisection where it leaves them.
+        start_gradient, near, far, overshot = gradient, amount[swap], bound, False
+        for _ in range(40):
+            target = amount[swap] - gradient / max(curvature, 1e-300)
+            if not min(near, far) < target < max(near, far):
+                target = 0.5 * (near + far) if overshot or target == near else far
+            step, amount[swap] = target - amount[swap], target
+            gradient, curvature = fixed_min[swap], 0.0
+            for entry in entries:
+                moved = arc[entry]
+                flow[moved] += weight[entry] * step
+                cost[moved], slope[moved] = cost_and_slope(curves[moved], flow[moved])
+                gradient += weight[entry] * cost[moved]
+                curvature += weight[entry] ** 2 * slope[moved]
+            if gradient * start_gradient > 0.0:
+                near = target
+            else:
+                far, overshot = target, True
+            if abs(gradient) <= 0.3 * abs(start_gradient) + 1e-13 or near == far:
+                break
+    return excess
+
+
+@kernel
+def _push(swaps: Swaps, slope: Floats, amount: Floats) -> Floats:
+    """Z' H Z amount: how the swaps' costs change."""
+    change = onto_arcs(swaps, amount)
+    for arc in range(len(change)):
+        change[arc] *= slope[arc]
+    return along_swaps(swaps, change)
+
+
+@kernel
+def _model_change(gradient: Floats, amount: Floats, push: Floats) -> float:
+    change = 0.0
+    for swap in range(len(amount)):
+        change += amount[swap] * (gradient[swap] + 0.5 * push[swap])
+    return change
+
+
+@kernel
+def _dual_step_length(model: Model, guess: Floats, guess_push: Floats, target: Floats, target_push: Floats) -> float:
+    """How far the dual function rises on the way from the arc costs of `guess` to those of `target`."""
+    gradient, damping, down, up = model
+    near, far, length = 0.0, 1.0, 1.0
+    for _ in range(14):
+        rate = 0.0
+        for swap in range(len(guess)):
+            push_change = target_push[swap] - guess_push[swap]
+            wanted = -(gradient[swap] + guess_push[swap] + length * push_change) / damping[swap]
+            assumed = guess[swap] + length * (target[swap] - guess[swap])
+            rate += push_change * (min(max(wanted, down[swap]), up[swap]) - assumed)
+        near, far = (length, far) if rate >= 0.0 else (near, length)
+        if near == 1.0:
+            break
+        length = 0.5 * (near + far)
+    return length
+
+
+@kernel
+def _newton_direction(
+    swaps: Swaps, slope: Floats, model: Model, is_free: Bools, queue_span: tuple[int, int]
+) -> tuple[Floats, int]:
+    """Minimise the damped quadratic model within its box. Also returns how many active sets that took.
+
+    Clamping a step at the bounds would upset the steep stations' balance. So the bounds that hold are
+    found by a semismooth Newton method on the dual, whose variables are the changes in arc costs.
+    """
+    gradient, damping, down, up = model
+    size = len(gradient)
+    start, guess, guess_push = np.zeros(size), np.zeros(size), np.zeros(size)
+    force, clamped = np.empty(size), np.empty(size)
+    best, best_change, length, first_norm = np.zeros(size), 0.0, 1.0, 0.0
+    for attempt in range(_ACTIVE_SETS):
+        start_push, norm = _push(swaps, slope, start), 1e-300
+        for swap in range(size):
+            force[swap] = -gradient[swap] - start_push[swap] - damping[swap] * start[swap]
+            norm += is_free[swap] * force[swap] ** 2
+        first_norm = norm if attempt == 0 else first_norm
+        tolerance = _CG_TOLERANCE * min(math.sqrt(first_norm / norm), 1.0)
+        target = solve_system(
+            build_system(swaps, slope, is_free, damping, queue_span), force, tolerance, _CG_ITERATIONS
+        )[0]
+        for swap in range(size):
+            target[swap] += start[swap]
+            clamped[swap] = min(max(target[swap], down[swap]), up[swap])
+        target_push = _push(swaps, slope, target)
+        change = _model_change(gradient, clamped, _push(swaps, slope, clamped))
+        if change < best_change:
+            best, best_change = clamped.copy(), change
+        if change < 0.5 * _model_change(gradient, target, target_push) < 0.0 and length > 0.5:
+            return best, attempt + 1
+        length = _dual_step_length(model, guess, guess_push, target, target_push) if attempt else 1.0
+        for swap in range(size):
+            guess[swap] += length * (target[swap] - guess[swap])
+            guess_push[swap] += length * (target_push[swap] - guess_push[swap])
+            wanted = -(gradient[swap] + guess_push[swap]) / damping[swap]
+            is_free[swap] = down[swap] < wanted < up[swap]
+            start[swap] = min(max(guess[swap] if is_free[swap] else wanted, down[swap]), up[swap])
+    return best, _ACTIVE_SETS + 1
+
+
+@kernel
+def _local_model(swaps: Swaps, box: Box, boldness: float) -> tuple[Model, Bools]:
+    """The model at the present amounts, and the swaps that their gradient does not press to a bound."""
+    gradient = along_swaps(swaps, box.cost)
+    size = len(gradient)
+    damping, down, up, is_free = np.empty(size), np.empty(size), np.empty(size), np.empty(size, np.bool_)
+    excess = room = 1e-300
+    for swap in range(size):
+        gradient[swap] += swaps.fixed_min[swap]
+        down[swap], up[swap] = box.low[swap] - box.amount[swap], box.high[swap] - box.amount[swap]
+        to_go = down[swap] if gradient[swap] > 0.0 else up[swap]
+        is_free[swap] = to_go != 0.0
+        excess, room = excess - gradient[swap] * to_go, room + abs(to_go)
+    # Z'HZ is singular. This damping holds steps along its null space to about the box's size.
+    for swap in range(size):
+        damping[swap] = excess / (room * boldness * max(up[swap] - down[swap], 1e-100))
+    return Model(gradient, damping, down, up), is_free
+
+
+@kernel
+def _line_search(swaps: Swaps, box: Box, gradient: Floats, direction: Floats) -> None:
+    """Go along a direction for as long as the true objective falls."""
+    start_rate = 0.0
+    for swap in range(len(direction)):
+        start_rate += gradient[swap] * direction[swap]
+    if not start_rate < 0.0:
+        return
+    flow_change, length = onto_arcs(swaps, direction), 1.0
+    moved = np.empty(len(flow_change))
+    for _ in range(12):
+        for arc in range(len(moved)):
+            moved[arc] = box.flow[arc] + length * flow_change[arc]
+        cost, slope = costs_and_slopes(box.curves, moved)
+        rate = start_rate
+        for arc in range(len(cost)):
+            rate += (cost[arc] - box.cost[arc]) * flow_change[arc]
+        if rate <= -0.3 * start_rate:
+            for arc in range(len(cost)):
+                box.flow[arc], box.cost[arc], box.slope[arc] = moved[arc], cost[arc], slope[arc]
+            for swap in range(len(direction)):
+                box.amount[swap] = _snapped(box, swap, box.amount[swap] + length * direction[swap])
+            return
+        length *= max(start_rate / (start_rate - rate), 0.2)
+
+
+@kernel
+def _snapped(box: Box, swap: int, amount: float) -> float:
+    """Undo rounding at the bounds, so that an emptied route holds exactly nothing."""
+    if amount <= box.low[swap] * (1.0 - 1e-13):
+        return box.low[swap]
+    return box.high[swap] if amount >= box.high[swap] * (1.0 - 1e-13) else amount
+
+
+@kernel
+def balance(swaps: Swaps, box: Box, queue_span: tuple[int, int], target: float, boldness: float) -> tuple[float, float]:
+    """Lower the excess cost within the box towards `target`, in vehicle-minutes.
+
+    Returns the excess at the start, and the boldness for the next call: the inverse of the damping.
+    """
+    negligible = 0.1 * target / max(len(box.amount), 1)
+    start_excess = math.nan
+    for _ in range(_ROUNDS):
+        for _ in range(_SWEEPS):
+            excess = _sweep(swaps, box, negligible)
+            start_excess = excess if math.isnan(start_excess) else start_excess
+            if excess <= target:
+                return start_excess, boldness
+        model, is_free = _local_model(swaps, box, boldness)
+        direction, n_active_sets = _newton_direction(swaps, box.slope, model, is_free, queue_span)
+        _line_search(swaps, box, model.gradient, direction)
+        if n_active_sets <= 3:
+            boldness = min(3.0 * boldness, 100.0)
+        elif n_active_sets > _ACTIVE_SETS:
+            boldness = max(0.2 * boldness, 1e-4)
+    return start_excess, boldness

@@ -1,0 +1,169 @@
+"""Solving (Z' H Z + damping) y = r without forming the matrix. H holds the arcs' slopes.
+
+Newton steps and elasticities both come down to this system. All EV trips share a few steep station
+arcs, which ruins a diagonal preconditioner, so ours treats those arcs exactly (Woodbury's identity).
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_cpts._checks import Bools, Floats, Ints
+from pp_cpts.traffic.assignment.swaps import Swaps
+from pp_cpts.traffic.kernel import kernel
+
+_LEAST_SLOPE = 1e-14
+_LEAST_ROAD_PART = 1e-7  # of a swap's station slopes; below it Woodbury's identity cancels to noise
+
+
+class System(NamedTuple):
+    swaps: Swaps
+    slope: Floats
+    free: Ints  # the swaps that may move; vectors run over these
+    damping: Floats
+    per_diagonal: Floats  # 1 / (diagonal without the queues' slopes)
+    queues: Ints  # free swap x 2: the queue that gains and the one that loses, or a spare last position
+    factor: Floats  # Cholesky factor of the queues' small banded system; row i ends with entry (i, i)
+
+
+@kernel
+def _band_cholesky(band: Floats) -> None:
+    """Factor in place. The diagonal is left inverted."""
+    width = band.shape[1] - 1
+    for row in range(len(band)):
+        first = max(row - width, 0)
+        for column in range(first, row + 1):
+            left, above = band[row, first - row + width :], band[column, first - column + width :]
+            rest = left[column - first]
+            for inner in range(column - first):
+                rest -= left[inner] * above[inner]
+            if column < row:
+                left[column - first] = rest * band[column, width]
+            else:
+                band[row, width] = 1.0 / math.sqrt(max(rest, 1e-14 * band[row, width]))
+
+
+@kernel
+def _band_solve(factor: Floats, vector: Floats) -> None:
+    width = factor.shape[1] - 1
+    for row in range(len(factor)):
+        first = max(row - width, 0)
+        left, known, rest = factor[row, first - row + width :], vector[first:], vector[row]
+        for inner in range(row - first):
+            rest -= left[inner] * known[inner]
+        vector[row] = rest * factor[row, width]
+    for row in range(len(factor) - 1, -1, -1):
+        first = max(row - width, 0)
+        left, unknown, value = (factor[row, first - row + width :], vector[first:], vector[row] * factor[row, width])
+        vector[row] = value
+        for inner in range(row - first):
+            unknown[inner] -= left[inner] * value
+
+
+@kernel
+def build_system(swaps: Swaps, slope: Floats, is_free: Bools, damping: Floats, queue_span: tuple[int, int]) -> System:
+    """`damping` runs over all swaps, and `queue_span` is the range of the queues in `swaps.arcs`."""
+    first_queue, n_queues = queue_span[0], queue_span[1] - queue_span[0]
+    free = np.flatnonzero(is_free)
+    free_damping, per_diagonal = np.empty(len(free)), np.empty(len(free))
+    queues = np.empty((len(free), 2), np.uint32)
+    width = 0
+    for index in range(len(free)):
+        swap, gaining, losing, road_part, queue_part = free[index], n_queues, n_queues, 0.0, 0.0
+        for entry in range(swaps.first_entry[swap], swaps.first_entry[swap + 1]):
+            arc, weight = swaps.arc[entry], swaps.weight[entry]
+            if 0 <= arc - first_queue < n_queues:
+                queue_part += slope[arc]
+                gaining, losing = (arc - first_queue, losing) if weight > 0 else (gaining, arc - first_queue)
+            else:
+                road_part += weight * weight * slope[arc]
+        free_damping[index] = damping[swap] + _LEAST_SLOPE
+        per_diagonal[index] = 1.0 / max(road_part + free_damping[index], _LEAST_ROAD_PART * queue_part)
+        queues[index, 0], queues[index, 1] = gaining, losing
+        width = max(width, abs(gaining - losing))
+
+    band = np.zeros((n_queues, width + 1))
+    for queue in range(n_queues):
+        band[queue, width] = 1.0 / max(slope[first_queue + queue], _LEAST_SLOPE)
+    for index in range(len(free)):
+        lower, upper = min(queues[index, 0], queues[index, 1]), max(queues[index, 0], queues[index, 1])
+        if upper < n_queues:
+            band[lower, width] += per_diagonal[index]
+            band[upper, width] += per_diagonal[index]
+            band[upper, width - upper + lower] -= per_diagonal[index]
+    _band_cholesky(band)
+    return System(swaps, slope, free, free_damping, per_diagonal, queues, band)
+
+
+@kernel
+def _precondition(system: System, residual: Floats, at_queues: Floats, result: Floats) -> float:
+    """Write M^-1 residual into `result`, and return their product."""
+    per_diagonal, queues = system.per_diagonal, system.queues
+    at_queues[:] = 0.0
+    for index in range(len(residual)):
+        if queues[index, 0] != queues[index, 1]:
+            at_queues[queues[index, 0]] += per_diagonal[index] * residual[index]
+            at_queues[queues[index, 1]] -= per_diagonal[index] * residual[index]
+    _band_solve(system.factor, at_queues)
+    product = 0.0
+    for index in range(len(residual)):
+        pull = at_queues[queues[index, 0]] - at_queues[queues[index, 1]]
+        result[index] = per_diagonal[index] * (residual[index] - pull)
+        product += result[index] * residual[index]
+    return product
+
+
+@kernel
+def _multiply(system: System, vector: Floats, on_arcs: Floats, result: Floats) -> float:
+    """Write (Z' H Z + damping) vector into `result`, and return their product."""
+    first_entry, arc, weight = system.swaps.first_entry, system.swaps.arc, system.swaps.weight
+    free, slope, damping = system.free, system.slope, system.damping
+    on_arcs[:] = 0.0
+    for index in range(len(free)):
+        amount = vector[index]
+        for entry in range(first_entry[free[index]], first_entry[free[index] + 1]):
+            on_arcs[arc[entry]] += weight[entry] * amount
+    for position in range(len(on_arcs)):
+        on_arcs[position] *= slope[position]
+    product = 0.0
+    for index in range(len(free)):
+        along = damping[index] * vector[index]
+        for entry in range(first_entry[free[index]], first_entry[free[index] + 1]):
+            along += weight[entry] * on_arcs[arc[entry]]
+        result[index] = along
+        product += along * vector[index]
+    return product
+
+
+@kernel
+def solve_system(system: System, force: Floats, tolerance: float, max_iterations: int) -> tuple[Floats, float]:
+    """Conjugate gradients. `force` and the result run over all swaps. Also returns the relative residual."""
+    free = system.free
+    residual, amount = np.empty(len(free)), np.zeros(len(force))
+    direction, work = np.empty(len(free)), np.empty(len(free))
+    on_arcs, at_queues = np.empty(len(system.slope)), np.empty(len(system.factor) + 1)
+    start_norm = 0.0
+    for index in range(len(free)):
+        residual[index] = force[free[index]]
+        start_norm += residual[index] ** 2
+    if start_norm == 0.0:
+        return amount, 0.0
+    size, norm = _precondition(system, residual, at_queues, direction), start_norm
+    for _ in range(max_iterations):
+        curvature = _multiply(system, direction, on_arcs, work)
+        if not (curvature > 0.0 and size > 0.0):
+            break
+        step, norm = size / curvature, 0.0
+        for index in range(len(free)):
+            amount[free[index]] += step * direction[index]
+            residual[index] -= step * work[index]
+            norm += residual[index] ** 2
+        if norm <= tolerance**2 * start_norm:
+            break
+        size, old_size = _precondition(system, residual, at_queues, work), size
+        for index in range(len(free)):
+            direction[index] = work[index] + size / old_size * direction[index]
+    return amount, math.sqrt(norm / start_norm)

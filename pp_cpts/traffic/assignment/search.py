@@ -1,0 +1,293 @@
+"""Route generation: find each trip's cheapest option, measure the gap and add what beats the routes held.
+
+An EV route is a path to a station and a path on from it. One tree per origin and period, and one per
+station and period, serve all trips.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pp_cpts._checks import Floats, Ints
+from pp_cpts.traffic.assignment.paths import Forest, Graph, grow_forest
+from pp_cpts.traffic.assignment.problem import Layout, Travel
+from pp_cpts.traffic.assignment.routes import Routes, allocate, arc_hash, trimmed
+from pp_cpts.traffic.kernel import enlarged, inlined, kernel
+
+_ROUNDING = 1e-14  # relative; a smaller saving is noise
+
+
+class Costs(NamedTuple):
+    """All that a search needs to know about the present flows."""
+
+    arc_min: Floats
+    tree_min: Floats  # tree row x link
+    onward_min: Floats  # tree row x node x station: from the station to the node
+    onward_link: Ints  # station x tree row x node
+    trip_vph: Floats
+    keep_within_min: float  # an unused route is dropped if it costs this much more than the best
+
+
+class Found(NamedTuple):
+    routes: Routes
+    excess: float  # vehicle-minutes above the cheapest options
+    least: float  # vehicle-minutes on the cheapest options
+
+
+@kernel
+def stop_minutes(layout: Layout, travel: Travel, arc_min: Floats, forest: Forest) -> Floats:
+    """The cost of getting to a station and charging there, by vehicle, period and station."""
+    n_periods, n_stations = layout.n_periods, layout.n_stations
+    stop_min = np.zeros((len(travel.vehicles), n_periods, n_stations))
+    for vehicle in range(1, len(travel.vehicles)):
+        for period in range(n_periods):
+            row = travel.vehicles[vehicle].first_tree + period
+            for station in range(n_stations):
+                stop = period * n_stations + station
+                stop_min[vehicle, period, station] = (
+                    forest.minutes[0, row, travel.station_node[station]]
+                    + arc_min[layout.first_queue + stop]
+                    + arc_min[layout.first_charge + (vehicle - 1) * n_periods * n_stations + stop]
+                )
+    return stop_min
+
+
+@inlined
+def window(layout: Layout, trip: Any) -> range:
+    """The departure periods that (A4) allows."""
+    return range(max(trip.period - layout.max_shift, 0), min(trip.period + layout.max_shift + 1, layout.n_periods))
+
+
+@inlined
+def shift_minutes(layout: Layout, trip: Any, vehicle: Any, period: int) -> float:
+    return layout.shift_cost * vehicle.min_per_money * abs(period - trip.period)
+
+
+@inlined
+def trace(tail: Ints, last_link: Ints, node: int, first_of_period: int, arcs: Ints, end: int) -> int:
+    """Write the tree's path to `node` into `arcs` from `end` on, and return the new end."""
+    link = last_link[node]
+    while link >= 0:
+        arcs[end] = first_of_period + link
+        end += 1
+        link = last_link[tail[link]]
+    return end
+
+
+@kernel
+def seal(routes: Routes, route: int, end: int, toll: Floats, min_per_money: float) -> None:
+    """Finish a new route whose arcs are written up to `end`."""
+    key, money = np.uint64(0), 0.0
+    for entry in range(np.int64(routes.first_arc[route]), end):
+        arc = routes.arcs[entry]
+        key += arc_hash(arc)
+        if arc < len(toll):
+            money += toll[arc]
+    routes.info[route].key = key
+    routes.info[route].fixed_min = money * min_per_money
+    routes.share[route] = 0.0
+    routes.first_arc[route + 1] = end
+
+
+@kernel
+def write_route(
+    graph: Graph,
+    layout: Layout,
+    travel: Travel,
+    origin_link: Ints,
+    onward_link: Ints,
+    option: tuple[int, int, int],
+    routes: Routes,
+    route: int,
+) -> None:
+    """Store the cheapest route of an option (trip, period, station) as number `route`."""
+    trip_index, period, station = option
+    trip = travel.trips[trip_index]
+    vehicle = travel.vehicles[trip.vehicle]
+    row, first_of_period = vehicle.first_tree + period, period * layout.n_links
+    arcs, end, node = routes.arcs, np.int64(routes.first_arc[route]), np.int64(trip.destination)
+    if station >= 0:
+        stop = period * layout.n_stations + station
+        arcs[end] = layout.first_queue + stop
+        arcs[end + 1] = layout.first_charge + (trip.vehicle - 1) * layout.n_periods * layout.n_stations + stop
+        arcs[end + 2] = trip.first_choice + station
+        end = trace(graph.tail, onward_link[station, row], node, first_of_period, arcs, end + 2 + layout.logit)
+        node = travel.station_node[station]
+    end = trace(graph.tail, origin_link[row], node, first_of_period, arcs, end)
+    seal(routes, route, end, travel.toll, vehicle.min_per_money)
+    info = routes.info[route]
+    info.trip, info.period, info.station = trip_index, period, station
+    info.fixed_min += shift_minutes(layout, trip, vehicle, period)
+
+
+@kernel
+def with_room(routes: Routes, n_routes: int, more_routes: int, more_arcs: int) -> Routes:
+    info, share, first_arc, arcs = routes
+    if n_routes + more_routes > len(info):
+        size = 2 * (n_routes + more_routes)
+        info, share, first_arc = enlarged(info, size), enlarged(share, size), enlarged(first_arc, size + 1)
+    n_arcs = np.int64(first_arc[n_routes]) + more_arcs
+    if n_arcs > len(arcs):
+        arcs = enlarged(arcs, 2 * n_arcs)
+    return Routes(info, share, first_arc, arcs)
+
+
+@inlined
+def _cheapest_options(
+    layout: Layout,
+    trip: Any,
+    vehicle: Any,
+    origin_min: Floats,
+    stop_min: Floats,
+    onward_min: Floats,
+    option_min: Floats,
+    option_period: Ints,
+) -> int:
+    """Fill in the best period and its cost for each station, or once for gasoline. Return how many."""
+    n_options = layout.n_stations if trip.vehicle > 0 else 1
+    for option in range(n_options):
+        option_min[option] = np.inf
+    for period in window(layout, trip):
+        row, shift_min = vehicle.first_tree + period, shift_minutes(layout, trip, vehicle, period)
+        for option in range(n_options):
+            if trip.vehicle > 0:
+                minutes = stop_min[trip.vehicle, period, option] + onward_min[row, trip.destination, option]
+            else:
+                minutes = origin_min[row, trip.destination]
+            if minutes + shift_min < option_min[option]:
+                option_min[option], option_period[option] = minutes + shift_min, period
+    return n_options
+
+
+@kernel
+def _search_trips(
+    graph: Graph,
+    layout: Layout,
+    travel: Travel,
+    costs: Costs,
+    forest: Forest,
+    old: Routes,
+    new: Routes,
+    span: tuple[int, int, int, int],
+    trip_min: Floats,
+) -> tuple[int, int, int, float]:
+    """Carry trips of one origin from `old` to `new` until they are done or `new` is full.
+
+    `span` is the first trip, the end of the trips, and the next route of `old` and of `new`. Returns
+    the first trip not done, the two next routes, and the excess cost.
+    """
+    trip_index, end_trip, old_route, new_route = span
+    old_info, old_share, old_first, old_arcs = old
+    new_info, new_share, new_first, new_arcs = new
+    trips, vehicles, arc_min, onward_min = travel.trips, travel.vehicles, costs.arc_min, costs.onward_min
+    origin_min, origin_link = forest.minutes[0], forest.last_link[0]
+    stop_min = stop_minutes(layout, travel, arc_min, forest)
+    n_slots = max(layout.n_stations, 1)
+    option_min, held_min, option_period = np.empty(n_slots), np.empty(n_slots), np.empty(n_slots, np.int64)
+    n_new_at_most = n_slots if layout.logit else 1
+    longest_route = 2 * len(graph.through) + 3
+    excess = 0.0
+    while trip_index < end_trip:
+        end_old = old_route
+        while end_old < len(old_info) and old_info[end_old].trip == trip_index:
+            end_old += 1
+        n_arcs = np.int64(new_first[new_route] + old_first[end_old] - old_first[old_route])
+        if new_route + end_old - old_route + n_new_at_most > len(new_info):
+            break
+        if n_arcs + n_new_at_most * longest_route > len(new_arcs):
+            break
+
+        trip = trips[trip_index]
+        n_options = _cheapest_options(
+            layout, trip, vehicles[trip.vehicle], origin_min, stop_min, onward_min, option_min, option_period
+        )
+        by_station = layout.logit and trip.vehicle > 0
+        best = 0
+        for option in range(n_options):
+            held_min[option] = np.inf
+            if by_station:
+                option_min[option] += arc_min[trip.first_choice + option]
+            if option_min[option] < option_min[best]:
+                best = option
+        least_min, vph = option_min[best], costs.trip_vph[trip_index]
+        trip_min[trip_index] = least_min
+
+        dearest_min = -np.inf
+        for route in range(old_route, end_old if vph > 0.0 else old_route):
+            minutes, end = old_info[route].fixed_min, new_first[new_route]
+            for entry in range(old_first[route], old_first[route + 1]):
+                minutes += arc_min[old_arcs[entry]]
+                new_arcs[end] = old_arcs[entry]
+                end += np.uint64(1)
+            if old_share[route] > 0.0:
+                excess += vph * old_share[route] * max(minutes - least_min, 0.0)
+                dearest_min = max(dearest_min, minutes)
+            elif minutes > least_min + costs.keep_within_min:
+                continue
+            new_info[new_route], new_share[new_route] = old_info[route], old_share[route]
+            new_first[new_route + 1] = end
+            new_route += 1
+            slot = old_info[route].station if by_station else best
+            held_min[slot] = min(held_min[slot], minutes)
+
+        unloaded = dearest_min == -np.inf
+        for option in range(0 if by_station else best, n_options if by_station else best + 1):
+            minutes = option_min[option] + _ROUNDING * abs(option_min[option])
+            if minutes < held_min[option] and (minutes < dearest_min or option == best):
+                chosen = (trip_index, option_period[option], option if trip.vehicle > 0 else -1)
+                write_route(graph, layout, travel, origin_link, costs.onward_link, chosen, new, new_route)
+                new_share[new_route] = 1.0 if unloaded else 0.0
+                new_route += 1
+        trip_index, old_route = trip_index + 1, end_old
+    return trip_index, old_route, new_route, excess
+
+
+@kernel
+def first_route(info: np.ndarray, trip: int) -> int:
+    low, high = 0, len(info)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if info[middle].trip < trip else (low, middle)
+    return low
+
+
+@kernel
+def search_block(
+    graph: Graph,
+    layout: Layout,
+    travel: Travel,
+    costs: Costs,
+    old: Routes,
+    orders: Ints,
+    origins: tuple[int, int],
+    trip_min: Floats,
+) -> Found:
+    """Renew the routes of a range of origins, and write each trip's least cost into `trip_min`."""
+    first_trip, end_trip = travel.first_trip[origins[0]], travel.first_trip[origins[1]]
+    old_route, end_old = first_route(old.info, first_trip), first_route(old.info, end_trip)
+    spare_routes = layout.n_stations + 1
+    spare_arcs = (spare_routes if layout.logit else 1) * (2 * len(graph.through) + 3)
+    n_old_arcs = np.int64(old.first_arc[end_old] - old.first_arc[old_route])
+    new = allocate(end_old - old_route + end_trip - first_trip + spare_routes, 2 * n_old_arcs + spare_arcs)
+    new_route, excess, least = 0, 0.0, 0.0
+    for origin in range(origins[0], origins[1]):
+        forest = grow_forest(
+            graph, costs.tree_min, travel.origin_node[origin : origin + 1], orders[origin : origin + 1]
+        )
+        trip, end = travel.first_trip[origin], travel.first_trip[origin + 1]
+        while True:
+            span = (trip, end, old_route, new_route)
+            trip, old_route, new_route, more_excess = _search_trips(
+                graph, layout, travel, costs, forest, old, new, span, trip_min
+            )
+            excess += more_excess
+            if trip == end:
+                break
+            new = with_room(new, new_route, spare_routes + new_route // 8, spare_arcs + len(new.arcs) // 8)
+            if span[0] == trip:
+                spare_routes, spare_arcs = 2 * spare_routes, 2 * spare_arcs
+    for trip in range(first_trip, end_trip):
+        least += costs.trip_vph[trip] * abs(trip_min[trip])
+    return Found(trimmed(new, new_route), excess, least)

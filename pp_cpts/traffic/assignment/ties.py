@@ -1,0 +1,227 @@
+"""Routes that cost as little as the used ones but happen to carry nothing.
+
+Route flows are not unique, and the solver holds only one choice of them. Elasticities need the swaps
+of every choice. Those are spanned by the cycles that equal-cost links close in the shortest-path
+trees, and by each trip's equal-cost periods and stations. Both are written as pairs of routes.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pp_cpts._checks import Bools, Floats, Ints
+from pp_cpts.traffic.assignment.curves import CONSTANT
+from pp_cpts.traffic.assignment.paths import Forest, Graph, grow_forest
+from pp_cpts.traffic.assignment.problem import Layout, Travel
+from pp_cpts.traffic.assignment.routes import Routes, allocate, joined, trimmed
+from pp_cpts.traffic.assignment.search import (
+    Costs,
+    first_route,
+    seal,
+    shift_minutes,
+    stop_minutes,
+    trace,
+    window,
+    with_room,
+    write_route,
+)
+from pp_cpts.traffic.assignment.solver import Assignment
+from pp_cpts.traffic.assignment.swaps import Swaps, find_swaps
+from pp_cpts.traffic.kernel import in_parallel, kernel
+
+
+def spanning_swaps(state: Assignment) -> Swaps:
+    """Swaps that span every change of flows which keeps all drivers on their cheapest routes."""
+    problem = state.problem
+    tolerance_min = state.mean_trip_min * min(max(100 * state.relative_gap, 1e-9), 1e-7)
+    # Arc flows are unique where cost rises with flow, so an idle arc of that kind is idle in every choice.
+    idle = (state.flow <= 0) & (problem.curves["kind"] != CONSTANT)
+    costs = state.costs(state.arc_min + idle * (10 * tolerance_min), 0.0)
+    onward_ends = np.zeros(costs.onward_link.shape, dtype=bool)
+    parts = in_parallel(
+        lambda origins: _ties_from_origins(
+            problem.graph,
+            problem.layout,
+            problem.travel,
+            costs,
+            state.routes,
+            state.origin_orders,
+            origins,
+            onward_ends,
+            tolerance_min,
+        ),
+        problem.blocks,
+    )
+    onward = Forest(np.ascontiguousarray(costs.onward_min.transpose(2, 0, 1)), costs.onward_link)
+    parts.append(
+        trimmed(
+            *_add_cycles(
+                problem.graph,
+                problem.layout,
+                costs.tree_min,
+                onward,
+                problem.travel.station_node,
+                onward_ends,
+                tolerance_min,
+                allocate(0, 0),
+                0,
+            )
+        )
+    )
+    routes = joined([state.routes, *parts])
+    n_held, n_trips = len(state.routes.info), len(state.trip_vph)
+    n_pairs = (len(routes.info) - n_held) // 2
+    routes.info["trip"][n_held:] = n_trips + np.arange(2 * n_pairs) // 2
+    routes.info["station"][n_held:] = -1
+    routes.info["fixed_min"] = 0.0
+    routes.share[n_held:] = 0.5
+    trip_vph = np.append(state.trip_vph, np.ones(n_pairs))
+    return find_swaps(routes, trip_vph, len(state.flow), problem.n_choices, True)[0]
+
+
+@kernel
+def _add_cycles(
+    graph: Graph,
+    layout: Layout,
+    tree_min: Floats,
+    forest: Forest,
+    sources: Ints,
+    ends: Bools,
+    tolerance_min: float,
+    pairs: Routes,
+    n_routes: int,
+) -> tuple[Routes, int]:
+    """Add a pair for each equal-cost link outside a tree that lies on the way to one of the tree's `ends`."""
+    tail, head, through = graph.tail, graph.head, graph.through
+    n_nodes, no_toll = len(through), np.empty(0)
+    tied, on_way = np.empty(len(head), np.int64), np.empty(n_nodes, np.bool_)
+    for index in range(len(sources)):
+        for row in range(len(tree_min)):
+            minutes, last_link, cost = forest.minutes[index, row], forest.last_link[index, row], tree_min[row]
+            n_tied = 0
+            for link in range(len(head)):
+                tied[n_tied] = link
+                is_tied = minutes[tail[link]] + cost[link] - minutes[head[link]] <= tolerance_min
+                n_tied += is_tied & (last_link[head[link]] != link)
+            on_way[:] = False
+            for node in range(n_nodes if n_tied else 0):
+                if ends[index, row, node]:
+                    _mark_path(tail, last_link, node, on_way)
+            first_of_period, position = (row % layout.n_periods) * layout.n_links, 0
+            while position < n_tied:
+                link = tied[position]
+                position += 1
+                if not on_way[head[link]] or not (through[tail[link]] or tail[link] == sources[index]):
+                    continue
+                pairs = with_room(pairs, n_routes, 2, 2 * n_nodes + 1)
+                start = np.int64(pairs.first_arc[n_routes])
+                middle = trace(tail, last_link, head[link], first_of_period, pairs.arcs, start)
+                pairs.arcs[middle] = first_of_period + link
+                end = trace(tail, last_link, tail[link], first_of_period, pairs.arcs, middle + 1)
+                seal(pairs, n_routes, middle, no_toll, 0.0)
+                seal(pairs, n_routes + 1, end, no_toll, 0.0)
+                n_routes += 2
+                n_tied -= 1
+                tied[position - 1] = tied[n_tied]
+                # The link's tail is now on the way too, which may bring earlier links into play.
+                position = position - 1 if on_way[tail[link]] else 0
+                _mark_path(tail, last_link, np.int64(tail[link]), on_way)
+    return pairs, n_routes
+
+
+@kernel
+def _mark_path(tail: Ints, last_link: Ints, node: int, on_way: Bools) -> None:
+    here = np.int64(node)
+    while not on_way[here]:
+        on_way[here] = True
+        if last_link[here] >= 0:
+            here = np.int64(tail[last_link[here]])
+
+
+@kernel
+def _tied_options(
+    layout: Layout,
+    travel: Travel,
+    costs: Costs,
+    forest: Forest,
+    held: Routes,
+    origin: int,
+    ends: Bools,
+    onward_ends: Bools,
+    tolerance_min: float,
+) -> list[tuple[int, int, int]]:
+    """Pairs of options (trip, period, station): a used one, and an unused one of equal cost.
+
+    Also marks the nodes at which the paths of all cheapest options end.
+    """
+    info, share, trips, vehicles = held.info, held.share, travel.trips, travel.vehicles
+    arc_min, onward_min, origin_min, trip_vph = (costs.arc_min, costs.onward_min, forest.minutes, costs.trip_vph)
+    stop_min, station_node = stop_minutes(layout, travel, arc_min, forest), travel.station_node
+    option_min = np.empty((layout.n_periods, max(layout.n_stations, 1)))
+    options = [(0, 0, 0)][:0]
+    end = first_route(info, travel.first_trip[origin])
+    for index in range(travel.first_trip[origin], travel.first_trip[origin + 1]):
+        trip, first, main = trips[index], end, end
+        while end < len(info) and info[end].trip == index:
+            main = end if share[end] > share[main] else main
+            end += 1
+        if trip_vph[index] == 0.0:
+            continue
+        vehicle, electric = vehicles[trip.vehicle], trip.vehicle > 0
+        n_options = layout.n_stations if electric else 1
+        for period in window(layout, trip):
+            row = vehicle.first_tree + period
+            for option in range(n_options):
+                minutes = shift_minutes(layout, trip, vehicle, period)
+                if electric:
+                    minutes += stop_min[trip.vehicle, period, option] + onward_min[row, trip.destination, option]
+                    minutes += arc_min[trip.first_choice + option] if layout.logit else 0.0
+                else:
+                    minutes += origin_min[0, row, trip.destination]
+                option_min[period, option] = minutes
+        used: Any = (index, np.int64(info[main].period), np.int64(info[main].station))
+        tied_min = option_min[used[1], max(used[2], 0)] + tolerance_min
+        for period in window(layout, trip):
+            for option in range(n_options):
+                if option_min[period, option] > tied_min:
+                    continue
+                row, station, is_used = vehicle.first_tree + period, option if electric else -1, False
+                ends[0, row, station_node[option] if electric else np.int64(trip.destination)] = True
+                if electric:
+                    onward_ends[option, row, trip.destination] = True
+                for route in range(first, end):
+                    is_used |= share[route] > 0 and info[route].period == period and info[route].station == station
+                # An option well below the used one is no tie, but a remnant of a loose gap.
+                if not is_used and option_min[period, option] >= tied_min - 2 * tolerance_min:
+                    options.append(used)
+                    options.append((index, period, station))
+    return options
+
+
+@kernel
+def _ties_from_origins(
+    graph: Graph,
+    layout: Layout,
+    travel: Travel,
+    costs: Costs,
+    held: Routes,
+    orders: Ints,
+    origins: tuple[int, int],
+    onward_ends: Bools,
+    tolerance_min: float,
+) -> Routes:
+    pairs, n_routes = allocate(64, 1024), np.int64(0)
+    for origin in range(origins[0], origins[1]):
+        source = travel.origin_node[origin : origin + 1]
+        forest = grow_forest(graph, costs.tree_min, source, orders[origin : origin + 1])
+        ends = np.zeros(forest.minutes.shape, np.bool_)
+        for option in _tied_options(layout, travel, costs, forest, held, origin, ends, onward_ends, tolerance_min):
+            pairs = with_room(pairs, n_routes, 1, 2 * len(graph.through) + 3)
+            write_route(graph, layout, travel, forest.last_link[0], costs.onward_link, option, pairs, n_routes)
+            n_routes += 1
+        pairs, n_routes = _add_cycles(
+            graph, layout, costs.tree_min, forest, source, ends, tolerance_min, pairs, n_routes
+        )
+    return trimmed(pairs, n_routes)

@@ -1,0 +1,1 @@
+"""How drivers choose where and when to charge."""
