@@ -9,9 +9,8 @@ import numpy as np
 
 import pp_cpts
 from benchmarks.measure import in_new_process, load_kernels, show, timed
-from pp_cpts.elements.evcs import read_stations
-from pp_cpts.traffic.assignment.problem import build_problem
-from pp_cpts.traffic.choice.cheapest import Drivers
+from pp_cpts.market.options import read_traffic
+from pp_cpts.traffic.drivers import drivers_of
 from tests.convex import ConvexProgramme
 from tests.systems import reference_price
 
@@ -25,7 +24,7 @@ def traffic() -> None:
         programme = ConvexProgramme(net, road, changed)
         programme.solve(1e-8)
         convex_s.append(programme.problem.solver_stats.solve_time)
-    drivers = Drivers(build_problem(road, read_stations(net)))
+    drivers = drivers_of(read_traffic(net, road))
     start = drivers.respond(price.to_numpy(), 1e-8)
     earlier = pp_cpts.run_traffic_assignment(road, net, price)
     public = partial(pp_cpts.run_traffic_assignment, road, net, warm_start=earlier)
@@ -65,8 +64,7 @@ def best_responses() -> None:
 if __name__ == "__main__":
     load_kernels()
     traffic()
-    for method in ("aem", "gradient"):
-        show(f"Whole runs: {method}", {f"seed {seed}": in_new_process(game, method, seed) for seed in range(10)})
+    show("Whole runs of AEM", {f"seed {seed}": game("aem", seed) for seed in range(10)})
     best_responses()
     with tempfile.TemporaryDirectory() as cache:
         first = in_new_process(game, "gradient", 0, warm=False, env={"NUMBA_CACHE_DIR": cache})

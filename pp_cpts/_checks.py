@@ -18,7 +18,7 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Range(NamedTuple):
@@ -29,17 +29,19 @@ class Range(NamedTuple):
     high: float = math.inf
     low_allowed: bool = False
     high_allowed: bool = False
+    whole: bool = False
 
     def holds(self, values: Any) -> Any:
         above = values >= self.low if self.low_allowed else values > self.low
         below = values <= self.high if self.high_allowed else values < self.high
-        return above & below
+        return above & below & (np.floor(values) == values) if self.whole else above & below
 
 
 FINITE = Range("a finite number")
 NON_NEGATIVE = Range("a finite number of 0 or more", 0, low_allowed=True)
 POSITIVE = Range("a finite number above 0", 0)
 POSITIVE_OR_INFINITE = Range("a number above 0", 0, high_allowed=True)
+COUNT = Range("a whole number of 1 or more", 1, low_allowed=True, whole=True)
 SHARE = Range("a number from 0 to 1", 0, 1, low_allowed=True, high_allowed=True)
 POSITIVE_SHARE = Range("a number above 0 and at most 1", 0, 1, high_allowed=True)
 
@@ -69,6 +71,12 @@ def whole_number(value: Any, what: str, low: int = 0) -> int:
     if not is_number(value) or not float(value).is_integer() or value < low:
         raise InputError(f"{what} is {shown(value)}. Give a whole number of {low} or more.")
     return int(value)
+
+
+def flag(value: Any, what: str) -> bool:
+    if not isinstance(value, (bool, np.bool_)):
+        raise InputError(f"{what} is {shown(value)}. Give True or False.")
+    return bool(value)
 
 
 def period_of(value: Any, n_periods: int) -> int:

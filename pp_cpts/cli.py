@@ -148,6 +148,7 @@ def _runner_flags(command: Callable[..., None]) -> Callable[..., None]:
             ),
             click.option("--tariff-blocks", "blocks", help="A label per period, such as low,high,high,low."),
             click.option("--scenario", "scenarios", multiple=True, metavar="NAME=WEIGHT", help="Once for each."),
+            click.option("--run-control/--no-run-control", default=None, help="Let the net's tap controllers act."),
             click.option("--progress/--no-progress", default=None, help="[default: on a terminal]"),
             click.option("--workers", type=click.IntRange(min=1), help="Local processes."),
             click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler, in place of local processes."),
@@ -255,9 +256,7 @@ def run(
 
 
 def _write_report(path: Path, net: Any, road: Any, result: Any, *, always_compare: bool = False) -> None:
-    from pp_cpts.market.methods.record import STOPPED_EARLY
-
-    compare = always_compare or not any(STOPPED_EARLY in message for message in result.messages)
+    compare = always_compare or result.status != "stopped"
     pp_cpts.write_report(path, net, road, result, compare=compare)
     click.echo(f"Report: {path}")
 

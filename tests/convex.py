@@ -26,7 +26,7 @@ class ConvexProgramme:
         for trip in settings["trips"].itertuples():
             self._add_gasoline(trip)
             for kind in settings["ev_classes"] or [{"share": 1}]:
-                self._add_electric(trip, settings | kind)
+                (self._add_choosing if (settings | kind).get("choice") else self._add_electric)(trip, settings | kind)
         objective = self.minutes + self._link_integrals() + self._station_integrals()
         self.problem = cp.Problem(cp.Minimize(objective / 100), self.constraints)
 
@@ -69,17 +69,44 @@ class ConvexProgramme:
         self._layer((self._at(trip.origin) - self._at(trip.destination)) @ departing, trip.origin, time_value)
 
     def _add_electric(self, trip, kind):
-        time_value, energy_mwh = kind["value_of_time_per_h"], kind["energy_kwh"] / 1000
+        time_value = kind["value_of_time_per_h"]
         deviation = self.price.mean(axis=1) / np.array(kind["reference_price_per_mwh"]) - 1
         scale = np.maximum(1 - np.array(kind["price_sensitivity"]) * deviation, 0) * kind["profile"]
         charging, by_preference = self._departures(trip.ev_vph * kind["share"] * scale, len(self.stations), time_value)
+        if kind["dispersion"]:
+            self.minutes -= 60 / time_value * kind["dispersion"] * cp.sum(cp.entr(cp.hstack(by_preference)))
+        self._add_visits(trip, kind, charging)
+
+    def _add_choosing(self, trip, kind):
+        """The nested logit is the optimum of three entropies: of the options, of those served, and of the others."""
+        choice, time_value = kind["choice"], kind["value_of_time_per_h"]
+        near, far = choice["station_dispersion"], choice["elsewhere_dispersion"]
+        elsewhere, charging = cp.Variable(self.n_periods, nonneg=True), 0
+        money = choice["elsewhere_time_min"] * time_value / 60
+        money += np.broadcast_to(choice["elsewhere_price_per_mwh"], self.n_periods) * kind["energy_kwh"] / 1000
+        money = money @ elsewhere - far * cp.sum(cp.entr(elsewhere))
+        for period, factor in enumerate(kind["profile"]):
+            shift = np.abs(np.arange(self.n_periods) - period)
+            window = np.eye(self.n_periods)[shift <= kind["max_shift"]]
+            split = cp.Variable((len(self.stations), len(window)), nonneg=True)
+            self.constraints.append(
+                cp.sum(split) + elsewhere[period] == trip.ev_vph * kind["share"] * factor / UNIT_VPH
+            )
+            money += kind["shift_cost"] * cp.sum(split @ (window @ shift))
+            money -= near * cp.sum(cp.entr(split)) + (far - near) * cp.entr(cp.sum(split))
+            charging += split @ window
+        self.minutes += 60 / time_value * money
+        direct = (self._at(trip.origin) - self._at(trip.destination)) @ elsewhere[None]
+        self._layer(direct, trip.origin, time_value)
+        self._add_visits(trip, kind, charging)
+
+    def _add_visits(self, trip, kind, charging):
+        time_value, energy_mwh = kind["value_of_time_per_h"], kind["energy_kwh"] / 1000
         sites = np.hstack([self._at(node) for node in self.stations["road_node"]])
         self._layer((self._at(trip.origin) - sites) @ charging, trip.origin, time_value)
         self._layer((sites - self._at(trip.destination)) @ charging, None, time_value)
         money = energy_mwh * self.price.T - self.stations[["attraction"]].to_numpy()
         self.minutes += 60 / time_value * cp.sum(cp.multiply(money, charging))
-        if kind["dispersion"]:
-            self.minutes -= 60 / time_value * kind["dispersion"] * cp.sum(cp.entr(cp.hstack(by_preference)))
         self.station_flow += charging
         self.load += energy_mwh * charging
 

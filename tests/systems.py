@@ -66,6 +66,33 @@ def town():
     return net, road
 
 
+def choosing_town():
+    """The town with a choice for each class, a short range for one, and sites of several chargers."""
+    net, road = town()
+    for first, second, attributes in road.edges(data=True):
+        attributes["length_m"] = 9000.0 if "south" in (first, second) else 4000.0
+    pp_cpts.update_evcs(net, "mall", n_chargers=6)
+    classes = [
+        pp_cpts.EvClass("small", 0.4, 30, range_km=5),
+        pp_cpts.EvClass("taxi", 0.6, 60, 20, choice=pp_cpts.ChargingChoice([210, 240], 30, 0.8, 2)),
+    ]
+    pp_cpts.update_demand(road, choice=pp_cpts.ChargingChoice(220), ev_classes=classes, ev_profile=[1.0, 0.8])
+    return net, road
+
+
+@fresh_copies
+def village():
+    """The smallest market: two stations on a ring of four links, on case33bw."""
+    net = pandapower.networks.case33bw()
+    pp_cpts.set_profile(net, "ext_grid", "price_per_mwh", [50, 80])
+    pp_cpts.create_evcs(net, 3, "mall", "Volt", 12, name="mall")
+    pp_cpts.create_evcs(net, 20, "depot", "Ampere", 12, name="depot")
+    road = nx.Graph()
+    nx.add_cycle(road, ["home", "mall", "work", "depot"], free_flow_min=7, capacity_vph=400)
+    pp_cpts.set_demand(road, trips(("home", "work", 600, 18)), profile=[0.7, 1.0])
+    return net, road
+
+
 def random_system(seed, n_operators=2, n_periods=None, **demand):
     """A cyclic road with parallel links, tolls, base flows, a zone and a station down a dead end."""
     generator = np.random.default_rng(seed)

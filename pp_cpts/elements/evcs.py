@@ -28,7 +28,10 @@ NUMBER_COLUMNS = {
     "max_mean_tariff_per_mwh": checks.NON_NEGATIVE,
     "power_factor": checks.POSITIVE_SHARE,
     "attraction": checks.FINITE,
+    "n_chargers": checks.COUNT,
 }
+# Nets of earlier formats lack these columns.
+_LATER_DEFAULTS = {"n_chargers": 1.0}
 _ORDERED_COLUMNS = (
     ("min_price_per_mwh", "max_price_per_mwh"),
     ("min_tariff_per_mwh", "max_tariff_per_mwh"),
@@ -97,7 +100,7 @@ def create_evcs(
     bus: int,
     road_node: Hashable,
     operator: str,
-    capacity_vph: float,
+    capacity_vph: float | None = None,
     *,
     name: str | None = None,
     charging_time_min: float = 30,
@@ -110,6 +113,7 @@ def create_evcs(
     power_factor: float = 1,
     attraction: float = 0,
     in_service: bool = True,
+    n_chargers: int = 1,
 ) -> int:
     """Add a charging station to the net, and return its index in `net.evcs`.
 
@@ -119,8 +123,10 @@ def create_evcs(
         Where the station draws its power, and where drivers reach it.
     operator
         The company that sets the station's price.
-    capacity_vph, charging_time_min, queue_factor
-        c, t0 and J of the station's time, t0 (1 + J x / (c - x)).
+    capacity_vph
+        The most vehicles per hour that the whole site serves. By default, what its chargers can.
+    charging_time_min, queue_factor, n_chargers
+        t0, J and n of a visit's time, t0 (1 + J u^(sqrt(2 n + 2) - 1) / (n (1 - u))) at u = flow / capacity.
     name
         A unique name. By default it is made of the operator and the road node.
     min_price_per_mwh, max_price_per_mwh
@@ -146,7 +152,12 @@ def create_evcs(
     faults = Faults()
     for column, value in numbers.items():
         with faults.gather():
-            numbers[column] = checks.number(value, f"Station {name!r}: {column}", NUMBER_COLUMNS[column])
+            if value is not None or column != "capacity_vph":
+                numbers[column] = checks.number(value, f"Station {name!r}: {column}", NUMBER_COLUMNS[column])
+    if capacity_vph is None and not faults.messages:
+        numbers["capacity_vph"] = _chargers_vph(numbers)
+        if not charging_time_min:
+            faults.add(f"Station {name!r}: charging_time_min is 0, so its chargers set no capacity. Give capacity_vph.")
     if not checks.is_number(bus) or bus not in net.bus.index:
         faults.add(f"Station {name!r}: bus {shown(bus)} is not in net.bus. Give the index of a bus.")
     if not name or Lookup(taken).position(name) >= 0:
@@ -164,9 +175,13 @@ def create_evcs(
     set_text(net.load, load, "evcs", name)
     index = int(net.evcs.index.max()) + 1 if taken else 0
     row = row.set_axis([index])
-    net["evcs"] = pd.concat([net.evcs, row]) if taken else row
+    net["evcs"] = pd.concat([net.evcs, row]).fillna(_LATER_DEFAULTS) if taken else row
     stamp(net)
     return index
+
+
+def _chargers_vph(numbers: dict[str, Any]) -> float:
+    return 60 * numbers["n_chargers"] / numbers["charging_time_min"] if numbers["charging_time_min"] else np.inf
 
 
 def drop_evcs(net: Net, station: str | int) -> None:
@@ -185,7 +200,10 @@ def drop_evcs(net: Net, station: str | int) -> None:
 
 
 def update_evcs(net: Net, station: str | int, **changes: Any) -> None:
-    """Change arguments of a station's `create_evcs` call, such as its bus or capacity, but not its name."""
+    """Change arguments of a station's `create_evcs` call, such as its bus or capacity, but not its name.
+
+    A capacity that came from the chargers follows their number, and with several chargers their time.
+    """
     table = read_stations(net, in_service_only=False).table
     position = _position(net, list(table.index), station)
     row, load = net.evcs.index[position], table["load"].iloc[position]
@@ -194,6 +212,9 @@ def update_evcs(net: Net, station: str | int, **changes: Any) -> None:
     }
     for name in changes:
         checks.choice(name, "A column of a station", list(arguments))
+    resized = "n_chargers" in changes or ("charging_time_min" in changes and arguments["n_chargers"] > 1)
+    if resized and np.isclose(arguments["capacity_vph"], _chargers_vph(arguments), rtol=1e-9):
+        changes.setdefault("capacity_vph", None)
     # Creating it anew on a stand-in net runs every check, and leaves this net whole if one fails.
     trial = pp.create_empty_network(add_stdtypes=False)
     trial.bus = net.bus
@@ -202,7 +223,9 @@ def update_evcs(net: Net, station: str | int, **changes: Any) -> None:
         target, index, source = (
             (net.load, load, trial.load) if name in ("bus", "in_service") else (net.evcs, row, trial.evcs)
         )
-        target[name] = target[name].astype(source[name].dtype)
+        target[name] = (target[name] if name in target else table[name].set_axis(target.index)).astype(
+            source[name].dtype
+        )
         target.at[index, name] = source[name].iloc[0]
 
 
@@ -285,7 +308,7 @@ def _check_rows(rows: pd.DataFrame) -> dict[str, Floats]:
     numbers = {}
     for column, allowed in NUMBER_COLUMNS.items():
         with faults.gather():
-            numbers[column] = checks.column(rows, column, "net.evcs", allowed)
+            numbers[column] = checks.column(rows, column, "net.evcs", allowed, _LATER_DEFAULTS.get(column))
     for low, high in _ORDERED_COLUMNS:
         if low in numbers and high in numbers:
             with faults.gather():
@@ -329,14 +352,9 @@ def _find_loads(net: Net, names: list[str]) -> list[int]:
     return list(links.index[np.argsort(owners)])
 
 
-def voltage_dependent_loads(net: Net) -> pd.Index:
-    """The loads in service with a constant-impedance or constant-current share."""
-    shares = net.load.filter(regex="^const_[zi]_").astype(float).fillna(0)
-    return net.load.index[(shares != 0).any(axis=1) & checks.flags(net.load, "in_service", True)]
-
-
 def _warn_of_zip_neighbours(net: Net, bus: int, name: str) -> None:
-    if (net.load["bus"].loc[voltage_dependent_loads(net)] == bus).any():
+    neighbours = net.load[(net.load["bus"] == bus) & checks.flags(net.load, "in_service", True)]
+    if neighbours.filter(regex="^const_[zi]_").astype(float).fillna(0).to_numpy().any():
         warn(
             f"Station {name!r} shares bus {bus} with a voltage-dependent load. pp.runpp averages ZIP shares "
             "per bus, so even an idle station changes its result. Give the station a bus of its own."

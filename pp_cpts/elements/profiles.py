@@ -29,7 +29,7 @@ ATTRIBUTES = {
     "ext_grid": ("price_per_mwh", "vm_pu", *_LIMITS),
     "load": (*_SET_POINTS, *_LIMITS, "price_per_mwh"),
     "sgen": (*_SET_POINTS, *_LIMITS),
-    "gen": ("p_mw", "vm_pu", "scaling", *_LIMITS),
+    "gen": ("p_mw", "vm_pu", "scaling", *_LIMITS, "price_per_mwh"),
     "storage": (*_SET_POINTS, *_LIMITS),
     "motor": ("scaling", "loading_percent"),
 }

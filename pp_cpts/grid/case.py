@@ -8,19 +8,25 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sparse
 
 from pp_cpts import _checks as checks
-from pp_cpts._checks import Floats, Ints, listed
+from pp_cpts._checks import Bools, Floats, Ints, listed
 from pp_cpts.elements.evcs import Stations
 from pp_cpts.elements.net import Net
 from pp_cpts.elements.profiles import BASE, Profiles
-from pp_cpts.errors import Faults, InputError
+from pp_cpts.errors import Faults, InputError, warn
 from pp_cpts.grid.costs import Curves, priced_elements, read_costs
 from pp_cpts.grid.feeder import Feeder, build_feeder
 from pp_cpts.grid.injections import Injections, read_injections, supplied_elements
+from pp_cpts.grid.network import Network
 from pp_cpts.grid.ppc import scratch_copy
+from pp_cpts.grid.support import check_elements, tap_controllers
 
 MAX_BUS_PERIODS = 1_000_000  # buses x periods x scenarios
+VOLTAGE_WEIGHT = 10.0  # 0.1 pu outside the band counts as much as an overload by the whole base power
+UNSERVED_WEIGHT = 100.0
+Taps = dict[str, pd.DataFrame]  # period x index, for "trafo" and "trafo3w"
 _PERCENT = checks.Range("a number from 0 to 100", 0, 100, low_allowed=True, high_allowed=True)
 _EFFICIENCY = checks.Range("a number above 0 and at most 100", 0, 100, high_allowed=True)
 
@@ -31,44 +37,125 @@ class GridCase:
     scenario: str
     period_h: float
     profiles: Profiles
-    feeder: Feeder
+    feeders: list[Feeder]  # by period; they differ only where taps move
     injections: Injections
     costs: dict[str, Curves]
     storage: pd.DataFrame  # by unit position: start_mwh, min_mwh, max_mwh, efficiency
     stations: Stations
     station_node: Ints
     typical_station_mw: Floats
+    runs_control: bool
+    taps: Taps | None = None  # where controllers have set them
 
     @property
     def n_periods(self) -> int:
         return len(self.injections.demand)
 
+    @property
+    def feeder(self) -> Feeder:
+        return self.feeders[0]
+
     @cached_property
-    def node_mva(self) -> Floats:
-        """The size of the power at each node. It only scales the model."""
-        injections = self.injections
-        size = np.abs(injections.demand).max(axis=0) + np.abs(self.feeder.circuit.shunt + self.feeder.branch_shunt)
+    def network(self) -> Network:
+        """Of all periods. The vectors of the models run over its nodes and branches, or over periods and units."""
+        return Network.joined([feeder.network for feeder in self.feeders])
+
+    def _in_all_periods(self, nodes: Ints) -> Ints:
+        return (nodes + self.feeder.network.n_nodes * np.arange(self.n_periods)[:, None]).ravel()
+
+    @cached_property
+    def unit_node(self) -> Ints:
+        return self._in_all_periods(self.injections.units["node"].to_numpy())
+
+    @cached_property
+    def unit_places(self) -> sparse.csr_array:
+        """Node x unit: what each feeds in."""
+        return self.network.at_nodes(self.unit_node, np.tile(self.injections.units["sign"], self.n_periods))
+
+    @cached_property
+    def load_like_places(self) -> sparse.csr_array:
+        """The part of that which pandapower scales with the voltage-dependent loads at the same bus."""
+        units = self.injections.units
+        return self.network.at_nodes(self.unit_node, np.tile(units["sign"] * units["load_like"], self.n_periods))
+
+    @cached_property
+    def station_places(self) -> sparse.csr_array:
+        """Node x station: the complex power that each draws per MW."""
+        per_mw = np.tile(1 + 1j * self.stations.mvar_per_mw, self.n_periods)
+        return self.network.at_nodes(self._in_all_periods(self.station_node), per_mw)
+
+    def demand(self, load_mw: Floats) -> np.ndarray:
+        """Complex power by node: the stations and all that is no unit."""
+        return self.injections.demand.ravel() + self.station_places @ load_mw.ravel()
+
+    def voltage_band(self, margin: float = 0.0) -> tuple[Floats, Floats]:
+        """By node. A held voltage within its band needs no limit; one outside must show as a violation."""
+        low, high, held = self.network.min_vm_pu, self.network.max_vm_pu, self.injections.held_vm_pu.ravel()
+        inward = np.where(low < high, margin / VOLTAGE_WEIGHT, 0.0)
+        return (
+            np.where((low <= 0) | (held >= low - 1e-9), -np.inf, low + inward),
+            np.where((high >= 2) | (held <= high + 1e-9), np.inf, high - inward),
+        )
+
+    def unit_band(self, name: str, margin: float = 0.0) -> tuple[Floats, Floats, Bools]:
+        """Period x unit, for "p_mw" or "q_mvar": the limits, and which of them are soft."""
+        low, high = (self.injections.limits[f"{side}_{name}"] for side in ("min", "max"))
+        soft = np.broadcast_to(self.injections.units["source" if name == "p_mw" else "soft"].to_numpy(), low.shape)
+        inward = np.where(soft & (low < high), margin / 2 * self.base_mva, 0.0)
+        return low + inward, high - inward, soft
+
+    @cached_property
+    def energy_band(self) -> tuple[Floats, Floats]:
+        """Period x storage, in MWh at the period's end."""
+        low, high = (np.tile(self.storage[name].to_numpy(), (self.n_periods, 1)) for name in ("min_mwh", "max_mwh"))
+        low[-1] = self.storage["start_mwh"]
+        return low, high
+
+    def wastes_energy(self, charge: Floats, discharge: Floats) -> Bools:
+        """Period x storage, from per-unit powers: where one loses energy by going both ways at once."""
+        efficiency = self.storage["efficiency"].to_numpy()
+        return np.minimum(charge, discharge) * (1 / efficiency - efficiency) > 1e-6
+
+    @cached_property
+    def is_limiting(self) -> Bools:
+        """By rated end. A rating far beyond the feeder's power is a placeholder, and would stall the solvers."""
+        return self.network.ends.rating < 1e3 * self.base_mva
+
+    @cached_property
+    def _branch_mva(self) -> tuple[Floats, float]:
+        """The size of the power in each branch of one period, and at the largest node. They only scale the models."""
+        injections, network = self.injections, self.feeder.network
+        size = np.abs(injections.demand).max(axis=0) + np.abs(network.shunt + network.branch_shunt)
         np.add.at(size, self.station_node, self.typical_station_mw)
         limits = np.abs(np.array(list(injections.limits.values())))
-        unit_size = np.where(np.isfinite(limits), limits, 0).max(axis=(0, 1))
-        unit_size[injections.positions("ext_grid")] = 0
+        unit_size = np.where(np.isfinite(limits), limits, 0).max(axis=(0, 1)) * ~injections.units["source"].to_numpy()
         np.add.at(size, injections.units["node"], np.minimum(unit_size, 10 * size.sum() or np.inf))
-        return size
+        if network.is_radial:
+            return network.downstream_sum(size), size.max()
+        # In a meshed net, units supply their surroundings, and little of the sum reaches the slack.
+        least = np.median(size[size > 0]) if size.any() else 0.0
+        return np.clip(network.downstream_sum(size), least, np.maximum(size.max(), least)), size.max()
 
     @cached_property
     def base_mva(self) -> float:
         """`net.sn_mva` may be far from the net's real size, so the largest feeder sets the base."""
-        largest = max(self.feeder.downstream_sum(self.node_mva).max(initial=0), self.node_mva.max())
-        return float(largest) or 1.0
+        return float(max(self._branch_mva[0].max(initial=0), self._branch_mva[1])) or 1.0
+
+    @property
+    def branch_size(self) -> Floats:
+        return np.maximum(self._branch_mva[0] / self.base_mva, 1e-3)
 
     @cached_property
     def price_scale(self) -> float:
         """The size of the marginal costs, per MWh."""
         curves = self.costs["p"]
-        ext_grids = self.injections.positions("ext_grid")
         marginal = np.abs(curves.linear).max(axis=0) + curves.quadratic * self.base_mva * 0.1
         np.maximum.at(marginal, curves.pieces[:, 0].astype(int), np.abs(curves.pieces[:, 1]))
-        return float(marginal[ext_grids].max() or marginal.max() or 1.0)
+        return float(marginal[self.injections.units["source"].to_numpy()].max() or marginal.max() or 1.0)
+
+    @property
+    def money_scale(self) -> float:
+        return self.price_scale * self.base_mva * self.period_h
 
     @cached_property
     def dearest_price(self) -> float:
@@ -84,6 +171,7 @@ def read_cases(
     n_periods: int,
     period_h: float,
     typical_mw: Floats,
+    run_control: bool,
 ) -> list[GridCase]:
     """One case per scenario. They share the feeder."""
     size = len(net.bus) * n_periods * len(scenarios)
@@ -108,6 +196,7 @@ def read_cases(
         priced = priced_elements(net)
     readable = not faults.messages
     with faults.gather():
+        check_elements(net, run_control)
         feeder = build_feeder(net)
         station_node = feeder.circuit.nodes(stations.table["bus"])
         for name, bus in stations.table["bus"][station_node < 0].items():
@@ -118,12 +207,26 @@ def read_cases(
         tables = supplied_elements(net, feeder.circuit)
         parts = []
         for name in scenarios if readable else ():
-            injections = read_injections(tables, feeder.circuit, profiles, name, n_periods, priced)
+            injections = read_injections(net, tables, feeder.circuit, profiles, name, n_periods, priced)
             parts.append((name, injections, read_costs(net, injections), _storage(injections)))
     faults.raise_any()
-    net = scratch_copy(net)
+    net, feeders = scratch_copy(net), [feeder] * n_periods
+    runs_control = run_control and len(tap_controllers(net)) > 0
     return [
-        GridCase(net, name, period_h, profiles, feeder, drawn, costs, storage, stations, station_node, typical_mw)
+        GridCase(
+            net,
+            name,
+            period_h,
+            profiles,
+            feeders,
+            drawn,
+            costs,
+            storage,
+            stations,
+            station_node,
+            typical_mw,
+            runs_control,
+        )
         for name, drawn, costs, storage in parts
     ]
 
@@ -137,8 +240,14 @@ def _storage(injections: Injections) -> pd.DataFrame:
     start_mwh = max_mwh * checks.column(table, "soc_percent", "net.storage", _PERCENT, half_full) / 100
     if (too_low := start_mwh < min_mwh - 1e-12).any():
         raise InputError(f"net.storage, rows {listed(table.index[too_low])} start below min_e_mwh. Raise soc_percent.")
-    efficiency = checks.column(table, "efficiency_percent", "net.storage", _EFFICIENCY, 100.0)
     units = injections.positions("storage")
+    units = units[injections.units["index"][units].isin(table.index)]
+    if (idle := ~(injections.limits["max_p_mw"][:, units] > 0).any(axis=0)).any():
+        warn(
+            f"net.storage, rows {listed(table.index[idle])} are controllable, but cannot charge: their max_p_mw is "
+            "not above 0. They must end as full as they start, so they stay idle. Give max_p_mw."
+        )
+    efficiency = checks.column(table, "efficiency_percent", "net.storage", _EFFICIENCY, 100.0)
     return pd.DataFrame(
         {
             "start_mwh": start_mwh,
@@ -147,5 +256,5 @@ def _storage(injections: Injections) -> pd.DataFrame:
             # SimBench writes 0.95 for 95%.
             "efficiency": np.where(efficiency <= 1, efficiency, efficiency / 100),
         },
-        units[injections.units["index"][units].isin(table.index)],
+        units,
     )

@@ -30,6 +30,14 @@ class Curves:
     quadratic: Floats  # by unit
     pieces: Floats  # rows of unit, slope and offset; a unit pays the largest of its pieces
 
+    def of(self, power: Floats) -> float:
+        """Per hour, summed over a period x unit array."""
+        cost = (self.constant + (self.linear + self.quadratic * power) * power).sum()
+        unit, slope, offset = self.pieces.T
+        for owner in np.unique(unit):
+            cost += (power[:, [int(owner)]] * slope[unit == owner] + offset[unit == owner]).max(axis=1).sum()
+        return float(cost)
+
 
 def priced_elements(net: Net) -> set[tuple[str, int]]:
     """The elements that have a cost. Refuses rows that repeat or point nowhere."""
@@ -55,8 +63,9 @@ def read_costs(net: Net, injections: Injections) -> dict[str, Curves]:
     position = {key: unit for unit, key in enumerate(zip(units["element"], units["index"]))}
     poly_unit = np.array([position.get(key, -1) for key in zip(net.poly_cost["et"], net.poly_cost["element"])], int)
     poly, poly_unit = net.poly_cost[poly_unit >= 0], poly_unit[poly_unit >= 0]
-    ext_grids = injections.positions("ext_grid")
-    wholesale = injections.elements["ext_grid"].varying("price_per_mwh", default=np.nan)
+    ext_grids = np.flatnonzero(units["source"])
+    prices = [injections.elements[name].varying("price_per_mwh", default=np.nan) for name in ("ext_grid", "gen")]
+    wholesale = np.hstack(prices)[:, ext_grids]  # these two tables lead the units, with all their rows
     has_price = ~np.isnan(wholesale).any(axis=0)
 
     curves = {}
@@ -82,8 +91,11 @@ def read_costs(net: Net, injections: Injections) -> dict[str, Curves]:
             costed = has_price | np.isin(ext_grids, [*poly_unit, *(piece[0] for piece in pieces)])
             if not costed.all():
                 raise InputError(
-                    f"net.ext_grid, rows {checks.listed(units['index'][ext_grids[~costed]])} have no wholesale "
-                    "price. Call set_profile(net, 'ext_grid', 'price_per_mwh', [...]), or add a poly_cost."
+                    *(
+                        f"net.{element}, rows {checks.listed(rows['index'])} have no wholesale price. Call "
+                        f"set_profile(net, {element!r}, 'price_per_mwh', [...]), or add a poly_cost."
+                        for element, rows in units.iloc[ext_grids[~costed]].groupby("element")
+                    )
                 )
         curves[power] = Curves(terms[0], linear, terms[2], np.array(pieces).reshape(-1, 3))
     return curves

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -47,6 +48,7 @@ class Elements:
     profiles: Profiles
     scenario: str
     n_periods: int
+    options: dict[str, Any]  # of the power flow
 
     def static(self, attribute: str, allowed: checks.Range = checks.FINITE, default: object = None) -> Floats:
         return checks.column(self.table, attribute, f"net.{self.name}", allowed, default)
@@ -61,8 +63,17 @@ class Elements:
         return self.table.index.isin([row for row in rows if self.profiles.applies(rows[row], self.scenario)])
 
     @cached_property
+    def is_source(self) -> Bools:
+        """The slacks, which deliver whatever the rest of the grid leaves to them."""
+        return (self.name == "ext_grid") | ((self.name == "gen") & flags(self.table, "slack", False))
+
+    @cached_property
     def controllable(self) -> Bools:
-        return flags(self.table, "controllable", self.name == "gen")
+        return np.where(
+            self.is_source,
+            flags(self.table, "controllable", False),
+            flags(self.table, "controllable", self.name == "gen"),
+        )
 
     @cached_property
     def set_point(self) -> np.ndarray:
@@ -79,14 +90,21 @@ class Elements:
         if self.name.startswith("asymmetric"):
             phases = (self.varying(f"p_{phase}_mw") + 1j * self.varying(f"q_{phase}_mvar") for phase in "abc")
             return scaling * sum(phases)
-        return scaling * (self.varying("p_mw") + 1j * (0 if self.name == "gen" else self.varying("q_mvar")))
+        return scaling * (self._enforced("p_mw") + 1j * (0 if self.name == "gen" else self._enforced("q_mvar")))
+
+    def _enforced(self, attribute: str) -> Floats:
+        """With the options enforce_p_lims and enforce_q_lims, pp.runpp clips generators' set points."""
+        if self.name not in ("gen", "sgen") or not self.options.get(f"enforce_{attribute[0]}_lims"):
+            return self.varying(attribute)
+        low, high = (self.varying(f"{side}_{attribute}", _ANY_LIMIT, np.nan) for side in ("min", "max"))
+        return np.fmin(np.fmax(self.varying(attribute), low), high)
 
 
 @dataclass(frozen=True)
 class Injections:
     """Units are the elements whose power the model decides or prices. Arrays are period x unit or node."""
 
-    units: pd.DataFrame  # element, index, node, sign, soft, and the ramps
+    units: pd.DataFrame  # element, index, node, sign, source, soft, load_like, and the ramps
     limits: dict[str, Floats]  # by the names in LIMITS, in each unit's own sign
     demand: np.ndarray  # complex net demand of all other elements
     held_vm_pu: Floats  # NaN where the voltage is free
@@ -115,6 +133,7 @@ def supplied_elements(net: Net, circuit: Circuit) -> dict[str, pd.DataFrame]:
 
 
 def read_injections(
+    net: Net,
     tables: dict[str, pd.DataFrame],
     circuit: Circuit,
     profiles: Profiles,
@@ -124,7 +143,7 @@ def read_injections(
 ) -> Injections:
     """`priced` names the elements with a cost; they become units even where their power is fixed."""
     elements = {
-        name: Elements(name, table, circuit.nodes(table["bus"]), profiles, scenario, n_periods)
+        name: Elements(name, table, circuit.nodes(table["bus"]), profiles, scenario, n_periods, circuit.options)
         for name, table in tables.items()
     }
     demand = np.zeros((circuit.n_nodes, n_periods), complex)
@@ -141,7 +160,7 @@ def read_injections(
             price = group.varying("price_per_mwh", default=0.0) if name == "load" else 0 * group.set_point.real
             fixed_retail += (price * group.set_point.real)[:, ~is_unit].sum(axis=1)
             if is_unit.any():
-                limits.append(_limits(group)[:, :, is_unit])
+                limits.append(_with_capability_curves(net, group, _limits(group))[:, :, is_unit])
                 units.append(_unit_rows(group)[is_unit])
                 retail.append(price[:, is_unit])
     with faults.gather():
@@ -165,15 +184,17 @@ def read_injections(
 
 def _unit_rows(group: Elements) -> pd.DataFrame:
     ramps = {name: group.static(name, _RAMP, np.inf) for name in RAMPS}
-    dispatched = group.controllable | (group.name == "ext_grid")
+    dispatched = group.controllable | group.is_source
     return pd.DataFrame(
         {
             "element": group.name,
             "index": group.table.index,
             "node": group.nodes,
             "sign": float(_SIGNS[group.name]),
-            # These take whatever the grid leaves to them, so their limits can be broken like a line's.
-            "soft": (group.name == "ext_grid") | ((group.name == "gen") & ~group.controllable),
+            "source": group.is_source,
+            # These take the reactive power that the grid leaves to them, so its limits can be broken like a line's.
+            "soft": group.is_source | ((group.name in ("gen", "xward")) & ~group.controllable),
+            "load_like": group.name in ("sgen", "load", "storage"),
             **{name: np.where(dispatched & (ramp < _PLACEHOLDER), ramp, np.inf) for name, ramp in ramps.items()},
         }
     )
@@ -185,13 +206,12 @@ def _limits(group: Elements) -> Floats:
     p_mw, q_mvar = group.set_point.real, group.set_point.imag
     unlimited = np.full_like(p_mw, np.inf)
     reactive = [-unlimited, unlimited] if group.name in ("ext_grid", "gen") else [q_mvar, q_mvar]
-    if group.name == "ext_grid":
-        active = [-unlimited, unlimited]
-    elif group.name == "storage":
+    if group.name == "storage":
         rating = np.fmax(np.abs(p_mw).max(axis=0), group.static("sn_mva", default=np.nan)) + 0 * p_mw
         active = [-rating, rating]
     else:
         active = [np.minimum(p_mw, 0), np.maximum(p_mw, 0)]
+    active = [np.where(group.is_source, sign * unlimited, limit) for sign, limit in zip((-1, 1), active)]
     default = np.array([*active, *reactive])
     for low in (0, 2):
         # A default must not cross the limit that was given on the other side.
@@ -199,7 +219,7 @@ def _limits(group: Elements) -> Floats:
     limits = np.where(np.isnan(given), default, given)
     limits = np.where(np.abs(limits) >= _PLACEHOLDER, np.copysign(np.inf, limits), limits)
     if group.name != "ext_grid":
-        fixed = ~group.controllable
+        fixed = ~group.controllable & ~group.is_source
         limits[:2, :, fixed] = p_mw[:, fixed]
         if group.name != "gen":
             limits[2:, :, fixed] = q_mvar[:, fixed]
@@ -208,15 +228,44 @@ def _limits(group: Elements) -> Floats:
         checks.ordered(limits[low], limits[low + 1], names, f"net.{group.name}, row", group.table.index)
     if group.name in ("gen", "sgen", "load"):
         # A profile on a controllable unit is what is available: it may be curtailed, never exceeded.
-        follows = group.has_profile("p_mw") | (group.has_profile("scaling") & (group.static("p_mw") > 0))
-        limits[:2, :, follows] = np.minimum(limits[:2, :, follows], p_mw[:, follows])
+        has_set_point = group.has_profile("p_mw") | (group.static("p_mw") > 0)
+        follows = (group.has_profile("p_mw") | group.has_profile("scaling")) & ~group.is_source
+        follows &= has_set_point | (np.isfinite(limits[1]) & (limits[1] > 0)).all(axis=0)
+        rated_mw = np.where(np.isfinite(limits[1]), limits[1], 0) * group.varying("scaling", checks.NON_NEGATIVE, 1.0)
+        limits[:2, :, follows] = np.minimum(limits[:2], np.where(has_set_point, p_mw, rated_mw))[:, :, follows]
     if group.name != "ext_grid":
         stuck = group.controllable & np.isnan(given[:2]).all(axis=(0, 1)) & (limits[:2] == 0).all(axis=(0, 1))
-        if (stuck := stuck & ~group.has_profile("p_mw") & ~group.has_profile("scaling")).any():
+        if (stuck := stuck & ~group.has_profile("p_mw")).any():
             warn(
                 f"net.{group.name}, rows {listed(group.table.index[stuck])} are controllable, but have neither "
                 "a set point nor limits, so their active power stays at 0. Give min_p_mw and max_p_mw."
             )
+    return limits
+
+
+def _with_capability_curves(net: Net, group: Elements, limits: Floats) -> Floats:
+    """A curve replaces the reactive limits by the narrowest that it gives over the unit's active range."""
+    curved = flags(group.table, "reactive_capability_curve", False) & (group.controllable | (group.name == "gen"))
+    table = net.get("q_capability_curve_table", pd.DataFrame(columns=["id_q_capability_curve", "p_mw"]))
+    for position in np.flatnonzero(curved):
+        row = group.table.iloc[position]
+        points = table[table["id_q_capability_curve"].isin([row.get("id_q_capability_characteristic")])].sort_values(
+            "p_mw"
+        )
+        if points.empty:
+            raise InputError(
+                f"net.{group.name}, row {row.name} has reactive_capability_curve set, but net.q_capability_curve_table "
+                "holds no curve of its id_q_capability_characteristic. Add the curve, or switch it off."
+            )
+        corners = points["p_mw"].to_numpy(dtype=float)
+        reached = np.clip(corners[:, None], limits[0, :, position], limits[1, :, position])
+        limits[2, :, position] = np.interp(reached, corners, points["q_min_mvar"].to_numpy(dtype=float)).max(axis=0)
+        limits[3, :, position] = np.interp(reached, corners, points["q_max_mvar"].to_numpy(dtype=float)).min(axis=0)
+    if len(rows := group.table.index[curved & (limits[0] < limits[1]).any(axis=0)]):
+        warn(
+            f"net.{group.name}, rows {listed(rows)} have a reactive_capability_curve. They get its narrowest "
+            "reactive range over all the active power that they may deliver."
+        )
     return limits
 
 

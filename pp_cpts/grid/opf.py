@@ -1,168 +1,160 @@
-"""Solving the model for given station loads, and making its answer physically real."""
+"""The cheapest real dispatch for given station loads.
+
+The relaxation gives a bound and a first dispatch. Where a power flow reproduces that, it is the optimum.
+Elsewhere Ipopt goes on from it, unless nothing can be dispatched and the power flow is all there is.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from pp_cpts._checks import Floats
-from pp_cpts.errors import SolverError
+from pp_cpts.errors import InfeasibleError, SolverError
+from pp_cpts.grid.ac import Operation, PowerFlow, excess_mwh
 from pp_cpts.grid.case import GridCase
-from pp_cpts.grid.model import BranchFlow, Expression, ExtraCosts, Limits
+from pp_cpts.grid.local import Linearised, LocalModel
+from pp_cpts.grid.model import BranchFlow
+from pp_cpts.grid.programme import Conic, Limits
 from pp_cpts.grid.solvers import solve
+from pp_cpts.grid.units import ExtraCosts
 
 PENALTY_PER_PRICE = 100.0  # a broken limit costs this many times the dearest energy
-_INVENTED_TOLERANCE = 1e-5  # per unit and period
-_RECOVERY_STEPS = 40
-_FIRST_WEIGHT, _WEIGHT_GROWTH, _LAST_WEIGHT = 1.0, 3.0, 1e6
-_MOST_REUSED_PARAMETERS = 2000
+_SAME_VM_PU, _SAME_POWER = 2e-6, 1e-5  # the latter of the base power
+
+
+class Relaxed(NamedTuple):
+    """The relaxation's optimum. Arrays are period x node, unit or branch."""
+
+    limits: Limits
+    net_cost: float
+    vm_pu: Floats
+    unit_power: np.ndarray
+    dlmp: Floats
+    invented_pu: Floats  # power that it loses in a branch beyond the real losses
+    is_wasteful: bool  # whether a storage charges and discharges at once
 
 
 @dataclass(frozen=True)
 class Dispatch:
-    """A solution of the model. Arrays are period x node, unit, branch, storage or station."""
-
-    cost: float
-    extra_cost: float
-    violation_mwh: float
-    retail_revenue: float
-    relaxed_cost: float  # of the relaxation, before any recovery
-    vm_pu: Floats
-    dlmp: Floats
-    unit_power: np.ndarray
-    import_mw: Floats
-    loss_mw: Floats
-    energy_mwh: Floats
-    unserved_mw: Floats
-    invented_pu: Floats  # power that the relaxation loses in a branch beyond its real losses
-    wasted_pu: Floats  # power that a storage loses by charging and discharging at once
-
-    @property
-    def unreal_pu(self) -> Floats:
-        """By period."""
-        return np.abs(self.invented_pu).sum(axis=1) + self.wasted_pu.sum(axis=1)
-
-    @property
-    def inexact_periods(self) -> np.ndarray:
-        return self.unreal_pu > _INVENTED_TOLERANCE
-
-    @property
-    def is_exact(self) -> bool:
-        return not self.inexact_periods.any()
+    operation: Operation
+    dlmp: Floats  # period x node
+    relaxed: Relaxed | None  # None if the conic solver gave no answer
+    doubt: str = ""
 
 
 class Opf:
-    """One case's problem, compiled once and solved for many loads."""
+    """One case's optimal power flow."""
 
-    def __init__(
-        self,
-        case: GridCase,
-        solver: str,
-        limits: Limits,
-        extras: ExtraCosts | None = None,
-        penalty_per_mwh: float | None = None,
-        margin: float = 0.0,
-    ) -> None:
-        self.case, self._solver = case, solver
-        self._load_mw = cp.Parameter((len(case.stations), case.n_periods)) if len(case.stations) else None
-        self.model = BranchFlow(case, self._load_mw, limits, margin)
-        self._extra_cost = self.model.extra_cost(extras or ExtraCosts())
-        self._penalty_per_mwh = penalty_per_mwh or PENALTY_PER_PRICE * case.dearest_price
-        self._money_scale = case.price_scale * case.base_mva * case.period_h
-        total = self.model.cost + self._extra_cost + self._penalty_per_mwh * self.model.violation_mwh
-        self._objective = total / self._money_scale
-        self._problem = cp.Problem(cp.Minimize(self._objective), self.model.constraints)
+    def __init__(self, case: GridCase, solver: str, extras: ExtraCosts | None = None) -> None:
+        self.case, self.solver, self.extras, self.flow = case, solver, extras or ExtraCosts(), PowerFlow(case)
+        per_mw = (self.extras.peak_cost_per_mw + 2 * self.extras.ramp_cost_per_mw) / case.period_h
+        self.penalty_per_mwh = PENALTY_PER_PRICE * case.dearest_price + 10 * per_mw
 
-    def relaxed(self, load_mw: Floats, *, reuse: bool = False) -> Dispatch | None:
-        """The relaxation's optimum for a period x station load, or None if there is none."""
-        if self._load_mw is not None:
-            self._load_mw.value = load_mw.T
-        reuse = reuse and load_mw.size <= _MOST_REUSED_PARAMETERS
-        return self._dispatch() if solve(self._problem, self._solver, reuse=reuse) else None
+    def operation(self, load_mw: Floats, near: Operation | None = None) -> Operation:
+        """The best dispatch's power flow, without the bound and prices that cost most of the time."""
+        if not self.flow.controls.size:
+            start = self.flow.start(load_mw) if near is None else near.point
+            if (operation := self.flow.solve(load_mw, start)) is not None:
+                return operation
+        return self.dispatch(load_mw).operation
 
-    def recovered(self, relaxed: Dispatch) -> Dispatch:
-        """An exact dispatch near the relaxed one just found, or the last attempt at one.
+    def dispatch(self, load_mw: Floats) -> Dispatch:
+        """Limits are broken only where they must be."""
+        relaxed, doubt = None, ""
+        try:
+            relaxed = self._relaxed(load_mw)
+        except SolverError as error:
+            doubt = f"There is no cost_bound, since {error}"
+        start = self.flow.start(load_mw, *([] if relaxed is None else [relaxed.unit_power, relaxed.vm_pu]))
+        operation = self.flow.solve(load_mw, start)
+        if operation is not None and relaxed is not None and self._reproduces(operation, relaxed):
+            return Dispatch(operation, relaxed.dlmp, relaxed)
+        if self.flow.controls.size and (relaxed is None or relaxed.limits < Limits.SHEDDING):
+            from pp_cpts.grid.nonlinear import optimise  # most runs never need casadi
 
-        This is the penalty convex-concave procedure. The missing half of (15), current <= power^2 /
-        voltage, is linearised at the last point and its violation is priced, ever higher until it vanishes.
-        """
-        dispatch, weight, best = relaxed, _FIRST_WEIGHT, None
-        for _ in range(0 if relaxed.is_exact else _RECOVERY_STEPS):
-            problem = cp.Problem(cp.Minimize(self._objective + weight * self._inexactness()), self.model.constraints)
+            if operation is not None and np.array_equal(operation.served_mw, load_mw) and self.case.network.is_radial:
+                start = operation.point
+            for limits in [Limits.HARD, Limits.SOFT][0 if relaxed is None else relaxed.limits :]:
+                found = optimise(self.flow, load_mw, start, limits, self.extras, self.penalty_per_mwh)
+                if found is not None and (best := self.flow.solve(load_mw, found[0])) is not None:
+                    return Dispatch(best, found[1], relaxed, doubt)
+            doubt += " Ipopt found no optimal AC dispatch, so this one may cost more than it must."
+        if operation is None:
+            raise _no_dispatch()
+        return Dispatch(operation, self._prices(operation), relaxed, doubt.strip())
+
+    def _relaxed(self, load_mw: Floats) -> Relaxed:
+        """Under the strictest limits that it can keep."""
+        for limits in Limits:
+            model = BranchFlow(self.case, load_mw, limits)
+            total = model.units.net_cost + model.units.extra_cost(self.extras, model.loss_mw)
             try:
-                if not solve(problem, self._solver, reuse=False):
-                    break
+                if solve(self._problem(model.programme, total), self.solver):
+                    return _read(model)
             except SolverError:
-                break
-            previous, dispatch = dispatch, replace(self._dispatch(), relaxed_cost=relaxed.cost)
-            if dispatch.is_exact:
-                settled = previous.is_exact and self._total(previous) - self._total(dispatch) < 1e-7 * self._money_scale
-                best = dispatch
-                if settled:
-                    break
-            elif dispatch.unreal_pu.sum() > 0.3 * previous.unreal_pu.sum():
-                weight *= _WEIGHT_GROWTH
-                if weight > _LAST_WEIGHT:
-                    break
-        return best or dispatch
+                # A problem at the very edge of feasibility may stall the solver; the next, softer one will not.
+                if limits == Limits.SHEDDING:
+                    raise
+        raise _no_dispatch()
 
-    def _total(self, dispatch: Dispatch) -> float:
-        return dispatch.cost + dispatch.extra_cost + self._penalty_per_mwh * dispatch.violation_mwh
+    def _problem(self, programme: Conic, total: cp.Expression) -> cp.Problem:
+        penalty = self.penalty_per_mwh * self.case.base_mva * self.case.period_h * programme.violation
+        return cp.Problem(cp.Minimize((total + penalty) / self.case.money_scale), programme.constraints)
 
-    def _inexactness(self) -> Expression:
-        """A linear upper bound on the invented and wasted power, tight at the last solution."""
-        model, bound = self.model, cp.Constant(0.0)
-        if len(model.size):
-            voltage = model.sending @ model.voltage_sq
-            p, q = model.p.value / voltage.value, model.q.value / voltage.value
-            tangent = cp.multiply(2 * p, model.p) + cp.multiply(2 * q, model.q) - cp.multiply(p**2 + q**2, voltage)
-            bound += cp.sum((np.abs(model.impedance) * model.size**2) @ (model.current_sq - tangent))
-        if len(self.case.storage):
-            charging = model.charge.value >= model.discharge.value
-            against = cp.multiply(charging, model.discharge) + cp.multiply(~charging, model.charge)
-            bound += cp.sum(self._round_trip_loss() @ against)
-        return bound
-
-    def _round_trip_loss(self) -> Floats:
-        efficiency = self.case.storage["efficiency"].to_numpy()
-        return 1 / efficiency - efficiency
-
-    def _dispatch(self) -> Dispatch:
-        case, model, base = self.case, self.model, self.case.base_mva
-        nothing = np.zeros((case.n_periods, 0))
-        invented = energy = wasted = nothing
-        if len(model.size):
-            voltage = np.maximum(model.sending @ model.voltage_sq.value, 1e-12)
-            slack = model.current_sq.value - (model.p.value**2 + model.q.value**2) / voltage
-            invented = slack.T * np.abs(model.impedance) * model.size**2
-        if len(case.storage):
-            energy = base * model.energy.value.T
-            wasted = np.minimum(model.charge.value, model.discharge.value).T * self._round_trip_loss()
-        power = base * (model.unit_p.value + 1j * model.unit_q.value).T
-        retail_per_h = (
-            case.injections.fixed_retail_per_h.sum() + (case.injections.unit_retail_per_mwh * power.real).sum()
-        )
-        cost = _value(model.cost)
-        return Dispatch(
-            cost=cost,
-            extra_cost=_value(self._extra_cost),
-            violation_mwh=max(_value(model.violation_mwh), 0.0),
-            retail_revenue=float(retail_per_h * case.period_h),
-            relaxed_cost=cost,
-            vm_pu=np.sqrt(np.maximum(model.voltage_sq.value.T, 0)),
-            dlmp=-model.active_balance.dual_value.T * case.price_scale,
-            unit_power=power,
-            import_mw=model.import_mw.value,
-            loss_mw=model.loss_mw.value,
-            energy_mwh=energy,
-            unserved_mw=nothing if model.unserved_mw is None else model.unserved_mw.value.T,
-            invented_pu=invented,
-            wasted_pu=wasted,
+    def _reproduces(self, operation: Operation, relaxed: Relaxed) -> bool:
+        network = self.case.network
+        return bool(
+            network.is_radial
+            and not (network.follows_voltage.any() or network.ends.by_power.any() or relaxed.is_wasteful)
+            and np.abs(operation.vm_pu - relaxed.vm_pu).max() <= _SAME_VM_PU
+            and np.abs(operation.unit_power - relaxed.unit_power).max() <= _SAME_POWER * self.case.base_mva
         )
 
+    def _prices(self, operation: Operation) -> Floats:
+        """The DLMPs of an operation whose controls stay as they are."""
+        programme, linear = Conic(Limits.SOFT), Linearised(self.flow, operation)
+        model = LocalModel(programme, linear, None, np.zeros(0), 1e-6, self.extras, 0.0)
+        if not solve(self._problem(programme, model.net_cost + model.extra_cost), self.solver):
+            raise _no_dispatch()
+        return model.node_prices() * self.case.money_scale / self.case.period_h
 
-def _value(expression: Any) -> float:
-    return float(expression.value)
+    def holds_penalty(self, dispatch: Dispatch) -> np.ndarray:
+        """By period: whether a limit is broken, if only by a hair, so that its penalty enters the DLMPs."""
+        is_soft = dispatch.relaxed is None or dispatch.relaxed.limits > Limits.HARD
+        return excess_mwh(self.case, dispatch.operation) > (1e-8 if is_soft else 1e-5) * self.case.base_mva
+
+
+def _read(model: BranchFlow) -> Relaxed:
+    case, units = model.case, model.units
+
+    def by_period(values: Floats) -> Floats:
+        return values.reshape(case.n_periods, -1)
+
+    invented = np.zeros(0)
+    if len(model.size):
+        voltage = np.maximum(model.sending @ model.voltage_sq.value, 1e-12)
+        slack = model.current_sq.value - (model.p.value**2 + model.q.value**2) / voltage
+        invented = slack * np.abs(model.impedance) * model.size**2
+    return Relaxed(
+        model.programme.limits,
+        float(units.net_cost.value),
+        by_period(np.sqrt(np.maximum(model.voltage_sq.value, 0))),
+        by_period(case.base_mva * (units.p.value + 1j * units.q.value)),
+        by_period(-model.active_balance.dual_value * case.price_scale),
+        by_period(invented),
+        units.charge is not None
+        and bool(case.wastes_energy(by_period(units.charge.value), by_period(units.discharge.value)).any()),
+    )
+
+
+def _no_dispatch() -> InfeasibleError:
+    return InfeasibleError(
+        "No dispatch exists even with soft limits and no charging: either the other loads collapse the voltage, "
+        "or a unit's own limits, ramps and stored energy contradict each other. Check that pp.runpp(net) "
+        "converges, then those limits.",
+        fails_without_charging=True,
+    )

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from scipy.sparse.linalg import MatrixRankWarning
 
 from pp_cpts import _checks as checks
 from pp_cpts._checks import Floats
@@ -16,15 +18,18 @@ from pp_cpts.elements.evcs import Stations, read_stations
 from pp_cpts.elements.net import Net, check_net
 from pp_cpts.elements.profiles import BASE, Profiles, clear_profiles, read_profiles
 from pp_cpts.errors import InputError
-from pp_cpts.grid.case import GridCase
+from pp_cpts.grid.ac import Operation
+from pp_cpts.grid.case import GridCase, Taps
 from pp_cpts.grid.feeder import RATED_ELEMENTS
-from pp_cpts.grid.opf import Dispatch
 from pp_cpts.grid.ppc import scratch_copy
+from pp_cpts.grid.support import SET_ASIDE_OPTIONS
 
+TAPPED_ELEMENTS = ("trafo", "trafo3w")
 _READINGS = [
     ("bus", "vm_pu"),
     *((element, "loading_percent") for element in RATED_ELEMENTS),
-    *((element, power) for element in ("ext_grid", "gen") for power in ("p_mw", "q_mvar")),
+    ("ext_grid", "p_mw"),
+    ("gen", "p_mw"),
 ]
 _DISPATCHED = {
     "ext_grid": ("vm_pu",),
@@ -51,7 +56,7 @@ def net_at_period(net: Net, result: Any, period: int) -> Net:
     """A copy of the net in one period of a result, ready for `pp.runpp` and pandapower's plots.
 
     `result` comes from `run_pricing_equilibrium` or `run_soc_opf`. The copy carries the period's
-    profile values, dispatch and station loads. The net itself stays as it is, and with it later runs.
+    profile values, dispatch, taps and station loads. The net itself stays as it is, and with it later runs.
     """
     check_net(net)
     grid = getattr(result, "grid", result)
@@ -65,30 +70,31 @@ def net_at_period(net: Net, result: Any, period: int) -> Net:
         raise InputError("The result belongs to another net: its units or periods differ. Run this net again.")
     load_mw = stations.array(grid.load_mw, "The result's load_mw", n_periods)
     copied = copy.deepcopy(net)
-    build_schedule(net, profiles, grid.scenario, stations, load_mw, grid.dispatch).put(copied, period)
+    taps = {name: table for name, table in zip(TAPPED_ELEMENTS, (grid.tap_pos, grid.trafo3w_tap_pos)) if table.size}
+    _schedule(profiles, grid.scenario, stations, load_mw, grid.dispatch, taps).put(copied, period)
     clear_profiles(copied)
     return copied
 
 
-def dispatch_table(case: GridCase, dispatch: Dispatch) -> pd.DataFrame:
+def dispatch_table(case: GridCase, operation: Operation) -> pd.DataFrame:
     units, n_periods = case.injections.units, case.n_periods
     table = pd.DataFrame(
         {
             "element": np.tile(units["element"], n_periods),
             "index": np.tile(units["index"], n_periods),
             "period": np.repeat(np.arange(n_periods), len(units)),
-            "p_mw": dispatch.unit_power.real.ravel(),
-            "q_mvar": dispatch.unit_power.imag.ravel(),
-            "vm_pu": dispatch.vm_pu[:, units["node"]].ravel(),
+            "p_mw": operation.unit_power.real.ravel(),
+            "q_mvar": operation.unit_power.imag.ravel(),
+            "vm_pu": operation.vm_pu[:, units["node"]].ravel(),
         }
     )
     return table[table["element"] != "xward"].reset_index(drop=True)
 
 
-def build_schedule(
-    net: Net, profiles: Profiles, scenario: str, stations: Stations, load_mw: Floats, dispatch: pd.DataFrame
+def _schedule(
+    profiles: Profiles, scenario: str, stations: Stations, load_mw: Floats, dispatch: pd.DataFrame, taps: Taps
 ) -> Schedule:
-    columns = []
+    columns = [(element, "tap_pos", table) for element, table in taps.items()]
     for (element, name), by_row in profiles.attached.items():
         values = {
             row: profile.get(scenario, profile.get(BASE))
@@ -111,22 +117,39 @@ def build_schedule(
     return Schedule(columns)
 
 
-def run_power_flows(case: GridCase, schedule: Schedule) -> dict[tuple[str, str], pd.DataFrame]:
+def operation_schedule(case: GridCase, operation: Operation) -> Schedule:
+    table = dispatch_table(case, operation)
+    return _schedule(case.profiles, case.scenario, case.stations, operation.served_mw, table, case.taps or {})
+
+
+def checking_copy(net: Net) -> Net:
+    """A copy with the user's options, less those that would keep `pp.runpp` from giving AC results."""
+    net = scratch_copy(net)
+    options = net.get("user_pf_options", {})
+    net["user_pf_options"] = {name: value for name, value in options.items() if name not in SET_ASIDE_OPTIONS}
+    return net
+
+
+def run_power_flows(case: GridCase, operation: Operation) -> dict[tuple[str, str], pd.DataFrame]:
     """pandapower's results as period x index tables. A period without a solution is NaN."""
-    net = scratch_copy(case.net)
+    net, schedule = checking_copy(case.net), operation_schedule(case, operation)
     readings = {(element, name): np.full((case.n_periods, len(net[element])), np.nan) for element, name in _READINGS}
-    # Reusing the admittance matrix saves half the time, but it also keeps the ext_grids' voltage.
-    voltages = [values for element, name, values in schedule.columns if name == "vm_pu"]
-    reusable = all(np.ptp(values.to_numpy(), axis=0).max() < 1e-9 for values in voltages)
-    recycle = None
+    # Reusing the admittance matrix saves half the time, but it also keeps the taps and the ext_grids' voltage.
+    kept = [
+        table
+        for element, name, table in schedule.columns
+        if (element, name) == ("ext_grid", "vm_pu") or name == "tap_pos"
+    ]
+    is_reusable = not net.user_pf_options and not any((table.diff().abs() > 1e-9).any(axis=None) for table in kept)
+    recycle: dict[str, Any] = {}
     for period in range(case.n_periods):
         schedule.put(net, period)
-        if not _converges(net, recycle, case.base_mva):
-            recycle = None
+        if not converges(net, case, operation, period, recycle):
+            recycle = {}
             continue
-        recycle = {"bus_pq": True, "trafo": False, "gen": bool(len(net.gen))} if reusable else None
+        recycle = {"recycle": {"bus_pq": True, "trafo": False, "gen": bool(len(net.gen))}} if is_reusable else {}
         for (element, name), values in readings.items():
-            if len(net[element]):
+            if len(net[element]) and name in net[f"res_{element}"]:
                 values[period] = net[f"res_{element}"][name].reindex(net[element].index)
     periods = pd.RangeIndex(case.n_periods, name="period")
     return {
@@ -135,16 +158,29 @@ def run_power_flows(case: GridCase, schedule: Schedule) -> dict[tuple[str, str],
     }
 
 
-def _converges(net: Net, recycle: dict[str, bool] | None, base_mva: float) -> bool:
+def converges(net: Net, case: GridCase, operation: Operation, period: int, extra: dict[str, Any]) -> bool:
+    """Run `pp.runpp` as the net asks. If that fails, once more from the model's own voltages."""
     # pandapower compiles its numba code anew in each process, which costs more than it saves here.
-    options = {"numba": False, "max_iteration": 30, "calculate_voltage_angles": True}
-    attempts: list[dict[str, Any]] = [{"recycle": recycle}] if recycle else []
-    # Near-zero impedances put the default tolerance below rounding noise.
-    attempts += [{"init": "dc"}, {"init": "flat", "calculate_voltage_angles": False, "tolerance_mva": 1e-6 * base_mva}]
-    for attempt in attempts:
+    options = {"numba": False, "max_iteration": net.user_pf_options.get("max_iteration", 30)}
+    if net.user_pf_options.get("algorithm", "nr") != "nr":
+        del options["max_iteration"]
+    node = case.feeder.circuit.node_of_bus.to_numpy()
+    angle = operation.point[: operation.vm_pu.size].reshape(operation.vm_pu.shape)
+    from_the_model = {
+        "init": "auto",
+        "init_vm_pu": operation.vm_pu[period, node],
+        "init_va_degree": np.degrees(angle[period, node]),
+        "max_iteration": 100,
+        "tolerance_mva": 1e-6 * case.base_mva,  # near-zero impedances put the default below rounding noise
+    }
+    for attempt in (extra, {name: value for name, value in extra.items() if name != "recycle"} | from_the_model):
+        if "init" in attempt:
+            net.user_pf_options.pop("init", None)
         try:
-            pp.runpp(net, **options | attempt)
-        except (pp.LoadflowNotConverged, FloatingPointError):
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("ignore", MatrixRankWarning)
+                pp.runpp(net, **options | attempt)
+        except (pp.LoadflowNotConverged, pp.auxiliary.NetCalculationNotConverged, FloatingPointError):
             continue
         if net.converged:
             return True

@@ -2,33 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from pp_cpts._checks import Floats, is_blank, listed
+from pp_cpts._checks import listed
 from pp_cpts.grid.case import GridCase
-from pp_cpts.grid.feeder import RATED_ELEMENTS
-from pp_cpts.grid.opf import Dispatch
-from pp_cpts.grid.powerflow import build_schedule, dispatch_table, run_power_flows
+from pp_cpts.grid.opf import Dispatch, Opf
+from pp_cpts.grid.powerflow import TAPPED_ELEMENTS, dispatch_table
 from pp_cpts.grid.support import element_name
-
-_VOLTAGE_TOLERANCE_PU = 1e-5
-_LOADING_TOLERANCE_PERCENT = 0.01
-_POWER_TOLERANCE = 5e-5  # of the base power
-_VIOLATION_TYPES = {
-    "element": object,
-    "index": np.int64,
-    "name": object,
-    "period": np.int64,
-    "limit": object,
-    "bound": float,
-    "value": float,
-    "excess": float,
-}
-
-Readings = dict[tuple[str, str], pd.DataFrame]
+from pp_cpts.grid.violations import POWER_TOLERANCE, VOLTAGE_TOLERANCE_PU, Readings, violations_of
 
 
 @dataclass(eq=False, repr=False)
@@ -46,8 +30,11 @@ class GridResult:
         What the other loads pay.
     vm_pu, line_loading_percent, trafo_loading_percent, trafo3w_loading_percent
         Period x index, from `pp.runpp` at the dispatch. NaN where unsupplied.
-    dlmp
-        Period x bus index: the cost of one more MWh there. Behind a broken limit it holds the penalty.
+    dlmp, dlmp_holds_penalty
+        Period x bus index: the cost of one more MWh there. By period: whether a limit is broken, if only
+        by a hair, so that the DLMPs behind it hold its penalty.
+    tap_pos, trafo3w_tap_pos
+        Period x index. They move only with `run_control=True`.
     import_mw, storage_mwh, load_mw
         Period x ext_grid, storage (at the period's end) and station.
     loss_mw
@@ -81,6 +68,9 @@ class GridResult:
     ac_feasible: bool
     scenario: str
     solver: str
+    dlmp_holds_penalty: pd.Series = field(default_factory=pd.Series)
+    tap_pos: pd.DataFrame = field(default_factory=pd.DataFrame)
+    trafo3w_tap_pos: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __repr__(self) -> str:
         return (
@@ -89,114 +79,69 @@ class GridResult:
         )
 
 
-def tabulate(case: GridCase, dispatch: Dispatch, load_mw: Floats, solver: str) -> GridResult:
-    units, stations = case.injections.units, case.stations
-    table = dispatch_table(case, dispatch)
-    served_mw = load_mw - dispatch.unserved_mw if dispatch.unserved_mw.size else load_mw
-    readings = run_power_flows(case, build_schedule(case.net, case.profiles, case.scenario, stations, served_mw, table))
+def tabulate(opf: Opf, dispatch: Dispatch, readings: Readings) -> GridResult:
+    case, operation = opf.case, dispatch.operation
+    units, table = case.injections.units, dispatch_table(case, operation)
     vm_pu, nodes = readings["bus", "vm_pu"], case.feeder.circuit.node_of_bus.to_numpy()
     periods = vm_pu.index
 
-    mismatch = np.abs(vm_pu.to_numpy() - dispatch.vm_pu[:, nodes])[:, nodes >= 0]
+    mismatch = np.abs(vm_pu.to_numpy() - operation.vm_pu[:, nodes])[:, nodes >= 0]
     mismatch_pu = float(np.nan_to_num(mismatch, nan=np.inf).max())
-    import_mismatch = np.abs(readings["ext_grid", "p_mw"].sum(axis=1) - dispatch.import_mw).max()
+    # The sum, since pandapower splits the power of units at one bus its own way.
+    fed_mw = sum(readings[element, "p_mw"].sum(axis=1) for element in ("ext_grid", "gen"))
+    modelled_mw = operation.unit_power.real[:, units["element"].isin(["ext_grid", "gen"])].sum(axis=1)
+    # pandapower reports the power of a slack without the voltage dependence of the loads at its own bus.
+    is_comparable = not (case.network.follows_voltage & case.network.is_root).any()
     exact = bool(
-        mismatch_pu <= _VOLTAGE_TOLERANCE_PU
-        and import_mismatch <= _POWER_TOLERANCE * case.base_mva
-        and dispatch.wasted_pu.sum(axis=1).max() <= _POWER_TOLERANCE
+        mismatch_pu <= VOLTAGE_TOLERANCE_PU
+        and np.abs(fed_mw - modelled_mw).max() * is_comparable <= POWER_TOLERANCE * case.base_mva
     )
-    violations = _violations(case, dispatch, readings)
+    violations = violations_of(case, operation, readings)
     imports = table[table["element"] == "ext_grid"].pivot(index="period", columns="index", values="p_mw")
+    bound = np.nan if dispatch.relaxed is None else dispatch.relaxed.net_cost + operation.retail_revenue
+    taps = case.taps or {name: _standing_taps(case.net[name], name, periods) for name in TAPPED_ELEMENTS}
     return GridResult(
-        cost=dispatch.cost,
-        cost_bound=min(dispatch.relaxed_cost, dispatch.cost),
-        retail_revenue=dispatch.retail_revenue,
+        cost=operation.cost,
+        cost_bound=float(np.minimum(bound, operation.cost)),
+        retail_revenue=operation.retail_revenue,
         vm_pu=vm_pu,
         dlmp=pd.DataFrame(np.where(nodes >= 0, dispatch.dlmp[:, nodes], np.nan), periods, vm_pu.columns),
         line_loading_percent=readings["line", "loading_percent"],
         trafo_loading_percent=readings["trafo", "loading_percent"],
         trafo3w_loading_percent=readings["trafo3w", "loading_percent"],
-        import_mw=imports.set_axis(periods).reindex(columns=readings["ext_grid", "p_mw"].columns, fill_value=0.0),
+        import_mw=imports.reindex(periods, columns=readings["ext_grid", "p_mw"].columns, fill_value=0.0),
         storage_mwh=pd.DataFrame(
-            dispatch.energy_mwh, periods, pd.Index(units["index"][case.storage.index], name="storage")
+            operation.energy_mwh, periods, pd.Index(units["index"][case.storage.index], name="storage")
         ),
-        load_mw=stations.frame(load_mw),
-        loss_mw=pd.Series(dispatch.loss_mw, periods, name="loss_mw"),
+        load_mw=case.stations.frame(operation.load_mw),
+        loss_mw=pd.Series(operation.loss_mw, periods, name="loss_mw"),
         dispatch=table,
         violations=violations,
         ac_mismatch_pu=mismatch_pu,
         exact=exact,
         ac_feasible=exact and violations.empty,
         scenario=case.scenario,
-        solver=solver,
+        solver=opf.solver,
+        dlmp_holds_penalty=pd.Series(opf.holds_penalty(dispatch), periods, name="dlmp_holds_penalty"),
+        tap_pos=taps["trafo"],
+        trafo3w_tap_pos=taps["trafo3w"],
     )
 
 
-def _violations(case: GridCase, dispatch: Dispatch, readings: Readings) -> pd.DataFrame:
-    rows = []
-
-    def compare(element: str, limit: str, values: pd.DataFrame, bound: Floats, tolerance: float) -> None:
-        measured, bounds = np.broadcast_arrays(values.to_numpy(), bound)
-        excess = bounds - measured if limit.startswith("min") else measured - bounds
-        for position, period in np.argwhere(tolerance < excess.T):
-            index, at = values.columns[position], (period, position)
-            name = case.net[element].at[index, "name"]
-            name = "" if is_blank(name) else str(name)
-            rows.append((element, index, name, period, limit, bounds[at], measured[at], excess[at]))
-
-    for element in RATED_ELEMENTS:
-        bound = case.feeder.max_loading_percent[element].to_numpy()
-        compare(element, "max_loading_percent", readings[element, "loading_percent"], bound, _LOADING_TOLERANCE_PERCENT)
-    for limit, bound in case.feeder.bus_limits.items():
-        compare("bus", str(limit), readings["bus", "vm_pu"], bound.to_numpy(), _VOLTAGE_TOLERANCE_PU)
-    units, tolerance_mw = case.injections.units, _POWER_TOLERANCE * case.base_mva
-    for element in ("ext_grid", "gen"):
-        positions = case.injections.positions(element)
-        indices = units["index"][positions].to_numpy()
-        # pandapower splits the power of units at one bus its own way, so the model's split counts there.
-        sources = units["node"][units["element"].isin(["ext_grid", "gen"])]
-        alone = ~sources.duplicated(keep=False)[positions].to_numpy() & units["soft"][positions].to_numpy()
-        for limit, bounds in case.injections.limits.items():
-            modelled = (np.real if limit.endswith("p_mw") else np.imag)(dispatch.unit_power[:, positions])
-            values = np.where(alone, readings[element, limit[4:]][indices], modelled)
-            compare(element, limit, pd.DataFrame(values, columns=indices), bounds[:, positions], tolerance_mw)
-    if dispatch.unserved_mw.size:
-        unserved = pd.DataFrame(dispatch.unserved_mw, columns=case.stations.loads)
-        compare("load", "unserved_mw", unserved, np.zeros(1), tolerance_mw)
-    return pd.DataFrame(rows, columns=list(_VIOLATION_TYPES)).astype(_VIOLATION_TYPES)
-
-
-def describe_violations(violations: pd.DataFrame, most: int = 6) -> str:
-    """The worst broken limits in words, a line each."""
-    lines = []
-    severity = violations["excess"] / violations["bound"].abs().clip(lower=1)
-    worst_first = violations.loc[severity.sort_values(ascending=False, kind="stable").index]
-    groups = worst_first.groupby(["element", "index", "limit"], sort=False)
-    for _, rows in list(groups)[:most]:
-        worst = rows.iloc[0]
-        name = f" ({worst['name']})" if worst["name"] not in ("", str(worst["index"])) else ""
-        lines.append(
-            f"- {worst['element']} {worst['index']}{name}: {worst['limit']} is {worst['bound']:.5g}, but it reaches "
-            f"{worst['value']:.5g} (off by {worst['excess']:.3g}) in period {worst['period']}"
-            + (f"; broken in periods {listed(sorted(rows['period']), 24)}" if len(rows) > 1 else "")
-        )
-    if len(groups) > most:
-        lines.append(f"- and {len(groups) - most} more, listed in the table of violations")
-    return "\n".join(lines)
+def _standing_taps(table: pd.DataFrame, element: str, periods: pd.Index) -> pd.DataFrame:
+    positions = np.tile(table["tap_pos"].to_numpy(dtype=float), (len(periods), 1))
+    return pd.DataFrame(positions, periods, table.index.rename(element))
 
 
 def describe_inexactness(case: GridCase, dispatch: Dispatch) -> str:
-    """Where a dispatch loses power that no real grid would."""
-    periods = np.flatnonzero(dispatch.inexact_periods)
-    members = case.feeder.circuit.branches[["element", "index"]]
-    places = [
-        *(members[case.feeder.branch_of_member == branch].iloc[0] for branch in _largest(dispatch.invented_pu)),
-        *(case.injections.units.iloc[case.storage.index[position]] for position in _largest(dispatch.wasted_pu)),
-    ]
-    names = ", ".join(element_name(case.net, place["element"], place["index"]) for place in places)
+    """Where the relaxation does what no real grid would."""
+    assert dispatch.relaxed is not None
+    invented_pu = dispatch.relaxed.invented_pu
+    if not len(periods := np.flatnonzero(invented_pu.sum(axis=1) > 1e-5)):
+        return "the relaxation steers power around a loop, or burns it in a storage"
+    peak, members = invented_pu.max(axis=0), case.feeder.circuit.branches[["element", "index"]]
+    largest = [branch for branch in np.argsort(-peak)[:5] if peak[branch] > 0.01 * peak.max()]
+    names = ", ".join(
+        element_name(case.net, *members[case.feeder.branch_of_member == branch].iloc[0]) for branch in largest
+    )
     return f"the relaxation invents losses in periods {listed(periods, 24)}, at {names}"
-
-
-def _largest(lost_pu: Floats) -> list[int]:
-    peak = lost_pu.max(axis=0)
-    return [int(place) for place in np.argsort(-peak)[:5] if peak[place] > max(1e-7, 0.01 * peak.max())]

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-
 import numpy as np
 import pandas as pd
 
@@ -12,12 +10,17 @@ from pp_cpts._checks import Floats
 from pp_cpts.elements.evcs import read_stations
 from pp_cpts.elements.net import Net, check_net
 from pp_cpts.elements.profiles import BASE, read_profiles
-from pp_cpts.errors import InfeasibleError, SolverError, warn
-from pp_cpts.grid.case import GridCase, read_cases
-from pp_cpts.grid.model import ExtraCosts, Limits
+from pp_cpts.errors import InfeasibleError, warn
+from pp_cpts.grid.case import read_cases
 from pp_cpts.grid.opf import Dispatch, Opf
-from pp_cpts.grid.result import GridResult, describe_inexactness, describe_violations, tabulate
+from pp_cpts.grid.powerflow import run_power_flows
+from pp_cpts.grid.programme import Limits
+from pp_cpts.grid.result import GridResult, describe_inexactness, tabulate
 from pp_cpts.grid.solvers import choose_solver
+from pp_cpts.grid.taps import with_settled_taps
+from pp_cpts.grid.violations import describe_violations, violations_of
+
+_UNMODELLED_OPTIONS = ("enforce_q_lims", "distributed_slack", "tdpf")
 
 
 def run_soc_opf(
@@ -28,8 +31,9 @@ def run_soc_opf(
     period_h: float = 1,
     soft_limits: bool = False,
     scenario: str | None = None,
+    run_control: bool = False,
 ) -> GridResult:
-    """Find the cheapest dispatch of a radial net over all periods, and check it with `pp.runpp`.
+    """Find the cheapest dispatch of a net over all periods, and check it with `pp.runpp`.
 
     Parameters
     ----------
@@ -42,6 +46,8 @@ def run_soc_opf(
         Where the limits cannot hold, return the least violation as `violations` instead of raising.
     scenario
         The scenario whose profiles to use in place of the base profiles.
+    run_control
+        Whether the net's tap controllers act in each period.
 
     Raises
     ------
@@ -60,63 +66,46 @@ def run_soc_opf(
     else:
         load = stations.array(load_mw, "load_mw", n_periods, checks.NON_NEGATIVE)
     name = BASE if scenario is None else checks.label(scenario)
-    (case,) = read_cases(net, stations, profiles, [name], n_periods, period_h, load.max(axis=0))
-    result, inexactness = dispatch_grid(case, load, solver)
-    if not (result.violations.empty or soft_limits or inexactness):
-        raise _explained(case, result, solver)
-    if inexactness and not (soft_limits and result.exact):
-        warn(inexactness)
+    (case,) = read_cases(
+        net, stations, profiles, [name], n_periods, period_h, load.max(axis=0), checks.flag(run_control, "run_control")
+    )
+    opf = with_settled_taps(Opf(case, solver), load)
+    dispatch = opf.dispatch(load)
+    result = tabulate(opf, dispatch, run_power_flows(opf.case, dispatch.operation))
+    if result.exact and not (result.violations.empty or soft_limits):
+        if dispatch.relaxed is None or dispatch.relaxed.limits > Limits.HARD:
+            raise _explained(opf, result)
+        # The relaxation keeps the limits, so it is not proven that no dispatch can.
+        warn(
+            f"No AC-feasible dispatch was found: to keep the limits, {describe_inexactness(case, dispatch)}. The "
+            f"result is the real dispatch that breaks them least:\n{describe_violations(result.violations)}"
+        )
+    for doubt in doubts_about(opf, dispatch, result):
+        warn(doubt)
     return result
 
 
-def dispatch_grid(
-    case: GridCase, load_mw: Floats, solver: str, extras: ExtraCosts | None = None
-) -> tuple[GridResult, str]:
-    """The best real dispatch, breaking limits only where it must.
-
-    Also returns a warning's text if the relaxation had an answer that could not be made real.
-    """
-    doubt = ""
-    for limits in Limits:
-        opf, relaxed = Opf(case, solver, limits, extras), None
-        # A problem at the very edge of feasibility may stall the solver; the next, softer one will not.
-        with contextlib.suppress(*([SolverError] if limits < Limits.SHEDDING else [])):
-            relaxed = opf.relaxed(load_mw)
-        if relaxed is None:
-            continue
-        dispatch = opf.recovered(relaxed)
-        if dispatch.is_exact or limits > Limits.HARD:
-            result = tabulate(case, dispatch, load_mw, solver)
-            return result, "" if result.ac_feasible else _doubt(case, dispatch, result, doubt)
-        doubt = describe_inexactness(case, dispatch)
-    raise InfeasibleError(
-        "No dispatch exists even with soft limits and no charging: either the other loads collapse the voltage, "
-        "or a unit's own limits, ramps and stored energy contradict each other. Check that pp.runpp(net) "
-        "converges, then those limits.",
-        fails_without_charging=True,
-    )
-
-
-def _doubt(case: GridCase, dispatch: Dispatch, result: GridResult, within_limits: str) -> str:
+def doubts_about(opf: Opf, dispatch: Dispatch, result: GridResult) -> list[str]:
+    """What speaks against a result, beside its violations."""
+    doubts = [dispatch.doubt] * bool(dispatch.doubt)
     if not result.exact:
-        unsolved = result.vm_pu.index[result.vm_pu.isna().all(axis=1)]
-        if len(unsolved):
+        cause = f"pp.runpp differs from the model by {result.ac_mismatch_pu:.1e} pu"
+        if len(unsolved := result.vm_pu.index[result.vm_pu.isna().all(axis=1)]):
             cause = f"pp.runpp does not converge in periods {checks.listed(unsolved)}"
-        elif not dispatch.is_exact:
-            cause = describe_inexactness(case, dispatch)
-        else:
-            cause = f"pp.runpp differs from the model by {result.ac_mismatch_pu:.1e} pu"
-        return f"The dispatch is not AC-feasible, so its cost and DLMPs are not real: {cause}."
-    if not within_limits:
-        return ""
-    return (
-        f"No AC-feasible dispatch was found: to keep the limits, {within_limits}. The result is the real "
-        f"dispatch that breaks them least:\n{describe_violations(result.violations)}"
-    )
+        if options := [name for name in _UNMODELLED_OPTIONS if opf.case.feeder.circuit.options.get(name)]:
+            cause += f", under the net's options {checks.listed(options)}, which only pp.runpp follows"
+        doubts.append(f"The dispatch is not AC-feasible, so its cost and DLMPs are not real: {cause}.")
+    by_a_hair = result.dlmp_holds_penalty & ~result.dlmp_holds_penalty.index.isin(result.violations["period"])
+    if by_a_hair.any():
+        doubts.append(
+            f"The DLMPs of periods {checks.listed(by_a_hair.index[by_a_hair], 24)} hold a penalty, and are no marginal "
+            "costs: a limit is broken by less than the AC check notices. Lower the load a little, or widen the limit."
+        )
+    return doubts
 
 
-def _explained(case: GridCase, result: GridResult, solver: str) -> InfeasibleError:
-    fails_alone = fails_without_charging(case, result, solver)
+def _explained(opf: Opf, result: GridResult) -> InfeasibleError:
+    fails_alone = not result.load_mw.to_numpy().any() or fails_without_charging(opf, result.load_mw.to_numpy())
     return InfeasibleError(
         f"The grid cannot serve the load. The least violation is:\n{describe_violations(result.violations)}\n"
         + (
@@ -130,7 +119,6 @@ def _explained(case: GridCase, result: GridResult, solver: str) -> InfeasibleErr
     )
 
 
-def fails_without_charging(case: GridCase, result: GridResult, solver: str) -> bool:
-    if result.load_mw.to_numpy().any():
-        result, _ = dispatch_grid(case, np.zeros(result.load_mw.shape), solver)
-    return not result.violations.empty
+def fails_without_charging(opf: Opf, load_mw: Floats) -> bool:
+    opf = with_settled_taps(opf, 0 * load_mw)
+    return not violations_of(opf.case, opf.operation(0 * load_mw)).empty

@@ -48,31 +48,37 @@ def _mosek_obstacle() -> str | None:
     return None
 
 
-def solve(problem: Any, solver: str, *, reuse: bool = True) -> bool:
-    """Solve, and tell whether the problem is feasible. `reuse` keeps its compiled form for new parameters."""
-    causes = []
-    for attempt, settings in enumerate(_SETTINGS[solver], start=1):
+def solve(problem: Any, solver: str) -> bool:
+    """Solve, and tell whether the problem is feasible.
+
+    A failed or inaccurate solve is tried again with other settings, and after MOSEK on Clarabel. An
+    inaccurate answer counts only if no attempt does better.
+    """
+    attempts = [(name, settings) for name in dict.fromkeys([solver, "CLARABEL"]) for settings in _SETTINGS[name]]
+    causes, inaccurate = [], None
+    for name, settings in attempts:
         try:
             with _LOCK, warnings.catch_warnings():
                 warnings.simplefilter("ignore", UserWarning)  # the status says the same
-                problem.solve(solver=solver, ignore_dpp=not reuse, warm_start=False, **settings)
+                problem.solve(solver=name, warm_start=False, **settings)
         except Exception as error:  # MOSEK's errors share no root with cvxpy's
             if not isinstance(error, cp.SolverError) and not type(error).__module__.startswith("mosek"):
                 raise
             causes.append(str(error))
             continue
-        if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            return True
-        if problem.status == cp.INFEASIBLE or (
-            problem.status == cp.INFEASIBLE_INACCURATE and attempt == len(_SETTINGS[solver])
-        ):
-            return False
+        if problem.status in (cp.OPTIMAL, cp.INFEASIBLE):
+            return problem.status == cp.OPTIMAL
         if problem.status == cp.UNBOUNDED:
             raise InputError(
                 "The grid's cost has no minimum: a unit or an ext_grid can earn without bound. Give the "
                 "controllable units, and ext_grids at one bus, finite min_p_mw and max_p_mw."
             )
+        if problem.status in (cp.OPTIMAL_INACCURATE, cp.INFEASIBLE_INACCURATE):
+            inaccurate = inaccurate or problem.solution
         causes.append(problem.status)
+    if inaccurate is not None:
+        problem.unpack(inaccurate)
+        return inaccurate.status == cp.OPTIMAL_INACCURATE
     raise SolverError(
         f"{solver} found no answer ({causes[-1]}). Look for extreme values in the net, such as near-zero "
         "impedances or huge costs, or try the other solver."

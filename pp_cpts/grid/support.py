@@ -1,17 +1,19 @@
-"""What the model can carry. Anything else in a net is refused by name."""
+"""What the model can carry. Anything else in a net gets a warning or a refusal that names it."""
 
 from __future__ import annotations
 
-import networkx as nx
+from typing import Any
+
 import numpy as np
 import pandas as pd
+from pandapower.control import ConstControl, TrafoController, VmSetTapControl
 
-from pp_cpts._checks import Ints, flags, is_blank, listed
-from pp_cpts.elements.evcs import voltage_dependent_loads
+from pp_cpts._checks import flags, is_blank, listed
 from pp_cpts.elements.net import Net
-from pp_cpts.errors import Faults, InputError, warn
+from pp_cpts.errors import Faults, warn
 from pp_cpts.grid.ppc import Circuit
 
+SET_ASIDE_OPTIONS = ("ac", "mode", "recycle", "only_v_results", "run_control")
 _BUS_COLUMNS = {
     **dict.fromkeys(
         ["ext_grid", "gen", "sgen", "load", "storage", "motor", "shunt", "ward", "xward", "switch"], ("bus",)
@@ -35,8 +37,6 @@ _UNSUPPORTED = (
     "load_dc",
     "source_dc",
 )
-_SWITCH_KINDS = {"line": "l", "trafo": "t", "trafo3w": "t3"}
-_UPSTREAM = -1
 
 
 def element_name(net: Net, element: str, index: int) -> str:
@@ -48,7 +48,11 @@ def in_service(table: pd.DataFrame) -> pd.Index:
     return table.index[flags(table, "in_service", True)]
 
 
-def check_elements(net: Net) -> None:
+def slack_gens(net: Net) -> pd.Index:
+    return in_service(net.gen[flags(net.gen, "slack", False)])
+
+
+def check_elements(net: Net, run_control: bool) -> None:
     faults = Faults()
     for element in _UNSUPPORTED:
         if element in net and len(rows := in_service(net[element])):
@@ -56,21 +60,8 @@ def check_elements(net: Net) -> None:
                 f"net.{element}, rows {listed(rows)}: the branch-flow model cannot carry a {element}. "
                 "Set it out of service, or replace it with a fixed sgen or load."
             )
-    if len(rows := voltage_dependent_loads(net)):
-        faults.add(
-            f"net.load, rows {listed(rows)} depend on voltage, and the model carries only constant power. Set "
-            "their const_z_* and const_i_* columns to 0, and give a constant-impedance part as a shunt."
-        )
-    if len(rows := in_service(net.gen[flags(net.gen, "slack", False)])):
-        faults.add(f"net.gen, rows {listed(rows)} are slacks. Replace them with ext_grids.")
-    for element in ("gen", "sgen"):
-        if len(rows := in_service(net[element][flags(net[element], "reactive_capability_curve", False)])):
-            faults.add(
-                f"net.{element}, rows {listed(rows)} use a reactive capability curve, which the model cannot "
-                "carry. Switch it off, and give min_q_mvar and max_q_mvar."
-            )
-    if not len(in_service(net.ext_grid)):
-        faults.add("The net has no ext_grid in service. Add one with pp.create_ext_grid.")
+    if not len(in_service(net.ext_grid)) and not len(slack_gens(net)):
+        faults.add("The net has no ext_grid or slack gen in service. Add one with pp.create_ext_grid.")
     for element, columns in _BUS_COLUMNS.items():
         if not net[element].index.is_unique:
             faults.add(f"net.{element} repeats an index. Give each row its own.")
@@ -78,67 +69,74 @@ def check_elements(net: Net) -> None:
             if len(rows := net[element].index[~net[element][column].isin(net.bus.index)]):
                 faults.add(f"net.{element}, rows {listed(rows)}: {column} is not in net.bus. Correct or drop them.")
     faults.raise_any()
-    if "controller" in net and len(rows := in_service(net.controller)):
-        warn(f"net.controller, rows {listed(rows)} are not run: taps and set points stay as they are.")
-    if net.get("user_pf_options", {}).get("trafo_loading") == "power":
-        warn("The net asks for trafo_loading='power', but pp_cpts rates transformers by current.")
+    _warn_of_controllers(net, run_control)
+    _warn_of_options(net.get("user_pf_options", {}), run_control)
+    _warn_of_unbalance(net)
+
+
+def _controllers(net: Net, kinds: type | tuple[type, ...]) -> pd.Index:
+    rows = in_service(net.controller) if "controller" in net else pd.Index([])
+    return rows[np.array([isinstance(net.controller.at[row, "object"], kinds) for row in rows], dtype=bool)]
+
+
+def tap_controllers(net: Net) -> pd.Index:
+    return _controllers(net, (TrafoController, VmSetTapControl))
+
+
+def _warn_of_controllers(net: Net, run_control: bool) -> None:
+    taps, series = tap_controllers(net), _controllers(net, ConstControl)
+    for rows, fate in (
+        (taps[:0] if run_control else taps, "taps stay as they are. Pass run_control=True to let them act"),
+        (series, "their time series are not used. Give them to pp_cpts.set_profile"),
+        (_controllers(net, object).difference(taps).difference(series), "set points stay as they are"),
+    ):
+        if len(rows):
+            warn(f"net.controller, rows {listed(rows)} are not run: {fate}.")
+    if run_control and not len(taps):
+        warn("run_control=True has no effect: the net has no tap controller in service.")
+
+
+def _warn_of_options(options: dict[str, Any], run_control: bool) -> None:
+    for name, is_set, fate in (
+        ("tdpf", options.get("tdpf"), "the model keeps the lines' resistance fixed, and only the AC check heats them"),
+        ("distributed_slack", options.get("distributed_slack"), "the model leaves the balance to the slacks alone"),
+        ("run_control", options.get("run_control") and not run_control, "taps move only with the argument run_control"),
+        ("ac", not options.get("ac", True), "every power flow here is an AC one"),
+        ("mode", options.get("mode", "pf") != "pf", "every power flow here is a balanced one"),
+    ):
+        if is_set:
+            warn(f"The net's power flow option {name}={options[name]!r} is not followed: {fate}.")
+
+
+def _warn_of_unbalance(net: Net) -> None:
+    for element in ("asymmetric_load", "asymmetric_sgen"):
+        table = net[element].loc[in_service(net[element])]
+        phases = [table[f"p_{phase}_mw"] + 1j * table[f"q_{phase}_mvar"] for phase in "abc"]
+        if len(rows := table.index[(phases[0] != phases[1]) | (phases[0] != phases[2])]):
+            warn(
+                f"net.{element}, rows {listed(rows)} are unbalanced, and their phases are summed as in pp.runpp. "
+                "A single phase may break limits that the result calls kept: check with pp.runpp_3ph."
+            )
 
 
 def check_branches(net: Net, circuit: Circuit) -> None:
     branches, faults = circuit.branches, Faults()
-    values = branches[["impedance", "from_shunt", "to_shunt", "ratio", "shift_degree"]].to_numpy(dtype=complex)
-    rated = (branches[["from_rating", "to_rating"]].fillna(np.inf) > 0).all(axis=1)
+    values = branches[["impedance", "reverse_impedance", "from_shunt", "to_shunt", "ratio", "shift_degree"]].to_numpy(
+        dtype=complex
+    )
+    unrated = branches.index.isin(circuit.ratings["member"][circuit.ratings["full"] <= 0])
     broken = ~np.isfinite(values).all(axis=1)
-    one_way = ~np.isclose(branches["impedance"], branches["reverse_impedance"], rtol=1e-9, atol=0)
     for wrong, fault in (
         (broken, "has a missing or infinite parameter. Fill it in"),
-        (branches["impedance"] == 0, "has no impedance. Give it one, or replace it with a bus-bus switch"),
-        (branches["element"].eq("line") & (values[:, 0].real < 0), "has a negative resistance. Correct it"),
-        (~rated, "has a rating of 0 or less. Correct its max_i_ka, sn_mva or df"),
-        (one_way & ~broken, "has different impedances in its two directions. Make them equal"),
+        ((values[:, :2] == 0).any(axis=1), "has no impedance. Give it one, or replace it with a bus-bus switch"),
+        (unrated, "has a rating of 0 or less. Correct its max_i_ka, sn_mva or df"),
     ):
         for element, index in branches.loc[wrong, ["element", "index"]].to_numpy():
             faults.add(f"{element_name(net, element, index)} {fault}.")
     if not np.isfinite(circuit.shunt).all():
         faults.add("A shunt or ward has a missing or infinite parameter. Fill it in.")
     faults.raise_any()
-
-
-def check_radial(net: Net, circuit: Circuit, roots: Ints) -> None:
-    """Refuse a loop. Parallel branches are none; a path between two ext_grids is one."""
-    graph = nx.Graph((_UPSTREAM, root) for root in roots)
-    graph.add_edges_from(ends for ends in circuit.branches[["from_node", "to_node"]].to_numpy() if ends[0] != ends[1])
-    n_loops = graph.number_of_edges() - graph.number_of_nodes() + 1
-    if n_loops <= 0:
-        return
-    loop = [frozenset(edge) for edge in nx.find_cycle(graph)]
-    ends = map(frozenset, circuit.branches[["from_node", "to_node"]].to_numpy())
-    position = pd.Series([loop.index(pair) if pair in loop else np.nan for pair in ends]).dropna().sort_values()
-    members = circuit.branches.loc[position.index, ["element", "index"]].drop_duplicates()
-    names = ", ".join(element_name(net, element, index) for element, index in members.to_numpy())
-    through = " It closes through the upstream grid, between two ext_grids." * any(_UPSTREAM in edge for edge in loop)
-    switches = _opening_switches(net, members)
-    remedy = f"Open one of the switches {listed(switches, 40)}, or set" if switches else "It has no switch, so set"
-    raise InputError(
-        f"The net is meshed, and the model needs it radial. It has {n_loops} loop{'s' * (n_loops > 1)}; one runs "
-        f"through {names}.{through} {remedy} one of these branches out of service."
-    )
-
-
-def _opening_switches(net: Net, members: pd.DataFrame) -> list[int]:
-    closed = net.switch[flags(net.switch, "closed", True)]
-    found = set(members["index"][members["element"] == "switch"])
-    for element, kind in _SWITCH_KINDS.items():
-        on_member = closed["element"].isin(members["index"][members["element"] == element])
-        found |= set(closed.index[(closed["et"] == kind) & on_member])
-    # A bus-bus switch opens the loop if it lies on a cycle with the loop's branches.
-    graph = nx.Graph((_UPSTREAM, int(bus)) for bus in net.ext_grid["bus"][in_service(net.ext_grid)])
-    for element, index in members[members["element"] != "switch"].to_numpy():
-        buses = net[element].loc[index, list(_BUS_COLUMNS[element])]
-        graph.add_edges_from(((element, index), int(bus)) for bus in buses)
-    couplers = closed[closed["et"] == "b"]
-    graph.add_edges_from(couplers[["bus", "element"]].to_numpy().tolist())
-    for block in nx.biconnected_components(graph):
-        if len(block) > 2 and any(isinstance(node, tuple) for node in block):
-            found |= set(couplers.index[couplers["bus"].isin(block) & couplers["element"].isin(block)])
-    return sorted(found)
+    if len(lines := branches["index"][branches["element"].eq("line") & (values[:, 0].real < 0)]):
+        warn(
+            f"net.line, rows {listed(lines)} have a negative resistance, so they make power. Check that this is meant."
+        )

@@ -17,14 +17,16 @@ from pp_cpts.elements.evcs import Stations
 from pp_cpts.elements.net import Net
 from pp_cpts.errors import InputError
 from pp_cpts.market.demand import Response
+from pp_cpts.market.effort import Looks
 from pp_cpts.market.methods import aem
 from pp_cpts.market.methods.genetic import evolve
-from pp_cpts.market.operators.game import ALLIANCE, GAMES, Game, build_game
-from pp_cpts.market.operators.regret import Deviations, search_regret
-from pp_cpts.market.options import EFFORT, read_traffic
+from pp_cpts.market.operators.deviations import Deviations
+from pp_cpts.market.operators.game import ALLIANCE, GAMES, Game
+from pp_cpts.market.operators.regret import measure_regret
+from pp_cpts.market.operators.tangent import Tangent
+from pp_cpts.market.options import EFFORT, game_of, read_traffic
 from pp_cpts.market.result import PricingResult
 from pp_cpts.road.links import Road
-from pp_cpts.traffic.choice.cheapest import Drivers
 
 Table: TypeAlias = float | pd.DataFrame
 HOLD, JOIN = "result", "alternative"
@@ -73,7 +75,7 @@ def compute_regret(
     """
     effort, seed = checks.number(effort, "effort", EFFORT), checks.whole_number(seed, "seed")
     played, _, response, tariffs = _position(net, road, price, tariff, checks.choice(game, "game", GAMES))
-    gain = search_regret(played, tariffs, response, effort, seed).gain
+    gain = measure_regret(played, tariffs, response, Looks.of(effort, played.demand), seed).gain
     return pd.Series(gain, pd.Index(list(played.players), name="player"), name="regret")
 
 
@@ -103,7 +105,7 @@ def best_response(
     checks.choice(method, "method", ("gradient", "aem", "genetic"))
     sizes = (checks.whole_number(generations, "generations", 1), checks.whole_number(population, "population", 2))
     game, stations, start, tariffs = _position(net, road, price, tariff, "competitive")
-    players = {ALLIANCE: np.ones(tariffs.shape, dtype=bool), **game.players}
+    players = {ALLIANCE: np.ones(tariffs.shape, dtype=bool), **dict(zip(game.players, game.owned))}
     own = players[checks.choice(checks.label(operator), "operator", list(players))]
     search = Deviations(game, tariffs, own, start)
     before, response = search.best_profit, start
@@ -114,11 +116,11 @@ def best_response(
                 break
     else:
         if method == "gradient":
-            search.climb(start.price[own], most_solves=100)
+            search.climb(search.best_price, Tangent(game, tariffs, start), 1e-9, 100)
         else:
-            evolve(search, start.price[own], *sizes, checks.whole_number(seed, "seed"))
+            evolve(search, *sizes, checks.whole_number(seed, "seed"))
         response = search.best
-    profit = game.profit(own, tariffs, response.price, response.load_mw)
+    profit = float(game.earnings(tariffs, response)[own].sum())
     return BestResponse(stations.frame(response.price), profit, profit - before, game.demand.n_solves)
 
 
@@ -141,7 +143,7 @@ def payoff_matrix(net: Net, road: Road, result: PricingResult, alternative_price
     )
     profits = {}
     for joining in choices:
-        changed = np.any([own & joins for own, joins in zip(game.players.values(), joining)], axis=0)
+        changed = np.any([own & joins for own, joins in zip(game.owned, joining)], axis=0)
         profits[tuple(joining)] = game.profits(tariff, game.respond(np.where(changed, alternative, start.price)))
     none, everyone = profits[(False,) * n_players], profits[(True,) * n_players]
     all_better_off = bool((everyone > none + 1e-7 * np.abs(none).max()).all())
@@ -183,13 +185,13 @@ def check_result(result: object, what: str) -> None:
 
 
 def _position(net: Net, road: Road, price: Table, tariff: Table, game: str) -> tuple[Game, Stations, Response, Floats]:
-    problem = read_traffic(net, road)
-    stations, demand = problem.stations, problem.demand
+    traffic = read_traffic(net, road)
+    stations, demand = traffic.stations, traffic.demand
     prices, tariffs = (
         stations.array(values, name, demand.n_periods, allowed)
         for name, values, allowed in (("price", price, checks.NON_NEGATIVE), ("tariff", tariff, checks.FINITE))
     )
-    played = build_game(Drivers(problem), stations, demand.n_periods, demand.period_h, game, Budget())
+    played = game_of(traffic, game, Budget())
     for period, station in np.argwhere((prices < played.low - 1e-9) | (prices > played.high + 1e-9)):
         raise InputError(
             f"price is {prices[period, station]:g} at {stations.names[station]!r} in period {period}, outside its "
@@ -218,7 +220,7 @@ def _better_for_all(game: Game, tariff: Floats, start: Response) -> Floats:
 
     def jacobian(variables: Floats) -> Floats:
         response = respond(variables)
-        rows = np.array([game.profit_gradient(own, tariff, response).ravel() for own in game.players.values()])
+        rows = np.array([game.profit_gradient(own, tariff, response).ravel() for own in game.owned])
         return np.column_stack([rows * span * percent[:, None], -np.ones(len(rows))])
 
     minimize(

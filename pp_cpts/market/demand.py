@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 from pp_cpts._budget import Budget
-from pp_cpts._checks import Floats
+from pp_cpts._checks import Floats, Ints
 
 
-class Response(Protocol):
+class Sales(Protocol):
     """The load that answers one set of prices. Arrays are period x station, and matrices flatten them."""
 
     price: Floats
-    load_mw: Floats
+
+    @property
+    def load_mw(self) -> Floats: ...
+
+
+class Response(Sales, Protocol):
+    """Sales, and how they change with the prices."""
 
     @property
     def surplus(self) -> float:
@@ -22,18 +29,31 @@ class Response(Protocol):
         """d surplus / d price."""
 
     def price_gradient(self, load_weight: Floats) -> Floats:
-        """d sum(load_weight x load_mw) / d price."""
+        """d sum(load_weight x load_mw) / d price, exactly."""
 
-    def derivatives(self, load_weights: list[Floats]) -> tuple[Floats, list[Floats]]:
-        """d load_mw / d price, and the Hessian of each weighted sum of loads."""
+    def derivatives(self, load_weight: Floats, owner: Ints, windows: Sequence[slice]) -> list[tuple[Floats, Floats]]:
+        """Two matrices for each window of periods. They shape Newton steps, and need not be exact.
+
+        The first is d load_mw / d price. Each row of the second is that row of the Hessian of the weighted
+        loads at the stations that have the same `owner` as the row's own station.
+        """
 
 
 class DemandModel(Protocol):
     n_solves: int
-    work_per_solve: float  # 1 for a tiny model; searches shorten as it grows
 
     def respond(self, price: Floats, gap: float, near: Any = None, budget: Budget | None = None) -> Response:
         """`near` is an earlier response to start from."""
 
     def fork(self) -> DemandModel:
         """An independent copy with no solves counted."""
+
+
+class Traffic(DemandModel, Protocol):
+    """The true model, with the road."""
+
+    has_kinks: bool
+    work_per_solve: float  # 1 for a tiny model
+
+    def stand_in(self, at: Any, least_dispersion: float, most_pairs: int) -> DemandModel:
+        """A smooth and cheap model of a sample of the same drivers, at the road costs of a response."""

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pp_cpts import _checks as checks
+from pp_cpts._budget import Budget
 from pp_cpts._checks import Floats
 from pp_cpts.elements.evcs import Stations, read_stations
 from pp_cpts.elements.net import Net, check_net
@@ -19,14 +20,14 @@ from pp_cpts.grid.case import GridCase, read_cases
 from pp_cpts.grid.solvers import choose_solver
 from pp_cpts.market.dso.objective import Objective
 from pp_cpts.market.dso.tariffs import TariffRule, TariffSpace, build_space
-from pp_cpts.market.operators.game import GAMES
+from pp_cpts.market.operators.game import ALLIANCE, GAMES, Game
 from pp_cpts.road.demand import read_demand
 from pp_cpts.road.links import Road, check_road
-from pp_cpts.traffic.assignment.problem import Problem, build_problem
+from pp_cpts.traffic.drivers import drivers_of
+from pp_cpts.traffic.inputs import TrafficInputs, read_traffic_inputs
 
 METHODS = ("gradient", "aem")
 TARIFF_RULES = ("optimal", "dlmp", "flat")
-MAX_GAME_PRICES = 1500  # stations x periods; the DSO's step holds a dense matrix over them
 _TOLERANCE = checks.Range("a share above 0 and below 1", 0, 1)
 EFFORT = checks.Range("a number from 0 to 1000", 0, 1000, low_allowed=True, high_allowed=True)
 
@@ -46,6 +47,7 @@ class Options:
     effort: float = 1
     regret_tolerance: float = 1e-3
     time_limit_s: float | None = None
+    run_control: bool = False
 
     def check(self, faults: Faults) -> None:
         for check in (
@@ -60,6 +62,7 @@ class Options:
                 self.time_limit_s is None
                 or checks.number(self.time_limit_s, "time_limit_s", checks.POSITIVE_OR_INFINITE)
             ),
+            lambda: checks.flag(self.run_control, "run_control"),
             self.scenario_weights,
         ):
             with faults.gather():
@@ -88,15 +91,15 @@ class Options:
 
 @dataclass(frozen=True)
 class Inputs:
-    problem: Problem
+    traffic: TrafficInputs
     cases: list[GridCase]
     weights: Floats
     space: TariffSpace
     tariff: Floats  # the fixed one, else the flat one
 
 
-def read_traffic(net: Net, road: Road) -> Problem:
-    """The traffic problem of a pricing game, which needs stations and EV trips."""
+def read_traffic(net: Net, road: Road) -> TrafficInputs:
+    """The traffic of a pricing game, which needs stations and EV trips."""
     check_net(net)
     check_road(road)
     faults, stations = Faults(), None
@@ -106,11 +109,23 @@ def read_traffic(net: Net, road: Road) -> Problem:
             stations = None
             faults.add("The net has no station in service. Add one with pp_cpts.create_evcs.")
     with faults.gather():
-        problem = build_problem(road, stations)
-        if stations is not None and not problem.demand.has_ev_trips:
+        traffic = read_traffic_inputs(road, stations)
+        if stations is not None and not traffic.demand.has_ev_trips:
             faults.add("There is no EV demand, so there is nothing to price. Give some trips an ev_vph above 0.")
     faults.raise_any()
-    return problem
+    return traffic
+
+
+def game_of(traffic: TrafficInputs, game: str, budget: Budget) -> Game:
+    demand, stations, drivers = traffic.demand, traffic.stations, drivers_of(traffic)
+    drivers.loads_only = True
+    low, high = (np.tile(stations[f"{side}_price_per_mwh"], (demand.n_periods, 1)) for side in ("min", "max"))
+    owner, players = pd.factorize(
+        np.full(len(stations), ALLIANCE) if game == "cooperative" else stations.table["operator"]
+    )
+    return Game(
+        drivers, list(map(str, players)), owner, low, high, demand.period_h, demand.classes.mean_energy_mwh, budget
+    )
 
 
 def read_inputs(net: Net, road: Road, options: Options) -> Inputs:
@@ -120,11 +135,11 @@ def read_inputs(net: Net, road: Road, options: Options) -> Inputs:
     faults = Faults()
     options.check(faults)
     with faults.gather():
-        problem = read_traffic(net, road)
+        traffic = read_traffic(net, road)
     with faults.gather():
         cases, space, tariff = _read_grid(net, road, options)
     faults.raise_any()
-    return Inputs(problem, cases, np.array(list(options.scenario_weights().values())), space, tariff)
+    return Inputs(traffic, cases, np.array(list(options.scenario_weights().values())), space, tariff)
 
 
 def check_parts(net: Net | None, road: Road | None, options: Options) -> None:
@@ -133,7 +148,7 @@ def check_parts(net: Net | None, road: Road | None, options: Options) -> None:
     options.check(faults)
     if road is not None and "demand" in road.graph:
         with faults.gather():
-            build_problem(road, read_stations(net) or None)
+            read_traffic_inputs(road, read_stations(net) or None)
     if net is not None:
         with faults.gather():
             _read_grid(net, road, options if "evcs" in net else Options(scenarios=options.scenarios))
@@ -143,14 +158,18 @@ def check_parts(net: Net | None, road: Road | None, options: Options) -> None:
 def _read_grid(net: Net, road: Road, options: Options) -> tuple[list[GridCase], TariffSpace, Floats]:
     stations, profiles = read_stations(net), read_profiles(net)
     n_periods, period_h, typical_mw = _sizes(road, stations, profiles.n_periods or 1)
-    if n_periods * len(stations) > MAX_GAME_PRICES:
-        raise InputError(
-            f"The game has {n_periods * len(stations):,} prices (stations x periods), and the limit is "
-            f"{MAX_GAME_PRICES:,}. Use fewer periods, or merge stations that lie close together."
-        )
     if options.scenarios is None and profiles.scenarios:
         warn(f"The net's scenarios {checks.listed(profiles.scenarios)} are not used. Weigh them with scenarios=.")
-    cases = read_cases(net, stations, profiles, list(options.scenario_weights()), n_periods, period_h, typical_mw)
+    cases = read_cases(
+        net,
+        stations,
+        profiles,
+        list(options.scenario_weights()),
+        n_periods,
+        period_h,
+        typical_mw,
+        options.run_control is True,
+    )
     space = build_space(cases[0], options.tariff_rule if isinstance(options.tariff_rule, TariffRule) else TariffRule())
     fixed = options.rule == "fixed"
     return (
@@ -167,5 +186,5 @@ def _sizes(road: Road, stations: Stations, fallback_periods: int) -> tuple[int, 
     except InputError:
         return fallback_periods, 1.0, np.zeros(len(stations))
     rows_per_period = np.where(demand.period < 0, 1, 1 / demand.n_periods)
-    total_mw = demand.ev_vph @ rows_per_period * demand.profile.max() * (demand.class_share @ demand.class_energy_mwh)
+    total_mw = demand.ev_vph @ rows_per_period * demand.ev_profile.max() * demand.classes.mean_energy_mwh
     return (demand.n_periods, demand.period_h, total_mw * stations["capacity_vph"] / stations["capacity_vph"].sum())

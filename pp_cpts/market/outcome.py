@@ -10,176 +10,202 @@ import numpy as np
 import pandas as pd
 
 import pp_cpts
-from pp_cpts._checks import Floats
-from pp_cpts.grid.result import GridResult, describe_violations
-from pp_cpts.grid.run import dispatch_grid, fails_without_charging
-from pp_cpts.market.dso.objective import Objective, extra_costs, risk_weights
-from pp_cpts.market.methods.record import Record
+from pp_cpts.errors import ConvergenceWarning, CptsWarning
+from pp_cpts.grid.powerflow import run_power_flows
+from pp_cpts.grid.result import tabulate as tabulate_grid
+from pp_cpts.grid.run import doubts_about as grid_doubts
+from pp_cpts.grid.run import fails_without_charging
+from pp_cpts.grid.violations import describe_violations, own_readings, violations_of
+from pp_cpts.market.dso.step import Point
+from pp_cpts.market.dso.supply import Supply
+from pp_cpts.market.figures import Accounts
+from pp_cpts.market.methods.dlmp import with_congestion_prices
+from pp_cpts.market.methods.record import Outcome, Record
 from pp_cpts.market.operators.game import TIGHT_GAP
+from pp_cpts.market.operators.regret import stakes
 from pp_cpts.market.options import Inputs, Options
 from pp_cpts.market.result import PricingResult
-from pp_cpts.traffic.choice.cheapest import Response
-from pp_cpts.traffic.result import doubts_about, tabulate
+from pp_cpts.market.verdict import Fault, Status
+from pp_cpts.traffic.choice.equilibrium import Equilibrium
+from pp_cpts.traffic.doubts import doubts_about
+from pp_cpts.traffic.result import tabulate
 
 _LIBRARIES = ("pandapower", "cvxpy", "clarabel", "numba", "numpy", "scipy", "pandas", "networkx")
-NOT_CONVERGED, NO_EQUILIBRIUM = "Not converged", "these prices are no equilibrium"
 _TRUSTED_GAP = 1e4 * TIGHT_GAP
+_CLOSE_CALL = 0.4  # of the tolerated regret; four times the effort found up to 2.5 times the regret
+_DLMP_TOLERANCE = 5e-3  # of the mean DLMP
 
 
-def build_result(inputs: Inputs, options: Options, record: Record, response: Response, solver: str) -> PricingResult:
-    assert record.answer is not None
-    game, stations, objective = record.game, inputs.problem.stations, options.objective or Objective()
-    tariff, price, load_mw = record.answer.reaction.tariff, response.price, response.load_mw
-    traffic = tabulate(response, _TRUSTED_GAP)
-    messages = doubts_about(traffic)
-    grids = {}
-    for case in inputs.cases:
-        grids[case.scenario], doubt = dispatch_grid(case, load_mw, solver, extra_costs(objective))
-        messages += [doubt] * bool(doubt)
+def build_result(
+    inputs: Inputs, options: Options, record: Record, supply: Supply, traffic: Equilibrium
+) -> PricingResult:
+    """`traffic` answers the prices of the record's answer, solved tightly."""
+    game, stations, tariff, load_mw = record.game, inputs.traffic.stations, record.answer.point.tariff, traffic.load_mw
+    supply = supply.with_taps_for(load_mw)
+    dispatches = [opf.dispatch(load_mw) for opf in supply.opfs]
+    if record.clearing is not None:
+        dispatches = with_congestion_prices(dispatches, record.clearing, supply, game.period_h)
+    readings = [run_power_flows(opf.case, dispatch.operation) for opf, dispatch in zip(supply.opfs, dispatches)]
+    grids = [tabulate_grid(*parts) for parts in zip(supply.opfs, dispatches, readings)]
+    accounts = Accounts(supply, supply.with_taps_for(0 * load_mw).best_bill(0 * load_mw).operations)
+    figures, scenarios = accounts.figures(tariff, traffic, [dispatch.operation for dispatch in dispatches], readings)
+    cycle = _cycle(record, accounts, figures)
+    if record.flat is not None:
+        flat = (
+            figures["dso_profit"]
+            if record.flat.point.response is record.answer.point.response
+            else _flat_profit(record, supply)
+        )
+        figures["gain_over_flat"] = figures["dso_profit"] - flat
+        if cycle is not None:
+            profits = [flat, *(point.profit for point in record.flat.cycle)]
+            cycle.loc["gain_over_flat"] = cycle.loc["dso_profit"] - [max(profits), min(profits)]
 
-    energy_mwh = game.period_h * load_mw
     station_table = stations.table[["operator", "road_node", "bus"]].assign(
-        energy_mwh=energy_mwh.sum(axis=0), profit=((price - tariff) * energy_mwh).sum(axis=0)
+        energy_mwh=game.period_h * load_mw.sum(axis=0), profit=game.earnings(tariff, traffic).sum(axis=0)
     )
-    operator_profit = station_table.groupby("operator", sort=False)["profit"].sum()
-    others = traffic.totals["surplus"] + operator_profit.sum()
-    scenarios = _scenario_table(grids, inputs.weights, objective, (tariff * energy_mwh).sum(), others, game.period_h)
-    figures = _figures(scenarios, objective, traffic.totals)
-    figures["operator_profit"], figures["energy_mwh"] = operator_profit.sum(), energy_mwh.sum()
-    figures["mean_tariff"], figures["mean_price"] = tariff.mean(), price.mean()
-
-    players = pd.Index(list(game.players), name="player")
-    regret = record.regret
-    stake = np.abs(game.profits(tariff, response)) if regret is None else regret.stake
+    players = pd.Index(game.players, name="player")
     result = PricingResult(
         tariff=stations.frame(tariff),
-        price=stations.frame(price),
+        price=stations.frame(traffic.price),
         load_mw=stations.frame(load_mw),
         stations=station_table,
-        operator_profit=operator_profit,
+        operator_profit=station_table.groupby("operator", sort=False)["profit"].sum(),
         dso_profit=float(figures["dso_profit"]),
-        regret=pd.Series(np.nan if regret is None else regret.gain, players, name="regret"),
-        epsilon=pd.Series(options.regret_tolerance * stake, players, name="epsilon"),
+        regret=pd.Series(np.nan if record.answer.regret is None else record.answer.regret.gain, players, name="regret"),
+        epsilon=pd.Series(options.regret_tolerance * stakes(game.profits(tariff, traffic)), players, name="epsilon"),
         converged=False,
-        messages=messages,
+        messages=[],
         figures=figures,
         history=record.history(),
-        traffic=traffic,
-        grids=grids,
-        scenarios=scenarios,
+        traffic=tabulate(traffic, _TRUSTED_GAP),
+        grids={grid.scenario: grid for grid in grids},
+        scenarios=scenarios.assign(ac_feasible=[grid.ac_feasible for grid in grids]),
         settings=copy.deepcopy(vars(options)),
         versions={"pp_cpts": pp_cpts.__version__, "python": platform.python_version()}
         | {name: version(name) for name in _LIBRARIES},
         traffic_solves=game.demand.n_solves,
         runtime_s=0.0,
+        cycle=cycle,
     )
-    _judge(result, inputs, options, record)
+    _judge(result, inputs, options, record, supply)
+    if result.converged and game.demand.has_kinks and (result.regret > _CLOSE_CALL * result.epsilon).any():
+        result._note("The regret is close to its tolerance, and a higher effort may find more than that.", None)
+    doubts = [doubt for parts in zip(supply.opfs, dispatches, grids) for doubt in grid_doubts(*parts)]
+    for doubt in [*_about_the_cycle(result, record.answer, supply), *doubts_about(traffic, in_game=True), *doubts]:
+        result._note(doubt)
     return result
 
 
-def _scenario_table(
-    grids: dict[str, GridResult], weights: Floats, objective: Objective, revenue: float, others: float, period_h: float
-) -> pd.DataFrame:
-    """`others` is what drivers and operators gain."""
-    rows = []
-    for grid, weight in zip(grids.values(), weights):
-        import_mw = grid.import_mw.sum(axis=1)
-        profit = revenue + grid.retail_revenue - grid.cost
-        peak_mw, ramp_mw, loss_mwh = (import_mw.max(), import_mw.diff().abs().sum(), period_h * grid.loss_mw.sum())
-        minded = (
-            objective.peak_cost_per_mw * peak_mw
-            + objective.ramp_cost_per_mw * ramp_mw
-            + objective.loss_price_per_mwh * loss_mwh
-        )
-        loadings = (grid.line_loading_percent, grid.trafo_loading_percent, grid.trafo3w_loading_percent)
-        rows.append(
-            {
-                "weight": weight,
-                "objective": profit + others * (objective.goal == "welfare") - minded,
-                "dso_profit": profit,
-                "welfare": profit + others,
-                "tariff_revenue": revenue,
-                "retail_revenue": grid.retail_revenue,
-                "grid_cost": grid.cost,
-                "peak_import_mw": peak_mw,
-                "import_ramp_mw": ramp_mw,
-                "loss_mwh": loss_mwh,
-                "min_vm_pu": grid.vm_pu.min(axis=None),
-                "max_vm_pu": grid.vm_pu.max(axis=None),
-                "max_loading_percent": max(np.nanmax(table.to_numpy(), initial=0) for table in loadings),
-                "ac_feasible": grid.ac_feasible,
-            }
-        )
-    return pd.DataFrame(rows, pd.Index(list(grids), name="scenario"))
+def _flat_profit(record: Record, supply: Supply) -> float:
+    """At the cheapest dispatch, as the answer's is."""
+    assert record.flat is not None
+    point = record.flat.point
+    bill = supply.with_taps_for(point.load_mw).best_bill(point.load_mw, point.bill)
+    return point.profit + point.bill.net_cost - bill.net_cost
 
 
-def _figures(scenarios: pd.DataFrame, objective: Objective, totals: pd.Series) -> pd.Series:
-    weights, values = scenarios["weight"].to_numpy(), scenarios["objective"].to_numpy()
-    figures = (scenarios["weight"] @ scenarios.drop(columns=["weight", "ac_feasible"])).rename("value")
-    figures["objective"] = risk_weights(-values, weights, objective.cvar_level) @ values
-    # Limits must hold in every scenario, so these three are the worst case and not the mean.
-    figures["min_vm_pu"] = scenarios["min_vm_pu"].min()
-    for name in ("max_vm_pu", "max_loading_percent"):
-        figures[name] = scenarios[name].max()
-    figures["driver_surplus"] = totals["surplus"]
-    figures["driver_time_h"] = totals["driving_h"] + totals["charging_h"]
-    figures["driver_money"] = totals["charging_cost"] + totals["toll_cost"]
-    return figures
+def _cycle(record: Record, accounts: Accounts, own: pd.Series) -> pd.DataFrame | None:
+    def figures(point: Point) -> pd.Series:
+        traffic = record.game.demand.respond(point.response.price, 100 * TIGHT_GAP, point.response)
+        readings = [
+            own_readings(opf.case, operation) for opf, operation in zip(accounts.supply.opfs, point.bill.operations)
+        ]
+        return accounts.figures(point.tariff, traffic, point.bill.operations, readings)[0]
+
+    if not record.answer.cycle:
+        return None
+    along = pd.concat([own, *map(figures, record.answer.cycle)], axis=1)
+    return pd.DataFrame({"least": along.min(axis=1), "most": along.max(axis=1)})
 
 
-def _judge(result: PricingResult, inputs: Inputs, options: Options, record: Record) -> None:
-    """Set `converged`, and say everything that speaks against the result."""
-    reasons = [record.shortcoming] * bool(record.shortcoming)
+def _judge(result: PricingResult, inputs: Inputs, options: Options, record: Record, supply: Supply) -> None:
+    """Set the status, and say everything that speaks against the result."""
+    faults = list(record.faults)
     if not result.traffic.converged:
-        reasons.append(f"the traffic equilibrium only reached a gap of {result.traffic.relative_gap:.0e}")
-    doubts = [*_regret_doubts(result, inputs, record), *_grid_doubts(result, inputs, options)]
-    floor = (options.objective or Objective()).min_profit
-    if floor is not None and result.dso_profit < floor:
-        doubts.append(f"the DSO's profit of {result.dso_profit:,.2f} stays below its floor of {floor:,.2f}")
+        cause = f"the traffic equilibrium only reached a gap of {result.traffic.relative_gap:.0e}"
+        faults.append(Fault(Status.TRAFFIC_GAP, cause))
+    others = [
+        *_dlmp_faults(result, options, faults),
+        *_regret_faults(result, inputs),
+        *_grid_faults(result, options, supply),
+    ]
+    if (floor := supply.objective.min_profit) is not None and result.dso_profit < floor:
+        cause = f"the DSO's profit of {result.dso_profit:,.2f} stays below its floor of {floor:,.2f}"
+        others.append(Fault(Status.BELOW_PROFIT_FLOOR, cause))
     # AEM is judged by its published stop rule alone. What else is wrong is said all the same.
-    if options.method == "gradient":
-        reasons, doubts = reasons + doubts, []
-    result.converged = not reasons
-    result.messages[:0] = [f"{NOT_CONVERGED}: {reason}." for reason in reasons]
-    result.messages += [f"{doubt[0].upper()}{doubt[1:]}." for doubt in doubts]
-    if options.rule in ("optimal", "dlmp") and any(
-        grid.cost - grid.cost_bound > 1e-4 * abs(grid.cost) for grid in result.grids.values()
-    ):
-        result.messages.append(
-            "The relaxation is inexact here. The figures come from a recovered AC dispatch, but the tariffs "
-            "were chosen on the relaxation's costs, so better ones may exist."
-        )
+    if options.method != "aem":
+        faults, others = faults + others, []
+    faults.sort(key=lambda fault: list(Status).index(fault.status))
+    result.status = faults[0].status if faults else Status.CONVERGED
+    result.converged = not faults
+    for fault in faults:
+        result._note(fault.message(), ConvergenceWarning)
+    for fault in others:  # AEM's stop rule never claimed an equilibrium, so its regret is no warning
+        result._note(fault.message(is_decisive=False), None if fault.status == Status.NO_EQUILIBRIUM else CptsWarning)
 
 
-def _regret_doubts(result: PricingResult, inputs: Inputs, record: Record) -> list[str]:
+def _dlmp_faults(result: PricingResult, options: Options, faults: list[Fault]) -> list[Fault]:
+    if options.rule != "dlmp" or options.method == "aem" or faults or not result.violations.empty:
+        return []
+    weights = result.scenarios["weight"]
+    dlmp = sum(weight * result.grids[name].dlmp[result.stations["bus"]].to_numpy() for name, weight in weights.items())
+    apart = np.abs(result.tariff.to_numpy() - dlmp).max()
+    if apart <= _DLMP_TOLERANCE * max(np.abs(dlmp).mean(), 1e-3 * result.price.max(axis=None)):
+        return []
+    cause = f"the tariffs did not settle on the DLMPs of the load that they cause, and differ by up to {apart:,.2f}"
+    return [Fault(Status.STOP_RULE_MISSED, cause)]
+
+
+def _regret_faults(result: PricingResult, inputs: Inputs) -> list[Fault]:
     excess = (result.regret / result.epsilon).dropna()
     if excess.empty or excess.max() <= 1:
         return []
-    player = excess.idxmax()
+    player, demand = excess.idxmax(), inputs.traffic.demand
     gain = f"{player} could still gain {result.regret[player]:,.2f}, where {result.epsilon[player]:,.2f} is tolerated"
-    if not record.cycling or record.shortcoming:
-        return [f"{NO_EQUILIBRIUM}: {gain}"]
-    remedy = "A larger dispersion" if inputs.problem.demand.dispersion else "Logit choice (dispersion in set_demand)"
-    return [
-        f"no pure equilibrium was found. At the point of least regret, which is returned, {gain}. Where a small "
-        "price cut wins many drivers, as when queues are short and stations alike, operators undercut each other "
-        f"until one does better by raising its price, and the cycle starts again. {remedy} softens that "
-        "competition and often restores an equilibrium"
-    ]
+    if result.cycle is None:
+        return [Fault(Status.NO_EQUILIBRIUM, f"these prices are no equilibrium: {gain}")]
+    remedy = (
+        "A larger station_dispersion" if demand.can_decline else "A ChargingChoice, or more dispersion, in set_demand"
+    )
+    cause = (
+        f"no pure equilibrium was found. At the prices returned, {gain}. Where a small price cut wins many drivers, "
+        "as when queues are short and stations alike, operators undercut each other until one does better by "
+        f"raising its price, and the cycle starts again. {remedy} softens that competition and often restores an "
+        "equilibrium"
+    )
+    return [Fault(Status.NO_EQUILIBRIUM, cause)]
 
 
-def _grid_doubts(result: PricingResult, inputs: Inputs, options: Options) -> list[str]:
+def _grid_faults(result: PricingResult, options: Options, supply: Supply) -> list[Fault]:
     if result.violations.empty:
         real = all(grid.exact for grid in result.grids.values())
-        return [] if real else ["the AC power flow does not confirm the dispatch"]
+        return [] if real else [Fault(Status.AC_MISMATCH, "the AC power flow does not confirm the dispatch")]
     fails_alone = any(
-        fails_without_charging(case, grid, grid.solver)
-        for case, grid in zip(inputs.cases, result.grids.values())
+        fails_without_charging(opf, result.load_mw.to_numpy())
+        for opf, grid in zip(supply.opfs, result.grids.values())
         if not grid.violations.empty
     )
     lead = "no tariff was found that keeps the grid's limits. The smallest violation found is"
-    return [
+    cause = (
         f"{lead if options.rule == 'optimal' else 'this tariff overloads the grid'}:\n"
         f"{describe_violations(result.violations)}\n"
         f"The net {'fails even' if fails_alone else 'holds'} with no charging. See result.violations"
+    )
+    return [Fault(Status.LIMITS_BROKEN, cause)]
+
+
+def _about_the_cycle(result: PricingResult, answer: Outcome, supply: Supply) -> list[str]:
+    """Only a broken limit is worth a warning of its own. The summary tells the rest."""
+    tables = [
+        violations_of(opf.case, operation)
+        for point in answer.cycle
+        for opf, operation in zip(supply.opfs, point.bill.operations)
     ]
+    if not (broken := [table for table in tables if len(table)]):
+        return []
+    worst = (
+        pd.concat(broken).sort_values("excess").drop_duplicates(["element", "index", "period", "limit"], keep="last")
+    )
+    result.cycle_violations = worst.sort_values(["element", "index", "period"], ignore_index=True)
+    return [f"Along the operators' cycle the grid's limits are broken:\n{describe_violations(result.cycle_violations)}"]

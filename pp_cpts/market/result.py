@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
-from pp_cpts.grid.result import GridResult, describe_violations
+from pp_cpts.errors import CptsWarning, warn
+from pp_cpts.grid.result import GridResult
+from pp_cpts.grid.violations import describe_violations
+from pp_cpts.market.verdict import Status
 from pp_cpts.traffic.result import TrafficResult
 
 _PERIODS_SHOWN, _STATIONS_SHOWN = 12, 8
@@ -29,10 +32,13 @@ class PricingResult:
     regret, epsilon
         By player: the largest gain found from changing its own prices, and the gain tolerated.
         Regret is NaN if the run was stopped before it was measured.
-    converged, messages
-        Whether the method met its stop rule, and every warning about the result.
+    converged, status, messages
+        Whether the method met its stop rule, the first reason why not, and every warning about the result.
     figures
-        The objective, welfare, peak import, losses, the drivers' time and money, and more.
+        What charging adds to the DSO's profit, the gain over the flat tariff, welfare, peak import, and more.
+    cycle, cycle_violations
+        Where operators find no equilibrium: each figure's least and most along their cycle of best
+        responses, and the limits that its loads break. Else None.
     history
         A row per iteration.
     traffic, grid
@@ -62,6 +68,21 @@ class PricingResult:
     versions: dict[str, str]
     traffic_solves: int
     runtime_s: float
+    status: Status = Status.CONVERGED
+    cycle: pd.DataFrame | None = None
+    cycle_violations: pd.DataFrame | None = None
+    _categories: dict[str, type[CptsWarning] | None] = field(default_factory=dict)
+
+    def _note(self, message: str, category: type[CptsWarning] | None = CptsWarning) -> None:
+        """Without a category, the message raises no warning."""
+        if message not in self._categories:
+            self.messages.append(message)
+            self._categories[message] = category
+
+    def _warn(self) -> None:
+        for message, category in self._categories.items():
+            if category is not None:
+                warn(message, category)
 
     @property
     def grid(self) -> GridResult:
@@ -83,17 +104,20 @@ class PricingResult:
         """The result as text to print."""
         settings, figures = self.settings, self.figures
         tariff = settings["tariff"] if not isinstance(settings["tariff"], pd.DataFrame) else "from a table"
-        money = {"DSO profit": self.dso_profit}
+        money = {"Charging adds to the DSO's profit": figures.get("charging_margin")}
+        money |= {"  of which the gain over the flat tariff": figures.get("gain_over_flat")}
         money |= {f"{name} profit": profit for name, profit in self.operator_profit.items()}
+        money |= {"DSO profit, with all other loads": self.dso_profit}
         width = max(map(len, money)) + 2
+        served = f", {figures['served_share']:.0%} of the EV trips," if "served_share" in figures else ""
         lines = [
             f"Method {settings['method']}, {settings['game']} game, tariff {tariff}: "
-            + ("converged" if self.converged else "NOT converged")
+            + ("converged" if self.converged else f"NOT converged, {self.status.replace('_', ' ')}")
             + f" ({self.traffic_solves:,} traffic solves, {self.runtime_s:.1f} s)",
             "",
-            *(f"{name:<{width}}{value:>12,.2f}" for name, value in money.items()),
+            *(f"{name:<{width}}{value:>z12,.2f}" for name, value in money.items() if value is not None),
             "",
-            f"Charging: {figures['energy_mwh']:,.1f} MWh at a mean price of {figures['mean_price']:.1f} "
+            f"Charging: {figures['energy_mwh']:,.1f} MWh{served} at a mean price of {figures['mean_price']:.1f} "
             f"and a mean tariff of {figures['mean_tariff']:.1f}",
             f"Peak import {figures['peak_import_mw']:,.2f} MW, losses {figures['loss_mwh']:,.2f} MWh",
             "Regret: "
@@ -102,6 +126,7 @@ class PricingResult:
                 for name, gain in self.regret.items()
             ),
             self._grid_line(),
+            *(textwrap.fill(sentence, 110) for sentence in cycle_in_words(self)),
         ]
         for title, table in (("Tariff", self.tariff), ("Price", self.price), ("Load in MW", self.load_mw)):
             text = table.to_string(float_format="{:.2f}".format, max_rows=_PERIODS_SHOWN, max_cols=_STATIONS_SHOWN)
@@ -116,3 +141,21 @@ class PricingResult:
         if not all(grid.ac_feasible for grid in self.grids.values()):
             return "Grid: the AC power flow does NOT confirm the dispatch"
         return "Grid: all limits hold in an AC power flow"
+
+
+def cycle_in_words(result: PricingResult) -> list[str]:
+    """What can still be decided where operators find no equilibrium."""
+    if result.cycle is None:
+        return []
+    (least, most), holds = result.cycle.loc["charging_margin"], result.cycle_violations is None
+    sentences = [
+        f"Along the operators' cycle of prices, charging adds {least:,.2f} to {most:,.2f} to the DSO's profit, and the "
+        f"grid's limits {'hold' if holds else 'are BROKEN'}."
+    ]
+    if "gain_over_flat" in result.cycle.index and result.figures["gain_over_flat"] > 0:
+        least, most = result.cycle.loc["gain_over_flat"]
+        fate = "survives" if least > 0 else "may not survive"
+        sentences.append(
+            f"The gain over the flat tariff {fate} the cycle: it lies between {least:,.2f} and {most:,.2f}."
+        )
+    return sentences

@@ -14,27 +14,27 @@ from tqdm import tqdm
 
 from pp_cpts._budget import Budget, OutOfTime
 from pp_cpts.elements.net import Net, stamp
-from pp_cpts.errors import ConvergenceWarning, CptsWarning, InputError, collecting_warnings, warn
-from pp_cpts.grid.run import dispatch_grid
+from pp_cpts.errors import InputError, collecting_warnings
+from pp_cpts.grid.opf import Opf
 from pp_cpts.grid.solvers import choose_solver
-from pp_cpts.market.dso.climb import assess_response
-from pp_cpts.market.dso.objective import Objective
-from pp_cpts.market.dso.step import Dso
-from pp_cpts.market.dso.supply import GridSupply
+from pp_cpts.market.dso.climb import Market
+from pp_cpts.market.dso.objective import Objective, extra_costs
+from pp_cpts.market.dso.step import Dso, Point
+from pp_cpts.market.dso.supply import Supply
 from pp_cpts.market.dso.tariffs import TariffRule
+from pp_cpts.market.effort import Effort
 from pp_cpts.market.methods.aem import run_aem
-from pp_cpts.market.methods.record import Record
-from pp_cpts.market.methods.search import GradientMethod
-from pp_cpts.market.operators.equilibrium import first_guess
-from pp_cpts.market.operators.game import TIGHT_GAP, build_game, operators_of
-from pp_cpts.market.operators.regret import search_regret
-from pp_cpts.market.options import Inputs, Options, read_inputs
-from pp_cpts.market.outcome import NO_EQUILIBRIUM, NOT_CONVERGED, build_result
+from pp_cpts.market.methods.record import Outcome, Record
+from pp_cpts.market.methods.search import Search
+from pp_cpts.market.operators.game import TIGHT_GAP
+from pp_cpts.market.operators.regret import measure_regret
+from pp_cpts.market.options import Inputs, Options, game_of, read_inputs
+from pp_cpts.market.outcome import build_result
 from pp_cpts.market.result import PricingResult
 from pp_cpts.road.links import Road
-from pp_cpts.traffic.choice.cheapest import Drivers
 
-_AEM_REGRET_EFFORT = 0.3  # AEM ends far from an equilibrium, which a short search already shows
+_PRECISION = 1e-5  # see `Market`
+_FIRST_GAP = 1e-9
 
 
 def run_pricing_equilibrium(
@@ -54,6 +54,7 @@ def run_pricing_equilibrium(
     regret_tolerance: float = 1e-3,
     time_limit_s: float | None = None,
     executor: Executor | None = None,
+    run_control: bool = False,
 ) -> PricingResult:
     """Find the DSO's tariffs, the operators' prices and the drivers' load, and check the grid under them.
 
@@ -80,24 +81,35 @@ def run_pricing_equilibrium(
         Weights by the names given to `set_profile`; "base" stands for the base profiles.
     effort
         Scales the DSO's multi-start and the regret search. At 0 the DSO climbs once, from the flat tariff.
+        The regret search is never shorter than at 1.
     regret_tolerance
         The share of its profit that a player may still be able to gain in a converged result.
     time_limit_s
         When it is over, or on Ctrl-C, the best point so far is returned with `converged=False`.
     executor
         Runs the DSO's starts in parallel. The result is the same without it.
+    run_control
+        Whether the net's tap controllers act in each period.
     """
     options = Options(
-        method, game, tariff, seed, solver, objective, tariff_rule, scenarios, effort, regret_tolerance, time_limit_s
+        method,
+        game,
+        tariff,
+        seed,
+        solver,
+        objective,
+        tariff_rule,
+        scenarios,
+        effort,
+        regret_tolerance,
+        time_limit_s,
+        run_control,
     )
     check_executor(executor)
     result = solve_pricing(net, road, options, progress, executor)
     net["res_evcs"] = _station_results(result)
     stamp(net)
-    for message in result.messages:
-        # AEM's stop rule never claimed an equilibrium, so its regret is a note and not a warning.
-        if not (method == "aem" and message.startswith(NO_EQUILIBRIUM.capitalize())):
-            warn(message, ConvergenceWarning if message.startswith(NOT_CONVERGED) else CptsWarning)
+    result._warn()
     return result
 
 
@@ -117,66 +129,67 @@ def solve_pricing(
 ) -> PricingResult:
     """The run without its side effects. With `interruptible`, Ctrl-C returns the best point."""
     started = time.perf_counter()
-    with collecting_warnings() as input_notes:
-        inputs = read_inputs(net, road, options)
-    budget = Budget(options.time_limit_s)
     hidden = None if progress is None else not progress
-    # The market's matrices are small, and BLAS threads would only compete with the traffic's.
-    with (
-        tqdm(desc=options.method, unit=" steps", disable=hidden, leave=False) as bar,
-        threadpool_limits(1),
-        budget.catching_interrupt() if interruptible else contextlib.nullcontext(),
-    ):
-        result = _solve(inputs, options, budget, bar, executor)
+    with collecting_warnings() as notes:
+        inputs, budget = read_inputs(net, road, options), Budget(options.time_limit_s)
+        # The market's matrices are small, and BLAS threads would only compete with the traffic's.
+        with (
+            tqdm(desc=options.method, unit=" steps", disable=hidden, leave=False) as bar,
+            threadpool_limits(1),
+            budget.catching_interrupt() if interruptible else contextlib.nullcontext(),
+        ):
+            result = _solve(inputs, options, budget, bar, executor)
+    for note in notes:
+        result._note(note)
     result.runtime_s = time.perf_counter() - started
-    result.messages += input_notes
     return result
 
 
 def _solve(inputs: Inputs, options: Options, budget: Budget, bar: tqdm, executor: Executor | None) -> PricingResult:
-    demand, stations = inputs.problem.demand, inputs.problem.stations
-    solver, objective = choose_solver(options.solver), options.objective or Objective()
-    drivers = Drivers(inputs.problem)
-    game = build_game(drivers, stations, demand.n_periods, demand.period_h, options.game, budget)
-    record = Record(game, operators_of(stations, demand.n_periods), bar)
-    record.announce("first traffic solve")
-    start = drivers.respond(first_guess(game, inputs.tariff), 1e-8, budget=budget)
-
-    typical_mw = max(inputs.cases[0].typical_station_mw.sum(), 1e-6)
-    money_scale = demand.period_h * demand.n_periods * typical_mw * max(inputs.space.high.mean(), 1.0) / 2
-    supply = GridSupply(inputs.cases, inputs.weights, objective, solver)
-    dso = Dso(supply, inputs.space, objective, demand.period_h, solver, money_scale)
-    record.answer = assess_response(game, dso, inputs.tariff, start)
-    if not np.isfinite(record.answer.merit):
-        for case in inputs.cases:
-            dispatch_grid(case, start.load_mw, solver)  # raises the error that explains why
+    market, start = _first_point(inputs, options, budget)
+    game, seed, effort = market.game, int(options.seed), Effort.of(options.effort, market.game.demand)
+    record = Record(game, inputs.traffic.stations.table["operator"], bar, Outcome(start))
     try:
         if options.method == "aem":
-            run_aem(game, dso, record, inputs.tariff, options.rule, start, int(options.seed))
-            answer = record.answer.reaction
+            run_aem(market, record, options.rule, seed)
             record.announce("measuring regret")
-            exact = game.respond(answer.price, near=answer.response)
-            effort = _AEM_REGRET_EFFORT * options.effort
-            record.regret = search_regret(game, answer.tariff, exact, effort, int(options.seed))
+            point = record.answer.point
+            regret = measure_regret(game, point.tariff, point.response, effort.in_check, seed)
+            record.answer = Outcome(point, regret=regret)
         else:
-            search = GradientMethod(
-                game, dso, record, options.regret_tolerance, options.effort, int(options.seed), executor
-            )
-            if options.rule == "optimal":
-                search.optimal(start)
-            else:
-                (search.dlmp if options.rule == "dlmp" else search.fixed)(inputs.tariff, start)
-            budget.check()
+            search = Search(market, start, record, effort, options.regret_tolerance, seed, executor)
+            {"optimal": search.optimal, "dlmp": search.dlmp}.get(options.rule, search.fixed)()
+        budget.check()
     except OutOfTime:
         record.stop_early()
-    if options.method == "gradient" or record.history().empty:
-        record.log("final", record.answer)
     record.announce("AC check")
-    answer = record.answer.reaction
+    answer, game.demand.loads_only = record.answer.point, False
     # Only a run stopped within its very first solve is spared a last, exact one.
-    unfinished = budget if answer.response is start and start.state.relative_gap > 1e-8 else None
-    response = drivers.respond(answer.price, TIGHT_GAP, answer.response, unfinished)
-    return build_result(inputs, options, record, response, solver)
+    unfinished = budget if budget.spent and answer is start else None
+    traffic = game.demand.respond(answer.response.price, TIGHT_GAP, answer.response, unfinished)
+    if options.method == "gradient" or record.history().empty:
+        record.log("final", market.point(answer.tariff, traffic, answer.bill))
+    return build_result(inputs, options, record, market.dso.supply, traffic)
+
+
+def _first_point(inputs: Inputs, options: Options, budget: Budget) -> tuple[Market, Point]:
+    """The true market, and its point at a guess of the prices."""
+    game, solver, objective = (
+        game_of(inputs.traffic, options.game, budget),
+        choose_solver(options.solver),
+        options.objective or Objective(),
+    )
+    # The whole road is solved tightly once. After that, only welfare depends on more than the stations' loads.
+    game.demand.loads_only = False
+    response = game.demand.respond(game.first_guess(inputs.tariff), _FIRST_GAP, budget=budget)
+    game.demand.loads_only = objective.goal != "welfare"
+    opfs = [Opf(case, solver, extra_costs(objective)) for case in inputs.cases]
+    supply = Supply(opfs, inputs.weights, objective).with_taps_for(response.load_mw)
+    typical_mwh = game.period_h * max(
+        response.load_mw.sum(), 0.1 * len(game.low) * inputs.cases[0].typical_station_mw.sum(), 1e-6
+    )
+    dso = Dso(supply, inputs.space, game.period_h, solver, typical_mwh * max(inputs.space.high.mean(), 1e-9) / 2)
+    return Market(game, dso, _PRECISION), dso.assess(inputs.tariff, response, supply.best_bill(response.load_mw))
 
 
 def _station_results(result: PricingResult) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""A synthetic city on pandapower's `mv_oberrhein`. Only the grid is real data."""
+"""A synthetic city on pandapower's `mv_oberrhein`."""
 
 from __future__ import annotations
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pp_cpts._checks import counted, listed
-from pp_cpts.grid.result import describe_violations
-from pp_cpts.market.result import PricingResult
+from pp_cpts.grid.violations import describe_violations
+from pp_cpts.market.result import PricingResult, cycle_in_words
 
 
 class Finding(NamedTuple):
@@ -34,8 +34,8 @@ def gains_table(result: PricingResult, flat: PricingResult) -> pd.DataFrame:
             "change": parties(result) - parties(flat).to_numpy(),
         }
     )
-
-    table.iloc[-1, :2] = np.nan  # the surplus has no natural zero
+    if not result.traffic.elsewhere_vph.size:
+        table.iloc[-1, :2] = np.nan  # the surplus of the paper's drivers has no natural zero
     return table
 
 
@@ -66,6 +66,14 @@ def _gains(result: PricingResult, flat: PricingResult | None) -> Finding:
     earnings = (
         f"The DSO earns {result.dso_profit:,.0f}, and the operators {result.operator_profit.sum():,.0f} together."
     )
+    if (margin := result.figures.get("charging_margin")) is not None:
+        gain = result.figures.get("gain_over_flat")
+        earnings = (
+            f"Charging adds {margin:z,.0f} to the DSO's profit"
+            + ("" if gain is None else f", of which {gain:z,.0f} is the gain over the flat tariff")
+            + f". With all other loads the DSO earns {result.dso_profit:,.0f}, and the operators "
+            f"{result.operator_profit.sum():,.0f} together."
+        )
     if flat is None:
         return Finding("Who gains", "plain", [earnings, "No flat tariff was run to compare with."])
     if np.allclose(result.tariff, flat.tariff, atol=1e-3):
@@ -119,6 +127,7 @@ def _trust(result: PricingResult) -> Finding:
         + " Better tariffs may exist too."
         * (isinstance(result.settings["tariff"], str) and result.settings["tariff"] == "optimal"),
     ]
+    paragraphs += cycle_in_words(result)
     if not result.converged:
         paragraphs.append("The run did not converge: see the notes below.")
     title = "The prices are an equilibrium" if holds else "The prices are not an equilibrium"

@@ -93,7 +93,7 @@ def voltages(net: Net, result: Any, period: int | None = None, ax: Axes | None =
             label="stations",
             zorder=4,
         )
-    for _, limit in bus_limits(net.bus).loc[list(tree)].items():
+    for _, limit in bus_limits(net).loc[list(tree)].items():
         if 0.5 < (usual := limit.mode().iloc[0]) < 1.5:
             ax.axhline(usual, color="red", linestyle="--", linewidth=1, label="usual limit")
     return finish(ax, "Voltage profile", "line length from the ext_grid (km)", "pu")

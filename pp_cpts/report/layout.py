@@ -11,7 +11,7 @@ import pandapower.topology
 from pp_cpts._checks import Floats
 from pp_cpts.elements.geo import are_degrees, bus_coordinates, node_coordinates
 from pp_cpts.elements.net import Net
-from pp_cpts.grid.support import in_service
+from pp_cpts.grid.support import in_service, slack_gens
 from pp_cpts.road.links import Road
 
 Places = dict[Any, Floats]
@@ -44,10 +44,10 @@ def _landmark_layout(graph: nx.Graph) -> Places:
 
 
 def supply_tree(net: Net) -> nx.DiGraph:
-    """The supplied buses, directed away from the ext_grids. Each has its `distance_km` from there."""
+    """The supplied buses, directed away from the slacks with loops cut. Each has its `distance_km` from there."""
     graph = pandapower.topology.create_nxgraph(net, multi=False)
     tree = nx.DiGraph()
-    for root in net.ext_grid["bus"][in_service(net.ext_grid)]:
+    for root in [*net.ext_grid["bus"][in_service(net.ext_grid)], *net.gen["bus"][slack_gens(net)]]:
         if root in graph and root not in tree:
             tree.add_node(root, distance_km=0.0)
             for parent, child in nx.dfs_edges(graph, root):

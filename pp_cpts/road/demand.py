@@ -13,26 +13,14 @@ import pandas as pd
 
 from pp_cpts import _checks as checks
 from pp_cpts._checks import FORMAT_VERSION, Floats, Ints, Lookup, listed, shown
-from pp_cpts.errors import Faults, InputError
+from pp_cpts.errors import Faults, InputError, warn
+from pp_cpts.road.drivers import ChargingChoice, Classes, EvClass, read_classes
 from pp_cpts.road.links import Road, check_road
 
 TRIP_COLUMNS = ("origin", "destination", "gv_vph", "ev_vph", "period")
 ALL_PERIODS = -1
 MAX_PERIODS = 672
-
-
-@dataclass(frozen=True)
-class EvClass:
-    """A kind of electric vehicle. What is left as None comes from `set_demand`.
-
-    `share` is the class's part of every EV trip; the shares add up to 1.
-    """
-
-    name: str
-    share: float
-    energy_kwh: float | None = None
-    value_of_time_per_h: float | None = None
-    price_sensitivity: float | Sequence[float] | None = None
+_PERIOD = checks.Range(f"a whole number from 0 to {MAX_PERIODS - 1}", 0, MAX_PERIODS, low_allowed=True, whole=True)
 
 
 @dataclass(frozen=True)
@@ -45,17 +33,15 @@ class Demand:
     gv_vph: Floats
     ev_vph: Floats
     profile: Floats
+    ev_profile: Floats
     period_h: float
     value_of_time_per_h: float
     shift_cost: float
     max_shift: int
     dispersion: float
     reference_price_per_mwh: Floats  # by period
-    class_names: list[str]
-    class_share: Floats
-    class_energy_mwh: Floats
-    class_value_of_time_per_h: Floats
-    class_price_sensitivity: Floats  # class x period
+    classes: Classes
+    drops_unreachable: bool
 
     @property
     def n_periods(self) -> int:
@@ -64,6 +50,18 @@ class Demand:
     @property
     def has_ev_trips(self) -> bool:
         return bool(self.ev_vph.any())
+
+    @property
+    def can_decline(self) -> bool:
+        """Whether drivers follow a `ChargingChoice`, and not the paper's model."""
+        return bool(self.classes.elsewhere)
+
+    @property
+    def usual_price_per_mwh(self) -> Floats:
+        """By period: the price that drivers compare with."""
+        if self.can_decline:
+            return self.classes.share @ np.array([option.price_per_mwh for option in self.classes.elsewhere])
+        return self.reference_price_per_mwh
 
 
 def set_demand(
@@ -80,6 +78,10 @@ def set_demand(
     price_sensitivity: float | Sequence[float] = 1.5,
     ev_classes: Sequence[EvClass] | None = None,
     dispersion: float = 0,
+    choice: ChargingChoice | None = None,
+    range_km: float | None = None,
+    ev_profile: Sequence[float] | None = None,
+    unreachable: str = "error",
 ) -> None:
     """Store the trips and the drivers' behaviour in `road.graph["demand"]`, in place of any earlier ones.
 
@@ -99,10 +101,19 @@ def set_demand(
         EV trips scale by max(0, 1 - sensitivity (mean price - reference) / reference). Each is one
         number, or one per period.
     ev_classes
-        Kinds of EV with their own energy, value of time and price sensitivity.
+        Kinds of EV with their own energy, value of time, price sensitivity, choice and range.
     dispersion
         Above 0, drivers pick stations by logit choice: a station that costs this much money more gets
         1/e of the drivers. At 0 they pick the cheapest.
+    choice
+        Lets drivers charge elsewhere, in place of the paper's demand curve. `ev_vph` then counts the trips
+        that need a charge, and `reference_price_per_mwh`, `price_sensitivity` and `dispersion` play no part.
+    range_km
+        With a choice: the farthest that a station may lie from a trip's origin, by the links' `length_m`.
+    ev_profile
+        A factor on the EV trips for each period, in place of `profile`.
+    unreachable
+        What happens to trips without a route: "error", or "drop" with a warning.
 
     Examples
     --------
@@ -112,15 +123,27 @@ def set_demand(
     >>> trips = pd.DataFrame({"origin": ["A"], "destination": ["B"], "gv_vph": [200], "ev_vph": [20]})
     >>> set_demand(road, trips, profile=[0.7, 1.0, 0.8])
     """
-    settings = {name: _plain(value) for name, value in dict(locals()).items() if name not in ("road", "trips")}
+    settings = _plain_settings(dict(locals()))
     check_road(road)
     stored = {"format_version": FORMAT_VERSION, "trips": trips, **settings}
-    _validate(road, stored)
+    if _validate(road, stored).can_decline:
+        _warn_of_unused(stored)
     numbers = {name: _vehicles(trips, name) for name in ("gv_vph", "ev_vph")}
     road.graph["demand"] = {**stored, "trips": trips.assign(**numbers).reset_index(drop=True)}
 
 
-DEMAND_SETTINGS = list(inspect.signature(set_demand).parameters)[2:]
+_DEFAULTS = {name: setting.default for name, setting in list(inspect.signature(set_demand).parameters.items())[2:]}
+DEMAND_SETTINGS = list(_DEFAULTS)
+
+
+def _warn_of_unused(stored: dict[str, Any]) -> None:
+    unused = [
+        name
+        for name in ("reference_price_per_mwh", "price_sensitivity", "dispersion")
+        if stored[name] != _DEFAULTS[name] or any(name in kind for kind in stored["ev_classes"] or ())
+    ]
+    if unused:
+        warn(f"{listed(unused)} belong to the paper's drivers, and play no part with a ChargingChoice.")
 
 
 def update_demand(road: Road, **changes: Any) -> None:
@@ -141,22 +164,27 @@ def update_demand(road: Road, **changes: Any) -> None:
 
 
 def demand_arguments(road: Road) -> dict[str, Any]:
-    """The arguments of the last `set_demand` call, with EV classes as dicts."""
+    """The arguments of the last `set_demand` call, with EV classes and choices as dicts."""
     check_road(road)
     stored = road.graph.get("demand")
     if not isinstance(stored, dict) or "trips" not in stored:
         raise InputError("The road has no demand. Call pp_cpts.set_demand(road, trips) first.")
     checks.check_version(stored.get("format_version"), "The road's demand")
-    return {name: value for name, value in stored.items() if name != "format_version"}
+    # A road that an earlier release stored lacks the later settings.
+    return _plain_settings(_DEFAULTS) | {name: value for name, value in stored.items() if name != "format_version"}
 
 
 def read_demand(road: Road) -> Demand:
     return _validate(road, demand_arguments(road))
 
 
+def _plain_settings(arguments: dict[str, Any]) -> dict[str, Any]:
+    return {name: _plain(arguments[name]) for name in DEMAND_SETTINGS}
+
+
 def _plain(value: Any) -> Any:
     """Lists, dicts and numbers only, so that a pickled road depends on no class of ours."""
-    if isinstance(value, EvClass):
+    if isinstance(value, (EvClass, ChargingChoice)):
         value = dataclasses.asdict(value)
     if isinstance(value, dict):
         return {name: _plain(part) for name, part in value.items() if part is not None}
@@ -183,16 +211,20 @@ def _validate(road: Road, stored: dict[str, Any]) -> Demand:
     with faults.gather():
         fields["max_shift"] = checks.whole_number(stored["max_shift"], "max_shift")
     with faults.gather():
-        fields["profile"] = _profile(stored["profile"], fields.get("period", np.zeros(1, dtype=int)))
+        fields["drops_unreachable"] = checks.choice(stored["unreachable"], "unreachable", ("error", "drop")) == "drop"
+    with faults.gather():
+        fields |= _profiles(stored, int(fields.get("period", np.zeros(1)).max()))
         n_periods = len(fields["profile"])
         with faults.gather():
             name = "reference_price_per_mwh"
             fields[name] = checks.per_period(stored[name], name, n_periods, checks.POSITIVE)
-        fields |= _classes(stored, n_periods)
+        fields["classes"] = read_classes(stored, n_periods)
     faults.raise_any()
     demand = Demand(**fields)
-    factor = np.where(demand.period == ALL_PERIODS, demand.profile.max(), demand.profile[demand.period])
-    if not ((demand.gv_vph + demand.ev_vph) * factor).any():
+    if not any(
+        (vph * np.where(demand.period == ALL_PERIODS, profile.max(), profile[demand.period])).any()
+        for vph, profile in ((demand.gv_vph, demand.profile), (demand.ev_vph, demand.ev_profile))
+    ):
         raise InputError("There is no demand: every trip has 0 vehicles. Give gv_vph or ev_vph above 0.")
     return demand
 
@@ -229,64 +261,29 @@ def _trips(road: Road, trips: Any) -> dict[str, Any]:
         with faults.gather():
             fields[name] = _vehicles(trips, name)
     with faults.gather():
-        allowed = checks.Range(f"a whole number from 0 to {MAX_PERIODS - 1}", 0, MAX_PERIODS, low_allowed=True)
-        period = checks.column(trips, "period", "trips", allowed, default=ALL_PERIODS)
-        for row, value in zip(trips.index[period % 1 != 0], period[period % 1 != 0]):
-            faults.add(f"trips, row {row}: period is {value:g}. Give {allowed.words}.")
-        fields["period"] = period.astype(np.int64)
+        fields["period"] = checks.column(trips, "period", "trips", _PERIOD, default=ALL_PERIODS).astype(np.int64)
     faults.raise_any()
     return fields
 
 
-def _profile(values: Any, trip_period: Ints) -> Floats:
-    profile = checks.series(values, "profile", checks.NON_NEGATIVE)
-    last_period = int(trip_period.max())
-    if len(profile) == 1:
-        return np.repeat(profile, max(last_period + 1, 1))
-    if len(profile) > MAX_PERIODS:
-        raise InputError(f"profile has {len(profile)} periods, and the limit is {MAX_PERIODS}. Use fewer.")
-    if last_period >= len(profile):
+def _profiles(stored: dict[str, Any], last_period: int) -> dict[str, Floats]:
+    """The factors on gasoline and on EV trips. A single factor holds for all periods."""
+    profile = checks.series(stored["profile"], "profile", checks.NON_NEGATIVE)
+    ev_profile = profile
+    if stored["ev_profile"] is not None:
+        ev_profile = checks.series(stored["ev_profile"], "ev_profile", checks.NON_NEGATIVE)
+    n_periods = max(len(profile), len(ev_profile))
+    if min(len(profile), len(ev_profile)) not in (1, n_periods):
         raise InputError(
-            f"trips has a row with period {last_period}, but profile has only {len(profile)} periods, "
+            f"ev_profile has {len(ev_profile)} periods, and profile has {len(profile)}. Give both the same length."
+        )
+    if n_periods == 1:
+        n_periods = max(last_period + 1, 1)
+    if n_periods > MAX_PERIODS:
+        raise InputError(f"profile has {n_periods} periods, and the limit is {MAX_PERIODS}. Use fewer.")
+    if last_period >= n_periods:
+        raise InputError(
+            f"trips has a row with period {last_period}, but profile has only {n_periods} periods, "
             "counted from 0. Correct the row, or lengthen the profile."
         )
-    return profile
-
-
-def _classes(stored: dict[str, Any], n_periods: int) -> dict[str, Any]:
-    classes = stored["ev_classes"]
-    if classes is None:
-        classes = [{"name": "ev", "share": 1.0}]
-    if not isinstance(classes, list) or not classes or not all(isinstance(kind, dict) for kind in classes):
-        raise InputError("ev_classes must be a list of at least one pp_cpts.EvClass.")
-    faults = Faults()
-    rows = []
-    for kind in classes:
-        prefix = f"EV class {shown(kind.get('name'))}: " if stored["ev_classes"] else ""
-        with faults.gather():
-            for name in kind:
-                checks.choice(name, f"{prefix}a setting", [field.name for field in dataclasses.fields(EvClass)])
-            given = stored | kind
-            energy_kwh, time_value = (
-                checks.number(given[name], prefix + name, checks.POSITIVE)
-                for name in ("energy_kwh", "value_of_time_per_h")
-            )
-            sensitivity = checks.per_period(
-                given["price_sensitivity"], f"{prefix}price_sensitivity", n_periods, checks.NON_NEGATIVE
-            )
-            share = checks.number(kind.get("share"), f"{prefix}share", checks.SHARE)
-            rows.append((share, energy_kwh / 1000, time_value, sensitivity))
-    faults.raise_any()
-    shares, energies, time_values, sensitivities = (np.array(values) for values in zip(*rows))
-    names = [str(kind.get("name", "")) for kind in classes]
-    if len(set(names) - {""}) < len(names):
-        raise InputError(f"The EV classes are named {listed(names)}. Give each its own name.")
-    if abs(shares.sum() - 1) > 1e-6:
-        raise InputError(f"The shares of the EV classes add up to {shares.sum():g}. Make them add up to 1.")
-    return {
-        "class_names": names,
-        "class_share": shares / shares.sum(),
-        "class_energy_mwh": energies,
-        "class_value_of_time_per_h": time_values,
-        "class_price_sensitivity": sensitivities,
-    }
+    return {"profile": np.resize(profile, n_periods), "ev_profile": np.resize(ev_profile, n_periods)}

@@ -101,6 +101,23 @@ def read_links(road: Road, n_periods: int | None) -> Links:
     )
 
 
+def read_lengths_m(road: Road) -> Floats:
+    """Each link's `length_m`, in the order of `read_links`."""
+    edges = list(directed_edges(road))
+    lengths = [attributes.get("length_m") for *_, attributes in edges]
+    wrong = [
+        edge[:2]
+        for edge, length in zip(edges, lengths)
+        if not checks.is_number(length) or not checks.NON_NEGATIVE.holds(length)
+    ]
+    if wrong:
+        raise InputError(
+            f"range_km needs a length_m of 0 or more on every link, and {checks.counted(len(wrong), 'link')} have "
+            f"none: {checks.listed(wrong, 3)}. Add it in metres, or leave out range_km."
+        )
+    return np.array(lengths, dtype=float)
+
+
 def _attribute(attributes: dict[str, Any], name: str, n_periods: int | None) -> float | Floats:
     allowed, default = EDGE_ATTRIBUTES[name]
     value = attributes.get(name)

@@ -66,7 +66,7 @@ def run_variant(study: bytes, task: Variant) -> Row:
             )
     except Exception as error:  # one variant's failure must not end the others
         return failure(error)
-    return result_row(result) | {"messages": "\n".join(result.messages), "error": ""}
+    return result_row(result) | {"messages": "\n".join(result.messages), "error": "", "status": str(result.status)}
 
 
 def failure(error: BaseException) -> Row:

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import copy
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from pp_cpts._checks import Floats, listed
+from pp_cpts._checks import Floats
 from pp_cpts.errors import ConvergenceWarning, InputError, warn
-from pp_cpts.traffic.assignment.curves import TANGENT_FROM
-from pp_cpts.traffic.assignment.sensitivity import Sensitivity
 from pp_cpts.traffic.assignment.solver import Assignment
-from pp_cpts.traffic.choice.cheapest import Response
+from pp_cpts.traffic.choice.equilibrium import Equilibrium
 
 _ELASTICITY_GAP = 1e-12
 
@@ -31,6 +28,8 @@ class TrafficResult:
         Period x station.
     class_load_mw
         (EV class, period) x station.
+    elsewhere_vph
+        By preferred period: the EV trips that charge elsewhere, which only a `ChargingChoice` allows.
     totals
         Over the horizon: driving_h, charging_h, shifted_trips, ev_trips, charging_cost, toll_cost,
         shift_cost and surplus.
@@ -48,8 +47,9 @@ class TrafficResult:
     relative_gap: float
     gaps: pd.Series
     converged: bool
-    _state: Assignment | None = field(default=None, compare=False)
-    _sensitivity: Sensitivity | None = field(default=None, compare=False)
+    elsewhere_vph: pd.Series = field(default_factory=pd.Series)
+    _equilibrium: Equilibrium | None = field(default=None, compare=False)
+    _tight: Equilibrium | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
         n_periods, n_stations = self.load_mw.shape
@@ -64,75 +64,72 @@ class TrafficResult:
         At a kink, where a route is about to come into use or drop out, this is the derivative of the
         piece in which idle links and stations stay idle and used ones stay in use.
         """
-        sensitivity = self._exact_sensitivity()
         axis = pd.MultiIndex.from_product([self.load_mw.index, self.load_mw.columns])
-        return pd.DataFrame(self._trusted(sensitivity.derivatives()[0]), axis, axis)
+        return pd.DataFrame(self._trusted(self._exact().elasticity()), axis, axis)
 
     def load_change(self, price_change: float | pd.DataFrame) -> pd.DataFrame:
         """The first-order change of `load_mw` for a change of prices, without forming the matrix."""
-        change = self._exact_sensitivity().load_change(self._array(price_change, "price_change"))
+        change = self._exact().load_change(self._array(price_change, "price_change"))
         return pd.DataFrame(self._trusted(change), self.load_mw.index, self.load_mw.columns)
 
     def price_gradient(self, load_weight: float | pd.DataFrame) -> pd.DataFrame:
         """The gradient of sum(load_weight x load_mw) with respect to all prices, from one adjoint solve."""
-        gradient = self._exact_sensitivity().price_gradient(self._array(load_weight, "load_weight"))
+        gradient = self._exact().price_gradient(self._array(load_weight, "load_weight"))
         return pd.DataFrame(self._trusted(gradient), self.load_mw.index, self.load_mw.columns)
 
     def _array(self, values: float | pd.DataFrame, what: str) -> Floats:
-        assert self._state is not None
-        return self._state.problem.stations.array(values, what, len(self.load_mw))
+        return self._exact().state.problem.inputs.stations.array(values, what, len(self.load_mw))
 
-    def _exact_sensitivity(self) -> Sensitivity:
-        if self._state is None:
+    def _exact(self) -> Equilibrium:
+        if self._equilibrium is None:
             raise InputError(
                 "A result read from disk holds no routes, so it has no elasticities. "
                 "Call run_traffic_assignment(road, net, result.price) for them."
             )
         if self.load_mw.empty:
             raise InputError("There are no stations, and so no elasticities. Pass a net with stations.")
-        if self._sensitivity is None:
+        if self._tight is None:
             # Only a tight equilibrium tells used routes from unused ones.
-            state = self._state.fork()
-            if state.relative_gap > _ELASTICITY_GAP:
-                state.solve(state.price, _ELASTICITY_GAP)
-            self._sensitivity = Sensitivity(state)
-        return self._sensitivity
+            self._tight = self._equilibrium.tightened(_ELASTICITY_GAP)
+        return self._tight
 
     def _trusted(self, values: Floats) -> Floats:
-        assert self._sensitivity is not None
-        if self._sensitivity.worst_residual > 1e-5:
+        if (residual := self._exact().worst_residual) > 1e-5:
             warn(
-                f"The elasticities are inexact (residual {self._sensitivity.worst_residual:.0e}). Loads may "
-                "jump at these prices; a dispersion above 0 in set_demand makes them smooth.",
+                f"The elasticities are inexact (residual {residual:.0e}). Loads may jump at these prices; "
+                "a larger dispersion makes them smooth.",
                 ConvergenceWarning,
             )
         return values
 
 
-def tabulate(response: Response, gap: float) -> TrafficResult:
-    state = response.state
-    problem, layout = state.problem, state.problem.layout
-    stations, demand = problem.stations, problem.demand
-    queues = slice(layout.first_queue, layout.first_charge)
-    class_mw = state.flow[problem.charges].reshape(problem.class_shape) * demand.class_energy_mwh[:, None, None]
-    class_axis = pd.MultiIndex.from_product([demand.class_names, range(layout.n_periods)], names=["ev_class", "period"])
+def tabulate(traffic: Equilibrium, gap: float) -> TrafficResult:
+    inputs = traffic.state.problem.inputs
+    stations, classes, periods = (
+        inputs.stations,
+        inputs.demand.classes,
+        pd.RangeIndex(len(traffic.price), name="period"),
+    )
+    class_mw = traffic.class_vph * classes.energy_mwh[:, None, None]
+    class_axis = pd.MultiIndex.from_product([classes.names, periods], names=["ev_class", "period"])
     return TrafficResult(
-        links=_link_table(state),
-        price=stations.frame(state.price),
-        load_mw=stations.frame(response.load_mw),
+        links=_link_table(traffic.state),
+        price=stations.frame(traffic.price),
+        load_mw=stations.frame(traffic.load_mw),
         class_load_mw=pd.DataFrame(class_mw.reshape(len(class_axis), len(stations)), class_axis, stations.names),
-        station_flow_vph=stations.frame(state.flow[queues].reshape(state.price.shape)),
-        station_time_min=stations.frame(state.arc_min[queues].reshape(state.price.shape)),
-        totals=_totals(response),
-        relative_gap=float(state.relative_gap),
-        gaps=pd.Series(state.gaps, name="relative_gap").rename_axis("search"),
-        converged=bool(state.relative_gap <= gap),
-        _state=copy.copy(state),
+        station_flow_vph=stations.frame(traffic.station_vph),
+        station_time_min=stations.frame(traffic.station_min),
+        totals=totals(traffic),
+        relative_gap=float(traffic.relative_gap),
+        gaps=pd.Series(traffic.gaps, name="relative_gap").rename_axis("search"),
+        converged=bool(traffic.relative_gap <= gap),
+        elsewhere_vph=pd.Series(traffic.elsewhere_vph, periods, name="elsewhere_vph"),
+        _equilibrium=traffic,
     )
 
 
 def _link_table(state: Assignment) -> pd.DataFrame:
-    links, layout = state.problem.links, state.problem.layout
+    links, layout = state.problem.inputs.links, state.problem.layout
     nodes = pd.Series(links.nodes).to_numpy()
     return pd.DataFrame(
         {
@@ -142,47 +139,23 @@ def _link_table(state: Assignment) -> pd.DataFrame:
             "period": np.repeat(np.arange(layout.n_periods), layout.n_links),
             "flow_vph": state.flow[: layout.first_queue],
             "base_flow_vph": links.values["base_flow_vph"].ravel(),
-            "time_min": state.arc_min[: layout.first_queue],
+            "time_min": state.link_min,
         }
     )
 
 
-def _totals(response: Response) -> pd.Series:
-    state = response.state
-    problem, layout, info = state.problem, state.problem.layout, state.routes.info
-    hours = state.flow[: layout.first_charge] * state.arc_min[: layout.first_charge] / 60
-    route_vph = state.routes.share * state.trip_vph[info["trip"]]
-    periods_shifted = np.abs(info["period"] - problem.travel.trips["period"][info["trip"]])
+def totals(traffic: Equilibrium) -> pd.Series:
+    state, demand = traffic.state, traffic.state.problem.inputs.demand
+    link_vph, (shifted_vph, periods_shifted) = state.flow[: len(state.link_min)], traffic.shifts()
     per_hour = {
-        "driving_h": hours[: layout.first_queue].sum(),
-        "charging_h": hours[layout.first_queue :].sum(),
-        "shifted_trips": route_vph[periods_shifted > 0].sum(),
-        "ev_trips": state.flow[problem.charges].sum(),
-        "charging_cost": (response.price * response.load_mw).sum(),
-        "toll_cost": state.flow[: layout.first_queue] @ problem.travel.toll,
-        "shift_cost": layout.shift_cost * route_vph @ periods_shifted,
+        "driving_h": link_vph @ state.link_min / 60,
+        "charging_h": (traffic.station_vph * traffic.station_min).sum() / 60,
+        "shifted_trips": shifted_vph,
+        "ev_trips": traffic.station_vph.sum(),
+        "charging_cost": (traffic.price * traffic.load_mw).sum(),
+        "toll_cost": link_vph @ state.problem.travel.toll,
+        "shift_cost": demand.shift_cost * periods_shifted,
     }
-    totals = pd.Series(per_hour, name="total") * problem.demand.period_h
-    totals["surplus"] = response.surplus
-    return totals
-
-
-def doubts_about(result: TrafficResult) -> list[str]:
-    """Warnings about loads that are computed correctly but may mislead."""
-    assert result._state is not None
-    stations, demand = result._state.problem.stations, result._state.problem.demand
-    saturation = result.station_flow_vph / stations["capacity_vph"]
-    beyond, doubts = saturation > TANGENT_FROM, []
-    if beyond.any(axis=None):
-        doubts.append(
-            f"The stations {listed(stations.names[beyond.any()])} run at up to {saturation.max(axis=None):.0%} "
-            f"of their capacity in periods {listed(beyond.index[beyond.any(axis=1)])}. Above "
-            f"{TANGENT_FROM:.0%} their queue time lies on a tangent, which understates it. Raise capacity_vph."
-        )
-    has_equal_prices = (np.diff(np.sort(result.price.to_numpy(), axis=1)) == 0).any()
-    if np.ptp(demand.class_energy_mwh) > 0 and not demand.dispersion and has_equal_prices:
-        doubts.append(
-            "EV classes that charge different amounts can trade places between stations of equal price, so "
-            "the split of load among those stations may not be unique. A dispersion above 0 makes it so."
-        )
-    return doubts
+    sums = pd.Series(per_hour, name="total") * demand.period_h
+    sums["surplus"] = traffic.surplus
+    return sums

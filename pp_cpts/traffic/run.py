@@ -9,11 +9,12 @@ from pp_cpts import _checks as checks
 from pp_cpts._budget import Budget
 from pp_cpts.elements.evcs import read_stations
 from pp_cpts.elements.net import Net
-from pp_cpts.errors import ConvergenceWarning, warn
+from pp_cpts.errors import ConvergenceWarning, InputError, warn
 from pp_cpts.road.links import Road, check_road
-from pp_cpts.traffic.assignment.problem import build_problem
-from pp_cpts.traffic.choice.cheapest import Drivers
-from pp_cpts.traffic.result import TrafficResult, doubts_about, tabulate
+from pp_cpts.traffic.doubts import doubts_about
+from pp_cpts.traffic.drivers import drivers_of
+from pp_cpts.traffic.inputs import read_traffic_inputs
+from pp_cpts.traffic.result import TrafficResult, tabulate
 
 
 def run_traffic_assignment(
@@ -32,7 +33,8 @@ def run_traffic_assignment(
     net
         The net with the stations. A road without EV trips needs none.
     price
-        A number or a period x station DataFrame, per MWh. By default, the reference price.
+        A number or a period x station DataFrame, per MWh. By default the reference price, or with a
+        `ChargingChoice` the price elsewhere.
     gap
         The relative gap to reach: the drivers' cost above their cheapest options, over the cost of those.
     warm_start
@@ -43,19 +45,24 @@ def run_traffic_assignment(
     check_road(road)
     budget = Budget(time_limit_s)
     checks.number(gap, "gap", checks.POSITIVE)
-    earlier = getattr(warm_start, "_state", None)
-    problem = build_problem(road, read_stations(net), earlier and earlier.problem)
-    demand, stations = problem.demand, problem.stations
+    earlier = getattr(warm_start, "_equilibrium", None)
+    inputs = read_traffic_inputs(road, read_stations(net), earlier and earlier.state.problem.inputs)
     if price is None:
-        prices = np.outer(demand.reference_price_per_mwh, np.ones(len(stations)))
+        prices = np.outer(inputs.demand.usual_price_per_mwh, np.ones(len(inputs.stations)))
     else:
-        prices = stations.array(price, "price", demand.n_periods, checks.NON_NEGATIVE)
-    drivers = Drivers(problem)
+        prices = inputs.stations.array(price, "price", inputs.demand.n_periods, checks.NON_NEGATIVE)
+    drivers = drivers_of(inputs)
     if warm_start is not None:
-        drivers.adopt(earlier)
+        if earlier is None or not drivers.solver.problem.has_routes_of(earlier.state.problem):
+            raise InputError(
+                "warm_start must be a traffic result computed, not read from disk, for the same links, "
+                "tolls, trips and stations. Leave it out."
+            )
+        drivers.resume(earlier)
     with budget.catching_interrupt():
-        result = tabulate(drivers.respond(prices, gap, budget=budget), gap)
-    for doubt in doubts_about(result):
+        traffic = drivers.respond(prices, gap, budget=budget)
+    result = tabulate(traffic, gap)
+    for doubt in doubts_about(traffic):
         warn(doubt)
     if not result.converged:
         warn(

@@ -1,4 +1,4 @@
-"""Seeded random radial nets that mix every element the model carries."""
+"""Seeded random radial nets that mix the elements the model carries."""
 
 import numpy as np
 import pandapower as pp
@@ -94,7 +94,7 @@ def _add_injection(net, random, bus):
         lambda: pp.create_xward(net, bus, size, 0.1, 0.2, 0.05, 2, 20, 1.01),
         lambda: pp.create_motor(net, bus, size, 0.85, 93, loading_percent=80, scaling=scaling),
         lambda: pp.create_storage(net, bus, -size, np.nan, q_mvar=0.1, scaling=scaling),
-        lambda: pp.create_asymmetric_load(net, bus, 0.1, 0.05, 0.02, q_a_mvar=0.01),
+        lambda: pp.create_asymmetric_load(net, bus, *[0.06] * 3, *[0.003] * 3),
     ][random.integers(7)]()
 
 

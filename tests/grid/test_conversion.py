@@ -56,14 +56,16 @@ def test_the_models_loading_is_pandapowers(seed):
     from pp_cpts.elements.evcs import read_stations
     from pp_cpts.elements.profiles import read_profiles
     from pp_cpts.grid.case import read_cases
-    from pp_cpts.grid.model import Limits
     from pp_cpts.grid.opf import Opf
+    from pp_cpts.grid.programme import Limits
+    from pp_cpts.grid.violations import violations_of
 
     def fits(net):
-        (case,) = read_cases(net, read_stations(net), read_profiles(net), ["base"], 1, 1.0, np.zeros(0))
-        opf = Opf(case, "CLARABEL", Limits.SOFT)
-        dispatch = opf.recovered(opf.relaxed(np.zeros((1, 0))))
-        return dispatch.is_exact and dispatch.violation_mwh < 1e-5
+        (case,) = read_cases(net, read_stations(net), read_profiles(net), ["base"], 1, 1.0, np.zeros(0), False)
+        dispatch = Opf(case, "CLARABEL").dispatch(np.zeros((1, 0)))
+        holds = violations_of(case, dispatch.operation).empty
+        assert dispatch.relaxed.limits == Limits.HARD or not holds
+        return holds
 
     net = random_net(seed)
     pp.runpp(net, numba=False, calculate_voltage_angles=True, init="dc")
@@ -92,20 +94,28 @@ def test_simbench_time_series_are_taken_over():
         assert result.import_mw.iloc[period, 0] == pytest.approx(net.res_ext_grid["p_mw"].sum(), abs=1e-5)
 
 
-def test_a_meshed_net_is_refused_with_its_loop_and_switches():
+def test_a_meshed_net_agrees_with_runpp():
     net = pn.create_cigre_network_mv()
     net.ext_grid["price_per_mwh"] = 50.0
-    net.switch.loc[net.switch["name"] == "S2", "closed"] = True
-    with pytest.raises(pp_cpts.InputError, match=r"1 loop.*line 12 \(Line 6-7\).*switches 0, 1,"):
-        pp_cpts.run_soc_opf(net)
+    net.switch["closed"] = True
+    assert_agrees_with_runpp(net)
 
 
-def test_a_loop_through_a_bus_coupler_names_that_switch():
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda net: pp.create_switch(net, 3, 0, "b"),
+        lambda net: pp.create_load(net, 1, 4, 1, const_z_p_percent=50, const_i_q_percent=30),
+        lambda net: pp.create_impedance(net, 1, 3, 0.1, 0.1, 100, rtf_pu=0.2),
+        lambda net: pp.create_ext_grid(net, 3, vm_pu=1.001, price_per_mwh=60),
+    ],
+    ids=["a loop through a coupler", "a ZIP load", "an impedance that differs by direction", "two ext_grids"],
+)
+def test_what_a_tree_of_constant_loads_cannot_carry_agrees_with_runpp(change):
     net = systems.feeder(4)
-    pp.create_switch(net, 3, 0, "b", index=17)
-    pp.create_switch(net, 2, pp.create_bus(net, 20), "b", index=18)
-    with pytest.raises(pp_cpts.InputError, match="switches 17, or"):
-        pp_cpts.run_soc_opf(net)
+    pp.create_load(net, 2, 10, 3)
+    change(net)
+    assert_agrees_with_runpp(net)
 
 
 @pytest.mark.parametrize(
@@ -113,12 +123,6 @@ def test_a_loop_through_a_bus_coupler_names_that_switch():
     [
         (lambda net: pp.create_dcline(net, 0, 2, 1, 1, 0, 1, 1), "net.dcline, rows 0"),
         (lambda net: pp.create_svc(net, 1, 1, -10, 1, 90), "net.svc"),
-        (lambda net: pp.create_load(net, 1, 1, const_z_p_percent=50), "net.load, rows 0 depend on voltage"),
-        (
-            lambda net: pp.create_impedance(net, 2, pp.create_bus(net, 20), 0.1, 0.1, 1, rtf_pu=0.2),
-            "impedance 0 has different",
-        ),
-        (lambda net: pp.create_ext_grid(net, 2, price_per_mwh=1), "between two ext_grids"),
         (lambda net: pp.create_storage(net, 1, 1, np.nan, controllable=True), "max_e_mwh is nan"),
         (lambda net: pp.create_load(net, 1, np.nan), "net.load, row 0: p_mw is nan"),
         (lambda net: pp.create_sgen(net, 1, 1, controllable=True, min_p_mw=2, max_p_mw=1), "min_p_mw .2. is above"),

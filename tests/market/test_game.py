@@ -14,8 +14,10 @@ from scipy.optimize import differential_evolution
 import pp_cpts
 from pp_cpts import run_pricing_equilibrium
 from pp_cpts.market.analysis import _position
+from pp_cpts.market.dso.step import Dso
 from pp_cpts.market.methods.record import Record
-from pp_cpts.market.operators.reaction import Tangent, settle, worth
+from pp_cpts.market.operators.newton import settle
+from pp_cpts.market.operators.tangent import Tangent
 from tests import systems
 
 
@@ -49,12 +51,12 @@ def test_differential_evolution_finds_no_gain_that_regret_missed(seed):
     net, road, _ = systems.random_system(seed, n_operators=1 + seed % 4, n_periods=1 + seed % 3 % 2)
     result = run_pricing_equilibrium(net, road, tariff=120 if seed % 3 else "optimal")
     game, _, start, tariff = _position(net, road, result.price, result.tariff, "competitive")
-    for name, own in game.players.items():
+    for name, own in zip(game.players, game.owned):
 
         def loss(own_price, own=own):
             price = start.price.copy()
             price[own] = own_price
-            return -((price - tariff) * game.respond(price).load_mw)[own].sum()
+            return -((price - tariff) * game.respond(price, 1e-12).load_mw)[own].sum()
 
         found = differential_evolution(
             loss, [(150, 250)] * own.sum(), rng=0, maxiter=25, popsize=8, tol=0, polish=False
@@ -67,15 +69,15 @@ def test_differential_evolution_finds_no_gain_that_regret_missed(seed):
 def test_the_dsos_slopes_are_finite_differences_of_the_operators_equilibrium(paper, game):
     tariff = np.random.default_rng(0).uniform(100, 150, (6, 4))
     played, _, response, _ = _position(*paper, 230, 120, game)
-    for _ in range(2):
-        response = settle(played, tariff, Tangent(played, tariff, response), 1e-9)
+    response = settle(played, tariff, Tangent(played, tariff, response), 1e-9).response
     tangent, step = Tangent(played, tariff, response), 0.02 * np.random.default_rng(1).normal(size=(6, 4))
-    up, down = (settle(played, tariff + sign * step, tangent, 1e-9) for sign in (1, -1))
-    slopes = tangent.slopes(response.price)
-    np.testing.assert_allclose(slopes.price @ step.ravel(), (up.price - down.price).ravel() / 2, atol=2e-5)
-    np.testing.assert_allclose(slopes.load @ step.ravel(), (up.load_mw - down.load_mw).ravel() / 2, atol=2e-6)
-    welfare_slope = tangent.worth(response.price)[1] @ slopes.price
-    assert welfare_slope @ step.ravel() == pytest.approx((worth(played, up) - worth(played, down)) / 2, abs=1e-3)
+    up, down = (settle(played, tariff + sign * step, tangent, 1e-9).response for sign in (1, -1))
+    (price_slope,), (load_slope,) = tangent.slopes(response.price)
+    np.testing.assert_allclose(price_slope @ step.ravel(), (up.price - down.price).ravel() / 2, atol=2e-5)
+    np.testing.assert_allclose(load_slope @ step.ravel(), (up.load_mw - down.load_mw).ravel() / 2, atol=2e-6)
+    dso = Dso(None, None, 1.0, "CLARABEL", 1.0)
+    welfare_slope = dso.worth_gradient(response).ravel() @ price_slope
+    assert welfare_slope @ step.ravel() == pytest.approx((dso.worth(up) - dso.worth(down)) / 2, abs=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore:Not converged. AEM")

@@ -13,6 +13,7 @@ from pp_cpts.grid.result import GridResult
 from pp_cpts.market.dso.objective import Objective
 from pp_cpts.market.dso.tariffs import TariffRule
 from pp_cpts.market.result import PricingResult
+from pp_cpts.market.verdict import Status
 from pp_cpts.traffic.result import TrafficResult
 
 _CLASSES = {kind.__name__: kind for kind in (PricingResult, TrafficResult, GridResult, Objective, TariffRule)}
@@ -23,6 +24,8 @@ def encode(value: Any) -> Any:
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float) and not math.isfinite(value):
         return _tagged("float", repr(value))
+    if isinstance(value, Status):
+        return _tagged("status", value.value)
     if value is None or isinstance(value, (str, int, float)):
         return value
     if isinstance(value, (list, range)):
@@ -78,4 +81,4 @@ def decode(data: Any) -> Any:
         return pd.Series(value[2], value[1], name=value[0])
     if kind == "table":
         return pd.DataFrame(dict(enumerate(value[2])), value[0]).set_axis(value[1], axis=1)
-    return {"float": float, "tuple": tuple, "dict": dict}[kind](value)
+    return {"float": float, "tuple": tuple, "dict": dict, "status": Status}[kind](value)

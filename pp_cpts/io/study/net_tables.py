@@ -28,7 +28,7 @@ STATIONS = Schema(
     dict.fromkeys(["name", "operator", "bus", "road_node"], cells.read_id)
     | dict.fromkeys(evcs.NUMBER_COLUMNS, cells.read_number)
     | {"in_service": cells.read_flag, "x": cells.read_number, "y": cells.read_number, "index": cells.read_id},
-    ["name", "operator", "capacity_vph"],
+    ["name", "operator"],
 )
 _PROFILE_COLUMNS = dict.fromkeys(["element", "attribute", "index", "scenario"], cells.read_text)
 _PLACE_COLUMNS = ("name", "operator", "bus", "road_node", "in_service")
@@ -82,9 +82,9 @@ def read_station_table(
                 if (position := lookup.position(given["road_node"])) < 0:
                     raise InputError(f"road_node {shown(given['road_node'])} is not a node of the road. Correct it.")
                 given["road_node"] = nodes[position]
-            arguments: dict[str, Any] = {name: given[name] for name in _PLACE_COLUMNS if name in given} | {
-                "capacity_vph": 1.0
-            }
+            arguments: dict[str, Any] = {name: given[name] for name in _PLACE_COLUMNS if name in given}
+            if "capacity_vph" in given:
+                arguments["capacity_vph"] = 1.0
             # Numbers out of range are reported above, with their column.
             for name, allowed in evcs.NUMBER_COLUMNS.items():
                 if name in given and allowed.holds(given[name]):

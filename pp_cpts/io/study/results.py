@@ -14,6 +14,7 @@ from pp_cpts.errors import InputError
 from pp_cpts.io.atomic import check_writable, finish_pending, write_folder
 from pp_cpts.io.study.codec import decode, encode
 from pp_cpts.io.study.folder import study_files
+from pp_cpts.io.study.migrations import migrated
 from pp_cpts.io.tables.sheets import frame_bytes
 from pp_cpts.io.tables.text import PathLike, read_text
 from pp_cpts.market.analysis import check_result
@@ -29,6 +30,8 @@ _GRID_TABLES = (
     "trafo3w_loading_percent",
     "import_mw",
     "dispatch",
+    "tap_pos",
+    "trafo3w_tap_pos",
 )
 _OWN_TABLES = (
     "tariff",
@@ -41,7 +44,8 @@ _OWN_TABLES = (
     "scenarios",
     "violations",
 )
-_TABLES = (*_OWN_TABLES, "station_totals", "link_flows", *_GRID_TABLES)
+_CYCLE_TABLES = ("cycle", "cycle_violations")
+_TABLES = (*_OWN_TABLES, *_CYCLE_TABLES, "station_totals", "link_flows", *_GRID_TABLES)
 
 
 def save_result(folder: PathLike, result: PricingResult, net: Net | None = None, road: Road | None = None) -> None:
@@ -76,7 +80,7 @@ def load_result(folder: PathLike) -> PricingResult:
     """Read a result that `save_result` or `pp-cpts run` wrote. It has every table, but no elasticities."""
     document = _document(Path(folder))
     try:
-        return decode(document["result"])
+        return migrated(decode(document["result"]), document["format_version"])
     except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
         raise InputError(f"{Path(folder) / RESULT_FILE} is damaged ({error!r}). Run the study again.") from error
 
@@ -114,7 +118,8 @@ def is_report(path: Path) -> bool:
 
 def _tables(result: PricingResult) -> dict[str, pd.DataFrame]:
     def flat(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
-        table = table.rename_axis("figure") if table is result.figures else table
+        if any(table is figures for figures in (result.figures, result.cycle)):
+            table = table.rename_axis("figure")
         return (
             table.to_frame().reset_index()
             if isinstance(table, pd.Series)
@@ -122,6 +127,7 @@ def _tables(result: PricingResult) -> dict[str, pd.DataFrame]:
         )
 
     tables = {name: flat(getattr(result, name)) for name in _OWN_TABLES}
+    tables |= {name: flat(table) for name in _CYCLE_TABLES if (table := getattr(result, name)) is not None}
     tables |= {"station_totals": flat(result.stations), "link_flows": result.traffic.links}
     for name in _GRID_TABLES:
         parts = {scenario: flat(getattr(grid, name)) for scenario, grid in result.grids.items()}

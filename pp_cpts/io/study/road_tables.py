@@ -22,7 +22,8 @@ NODES = Schema(
 )
 LINKS = Schema(
     dict.fromkeys(["from_node", "to_node", "key"], cells.read_id)
-    | {name: cells.read_numbers if name in PER_PERIOD_ATTRIBUTES else cells.read_number for name in EDGE_ATTRIBUTES},
+    | {name: cells.read_numbers if name in PER_PERIOD_ATTRIBUTES else cells.read_number for name in EDGE_ATTRIBUTES}
+    | {"length_m": cells.read_number},
     ["from_node", "to_node", "free_flow_min", "capacity_vph"],
 )
 TRIPS = Schema(

@@ -18,6 +18,7 @@ from pp_cpts.io.tables.text import read_text
 from pp_cpts.market.dso.objective import Objective
 from pp_cpts.market.dso.tariffs import TariffRule
 from pp_cpts.market.options import Options
+from pp_cpts.road.drivers import ChargingChoice, EvClass
 
 _OPTION_CLASSES = {"objective": Objective, "tariff_rule": TariffRule}
 
@@ -89,7 +90,7 @@ def plain_options(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def plain(value: Any) -> Any:
-    if isinstance(value, tuple(_OPTION_CLASSES.values())):
+    if isinstance(value, (*_OPTION_CLASSES.values(), ChargingChoice, EvClass)):
         value = vars(value)
     if isinstance(value, (Mapping, pd.Series)):
         return {str(name): plain(part) for name, part in value.items() if part is not None}

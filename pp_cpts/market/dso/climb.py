@@ -2,120 +2,146 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pp_cpts._checks import Floats
+from pp_cpts.errors import SolverError
 from pp_cpts.market.demand import Response
-from pp_cpts.market.dso.step import Dso, Point
-from pp_cpts.market.operators.equilibrium import checked_points
+from pp_cpts.market.dso.step import Dso, Outlook, Point
+from pp_cpts.market.dso.supply import Bill
 from pp_cpts.market.operators.game import Game
-from pp_cpts.market.operators.reaction import Reaction, Slopes, Tangent, settle, worth
+from pp_cpts.market.operators.newton import NEARLY_AT_REST, Settled, settle
+from pp_cpts.market.operators.tangent import Tangent, block_product
 
-_FIRST_RADIUS, _LAST_RADIUS = 0.25, 2e-4  # of the tariff span
-_WARY_EFFORT = 0.15
-
-
-def assess_response(game: Game, dso: Dso, tariff: Floats, response: Response) -> Point:
-    reaction = Reaction(tariff, response.price, response.load_mw, response)
-    return dso.assess(reaction, worth(game, response) if dso.seeks_welfare else 0.0)
+FIRST_RADIUS, _LAST_RADIUS = 0.3, 2e-4  # of the tariff span
+_NO_VIOLATION_MWH = 1e-9
+_ROUGH = 3e-3
+_MOST_STIFFNESS = 30.0
 
 
-class PredictedMarket:
-    """Operators and drivers as one tangent predicts them."""
+@dataclass(frozen=True)
+class Market:
+    """Operators, drivers and the DSO together. A stand-in's load can be set right by `offset_mw`."""
 
-    def __init__(self, dso: Dso, tangent: Tangent) -> None:
-        self.dso, self.tangent = dso, tangent
+    game: Game
+    dso: Dso
+    precision: float  # of prices as a share of their span, and of merit as a share of the money scale
+    offset_mw: Floats | float = 0.0
+    borrows_tangents: bool = False  # from the stand-in, where its own are dear and rough
 
-    def assess(self, tariff: Floats, tolerance: float) -> Point:
-        reaction = self.tangent.react(tariff)
-        return self.dso.assess(reaction, self.tangent.worth(reaction.price)[0] if self.dso.seeks_welfare else 0.0)
+    @property
+    def least_gain(self) -> float:
+        return self.precision * self.dso.money_scale
 
-    def linearise(self, reaction: Reaction) -> tuple[Slopes, tuple[float, Floats] | None]:
-        value = self.tangent.worth(reaction.price) if self.dso.seeks_welfare else None
-        return self.tangent.slopes(reaction.price), value
+    def roughly(self) -> Market:
+        return replace(self, precision=_ROUGH)
 
+    def point(self, tariff: Floats, response: Response, near: Bill, points: list[Floats] | None = None) -> Point:
+        """With the grid's units as in these points, or as in the nearby bill."""
+        bill = self.dso.supply.bill(np.maximum(response.load_mw + self.offset_mw, 0), near, points)
+        return self.dso.assess(tariff, response, bill)
 
-class TrueMarket(PredictedMarket):
-    """Operators and drivers in equilibrium. The tangent follows the search, and starts each solve."""
+    def dispatched(self, tariff: Floats, response: Response, near: Bill, points: list[Floats] | None = None) -> Point:
+        """The same, but where that breaks a limit the units are dispatched anew."""
+        point = self.point(tariff, response, near, points)
+        if point.bill.violation_mwh <= _NO_VIOLATION_MWH:
+            return point
+        return self.dso.assess(tariff, response, self.dso.supply.redispatched(point.bill))
 
-    def __init__(self, game: Game, dso: Dso, tangent: Tangent) -> None:
-        super().__init__(dso, tangent)
-        self.game = game
+    def at_prices(self, tariff: Floats, price: Floats, near: Point) -> Point:
+        return self.dispatched(tariff, self.game.respond(price, near=near.response), near.bill)
 
-    def assess(self, tariff: Floats, tolerance: float) -> Point:
-        return assess_response(self.game, self.dso, tariff, settle(self.game, tariff, self.tangent, tolerance))
+    def reaction(self, tariff: Floats, near: Response) -> Settled:
+        """The operators' answer, reached from a response of any market."""
+        start = self.game.respond(near.price, near=near)
+        if self.borrows_tangents:
+            return settle(self.game, tariff, Tangent(self.game, tariff, near), self.precision, start)
+        return settle(self.game, tariff, Tangent(self.game, tariff, start), self.precision)
 
-    def linearise(self, reaction: Reaction) -> tuple[Slopes, tuple[float, Floats] | None]:
-        assert reaction.response is not None
-        if reaction.response is not self.tangent.response:
-            self.tangent = Tangent(self.game, reaction.tariff, reaction.response)
-        return super().linearise(reaction)
+    def answer(self, tariff: Floats, near: Point) -> tuple[Point, float]:
+        """That answer's point, and how far its prices would still move."""
+        response, restlessness = self.reaction(tariff, near.response)
+        return self.dispatched(tariff, response, near.bill), restlessness
 
-
-class WaryMarket(TrueMarket):
-    """A market whose operators also make large moves, for tariffs at which a nearby equilibrium is a false one."""
-
-    def __init__(self, game: Game, dso: Dso, tangent: Tangent, target_share: float) -> None:
-        super().__init__(game, dso, tangent)
-        self._target_share = target_share
-
-    def assess(self, tariff: Floats, tolerance: float) -> Point:
-        response = settle(self.game, tariff, self.tangent, tolerance)
-        candidates = checked_points(self.game, tariff, response, self._target_share, _WARY_EFFORT, 0, most_rounds=3)
-        *_, least = candidates
-        point = assess_response(self.game, self.dso, tariff, least.response)
-        return point if least.share().max() <= self._target_share else replace(point, merit=-np.inf)
+    def outlook(self, point: Point, tangent: Tangent, marginal_per_mw: Floats | None) -> Outlook:
+        """The tangent's elasticities leave out the road and far periods. One exact gradient puts them back in."""
+        slopes = tangent.slopes(point.response.price)
+        outlook = self.dso.outlook(point.tariff, point.load_mw, point.response, slopes)
+        if marginal_per_mw is None:
+            return outlook
+        weight = self.dso.period_h * point.tariff * (not self.dso.seeks_welfare) - marginal_per_mw
+        missed = point.response.price_gradient(weight) - block_product(tangent.elasticity, weight)
+        return outlook._replace(
+            gain=outlook.gain._replace(slope=outlook.gain.slope + block_product(slopes.price, missed))
+        )
 
 
 @dataclass
 class Climb:
     """The accepted points, kept up to date so that an interrupted search loses nothing."""
 
-    points: list[Point] = field(default_factory=list)
+    points: list[Point]
     marginal_per_mw: Floats | None = None
-    n_solves: int = 0
+    failure: str = ""  # the conic solver's, if it ended the climb
 
     @property
     def top(self) -> Point:
         return self.points[-1]
 
 
-def climb(market: PredictedMarket, tariff: Floats, record: Climb, most_steps: int, precision: float) -> None:
-    """Improve a tariff until a step promises less than `precision` x the money scale. Points recorded stand."""
-    dso = market.dso
-    radius, least_gain = _FIRST_RADIUS, precision * dso.money_scale
-    if not record.points:
-        record.points.append(market.assess(tariff, precision))
-    model = None
+def climb(market: Market, record: Climb, most_steps: int, first_radius: float = FIRST_RADIUS) -> None:
+    """Improve the record's last point, until a step promises less than the market's precision."""
+    try:
+        _climb(market, record, most_steps, first_radius)
+    except SolverError as error:
+        record.failure = str(error)
+
+
+def _climb(market: Market, record: Climb, most_steps: int, first_radius: float) -> None:
+    game, dso, space = market.game, market.dso, market.dso.space
+    radius, last_move, known = np.full(space.shape, first_radius), np.zeros(space.shape), None
+    stiffness = 1.0  # the outlook leaves out how demand and queues curve, so each step measures that
     for _ in range(most_steps):
-        here = record.top.reaction
-        model = model or market.linearise(here)
-        limits, reach = record.top.bill.limits, radius * dso.space.span
-        step = dso.step(here.tariff, here.load_mw, *model, limits, radius=reach)
-        if step is None:
-            return
+        here = record.top
+        if known is not here:
+            known, tangent, linear = here, Tangent(game, here.tariff, here.response), dso.supply.linearised(here.bill)
+            plain = market.outlook(here, tangent, record.marginal_per_mw)
+        outlook = plain._replace(gain=plain.gain._replace(bend=[stiffness * block for block in plain.gain.bend]))
+        step = dso.step(outlook, linear, radius)
         record.marginal_per_mw = step.marginal_per_mw
-        promised = step.merit - record.top.merit
-        length = np.abs(step.tariff - here.tariff).max() / dso.space.span
-        in_violation = record.top.bill.violation_mwh > 1e-7
-        if length < 1e-7 or (promised < least_gain and not in_violation):
+        promised, move = step.merit - here.merit, space.level(step.tariff - here.tariff) / space.span
+        must_move = here.bill.violation_mwh > _NO_VIOLATION_MWH and np.abs(move).max() > 1e-7
+        if promised < market.least_gain and not (must_move and promised > 0):
             return
-        tolerance = max(precision, min(0.01 * promised / dso.money_scale, 1e-3)) if not in_violation else precision
-        trial = market.assess(step.tariff, tolerance)
-        if trial.merit < record.top.merit + 0.3 * promised and trial.bill.violation_mwh > 1e-7:
+
+        response, restlessness = settle(game, step.tariff, tangent, market.precision)
+        trial = market.point(step.tariff, response, here.bill, step.points)
+        if trial.merit < here.merit + 0.3 * promised and trial.bill.violation_mwh > _NO_VIOLATION_MWH:
             # The load curved past a limit. Aim again with the error known (a second-order correction).
-            error_mw = trial.reaction.load_mw - step.load_mw
-            if corrected := dso.step(here.tariff, here.load_mw + error_mw, *model, limits, radius=reach):
-                trial = max(trial, market.assess(corrected.tariff, precision), key=lambda point: point.merit)
-        gained = trial.merit - record.top.merit
+            known_error = outlook._replace(load_mw=outlook.load_mw + trial.load_mw - step.load_mw)
+            step = dso.step(known_error, dso.supply.linearised(trial.bill), radius)
+            response, restlessness = settle(game, step.tariff, tangent, market.precision)
+            trial = market.point(step.tariff, response, trial.bill, step.points)
+        gained = trial.merit - here.merit if restlessness <= NEARLY_AT_REST else -np.inf
         if gained > 0:
             record.points.append(trial)
-            model = None
-        if not gained > 0.25 * abs(promised):
-            radius = length / 3
-        elif gained > 0.7 * promised:
-            radius = min(max(radius, 2 * length), 1.0)
-        if radius < _LAST_RADIUS * (0.01 if in_violation else 1):
+        change = step.tariff - here.tariff
+        bent = -float((block_product(outlook.gain.bend, change) * change).sum())
+        if (
+            bent > 0
+            and np.isfinite(gained)
+            and max(here.bill.violation_mwh, trial.bill.violation_mwh) <= _NO_VIOLATION_MWH
+        ):
+            stiffness = float(np.clip(stiffness * np.clip(1 + (promised - gained) / bent, 0.5, 4), 1, _MOST_STIFFNESS))
+        if not gained > 0.2 * promised:
+            radius = np.minimum(radius, max(np.abs(move).max(), 0.1 * radius.max())) / 2.5
+        else:
+            # A tariff that turns back has crossed a kink, such as its price reaching a bound, and closes in on it.
+            turned = (move * last_move < 0) & (np.abs(move) > 0.5 * np.abs(last_move)) & (np.abs(move) > 1e-5)
+            is_held_back = (np.abs(move) > 0.9 * radius) & (gained > 0.6 * promised)
+            radius = np.where(turned, np.abs(move) / 2, np.where(is_held_back, np.minimum(2 * radius, 1.0), radius))
+            last_move = move
+        if radius.max() < _LAST_RADIUS * (0.01 if must_move else 1):
             return

@@ -9,7 +9,7 @@ import numpy as np
 from pp_cpts import _checks as checks
 from pp_cpts._checks import Floats
 from pp_cpts.errors import Faults
-from pp_cpts.grid.model import ExtraCosts
+from pp_cpts.grid.units import ExtraCosts
 
 GOALS = ("profit", "welfare")
 _LEVEL = checks.Range("a number of 0 or more and below 1", 0, 1, low_allowed=True)

@@ -1,73 +1,112 @@
 """Where else the DSO's search should start.
 
-Its problem has many hills, because once a price is at its cap the tariff can rise at no loss of load.
-So the starts differ in which tariffs sit at their own cap. They are tried on a prediction of the market.
+Its problem has many hills: once a price is at its cap the tariff can rise at no loss of load, and the cap
+on the mean allows that in some periods only. Which ones is a knapsack problem. Given what each tariff
+would earn across its range, dynamic programming solves it for each group.
 """
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterator
-
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 
 from pp_cpts._checks import Floats
-from pp_cpts.market.dso.climb import Climb, PredictedMarket, climb
+from pp_cpts.market.dso.climb import Market
 from pp_cpts.market.dso.step import Point
 from pp_cpts.market.dso.tariffs import TariffSpace
+from pp_cpts.market.operators.tangent import Tangent, conditions
 
-_STARTS_RANKED_PER_CLIMB = 10
-_SAME_HILL = 0.05  # of the tariff span
-
-
-def _capped(space: TariffSpace, level: Floats, raised: np.ndarray) -> Floats:
-    return space.allowed(np.where(raised, space.high + 10 * space.span, level))
+_SURVEYED_LEVELS = 5
+_SAME_HILL = 0.1  # of the tariff span
+_MOST_LEVELS, _MOST_BUDGET = 41, 2000  # of the dynamic programme; its budget counts levels x periods
 
 
-def block_starts(space: TariffSpace) -> Iterator[Floats]:
-    """Every tariff at its floor; then each block at the cap for all groups, then each pair, and so on."""
-    flat, (n_blocks, _) = space.level(space.flat()), space.shape
-    yield space.allowed(0 * flat)
-    for count in range(1, n_blocks):
-        if np.sort(space.block_share)[:count].sum() > np.max((space.max_mean - space.low) / space.span) + 1 / n_blocks:
-            return
-        for blocks in itertools.combinations(range(n_blocks), count):
-            yield _capped(space, flat, np.isin(np.arange(n_blocks), blocks)[:, None])
+def surveyed_start(market: Market, near: Point, marginal_per_mw: Floats) -> Floats:
+    """From what each station and period earns when all tariffs stand at one level, for some levels."""
+    space, hours = market.dso.space, market.dso.period_h
+    if market.dso.seeks_welfare:  # welfare has no share by station, and is best where tariffs are low
+        return space.allowed(np.zeros(space.shape))
+    shares, earnings, rough = np.linspace(0, 1, _SURVEYED_LEVELS), [], market.roughly()
+    for tariff in _tariffs_at(space, shares):
+        response = rough.reaction(tariff, near.response).response
+        earnings.append((hours * tariff - marginal_per_mw) * response.load_mw)
+    return _knapsack(space, PchipInterpolator(shares, earnings)(_shares(space)))
 
 
-def neighbour_starts(space: TariffSpace, tariff: Floats) -> Iterator[Floats]:
-    """Two blocks exchanged for all groups; then one tariff moved to or from the cap; then exchanges in one group."""
-    level, (n_blocks, n_groups) = space.level(tariff), space.shape
-    at_cap = level > space.high - _SAME_HILL * space.span
+def hop(market: Market, top: Point, marginal_per_mw: Floats) -> Floats | None:
+    """From what each tariff would add on its own by the tangent, with its price held within its bounds.
 
-    def exchanges(groups: list[int]) -> Iterator[Floats]:
-        for pair in itertools.combinations(range(n_blocks), 2):
-            if (at_cap[pair[0], groups] != at_cap[pair[1], groups]).any():
-                exchanged = level.copy()
-                exchanged[np.ix_(pair, groups)] = level[np.ix_(pair[::-1], groups)]
-                yield space.allowed(exchanged)
-
-    yield from exchanges(list(range(n_groups)))
-    for block, group in np.ndindex(space.shape):
-        chosen = np.zeros(space.shape, dtype=bool)
-        chosen[block, group] = True
-        yield (
-            space.allowed(np.where(chosen, space.low, level)) if at_cap[block, group] else _capped(space, level, chosen)
+    None if that leads to no other hill.
+    """
+    game, dso, response = market.game, market.dso, top.response
+    tangent, hours = Tangent(game, top.tariff, response), dso.period_h
+    direct = hours * top.load_mw * (not dso.seeks_welfare)
+    by_price = dso.worth_gradient(response) if dso.seeks_welfare else hours * response.price_gradient(top.tariff)
+    by_price = by_price - response.price_gradient(marginal_per_mw)
+    rates, moves = conditions(game, top.tariff, response), _tariffs_at(dso.space, _shares(dso.space)) - top.tariff
+    passed_on, gains = tangent.slopes(response.price).price, np.empty(moves.shape)
+    for number, window in enumerate(game.windows):
+        price, low, high, pull = (values[window].ravel() for values in (response.price, game.low, game.high, by_price))
+        free, jacobian, move = (
+            (price > low) & (price < high),
+            tangent.jacobian[number],
+            moves[:, window].reshape(len(moves), -1),
         )
-    for group in range(n_groups):
-        yield from exchanges([group])
+        # Column i: how all prices follow when price i moves by 1.
+        inverse, followed = np.linalg.pinv(jacobian[np.ix_(free, free)]), np.eye(len(price))
+        followed[np.ix_(free, ~free)] = -inverse @ jacobian[np.ix_(free, ~free)]
+        followed[np.ix_(free, free)] = inverse / inverse.diagonal()
+        bend = np.minimum(np.einsum("ij,ji->i", jacobian, followed), -1e-300)
+        pressure = tangent.by_tariff[number].diagonal() + np.einsum("ij,ji->i", jacobian, passed_on[number])
+        pass_through = np.where(free, passed_on[number].diagonal(), -pressure / bend)
+        beyond_bound = np.where(free, 0, -rates[window].ravel() / bend)
+        price_move = np.clip(beyond_bound + pass_through * move, low - price, high - price)
+        own_pull, own_slope = pull @ followed, np.einsum("ij,ji->i", tangent.elasticity[number], followed)
+        elsewhere = pull @ passed_on[number] - free * pass_through * own_pull
+        curved = hours * own_slope * price_move * (price_move / 2 if dso.seeks_welfare else move)
+        gain = (direct[window].ravel() + elsewhere) * move + own_pull * price_move + curved
+        gains[:, window] = gain.reshape(gains[:, window].shape)
+    tariff = _knapsack(dso.space, gains)
+    return tariff if np.abs(tariff - top.tariff).max() > _SAME_HILL * dso.space.span else None
 
 
-def is_near(space: TariffSpace, tariff: Floats, others: list[Floats]) -> bool:
-    return any(np.abs(tariff - other).max() < _SAME_HILL * space.span for other in others)
+def scattered_starts(space: TariffSpace, count: int) -> list[Floats]:
+    """Random tariffs that are the same in every run. Every other one moves all groups together."""
+    generator, flat = np.random.default_rng(0), space.level(space.flat())
+    shapes = [(space.shape[0], space.shape[1] if number % 2 else 1) for number in range(count)]
+    return [space.allowed(flat + 0.3 * space.span * generator.standard_normal(shape)) for shape in shapes]
 
 
-def promising_tariffs(market: PredictedMarket, starts: Iterator[Floats], n_climbs: int) -> Iterator[Point]:
-    """The tops of the hills around the most promising starts, as the prediction sees them."""
-    ranked = [market.assess(start, 0) for start in itertools.islice(starts, _STARTS_RANKED_PER_CLIMB * n_climbs)]
-    ranked.sort(key=lambda point: -point.merit)
-    for start in ranked[:n_climbs]:
-        market.tangent.game.budget.check()
-        record = Climb()
-        climb(market, start.reaction.tariff, record, 6, 1e-5)
-        yield record.top
+def _shares(space: TariffSpace) -> Floats:
+    return np.linspace(0, 1, int(np.clip(_MOST_BUDGET // len(space.block), _SURVEYED_LEVELS, _MOST_LEVELS)))
+
+
+def _tariffs_at(space: TariffSpace, shares: Floats) -> Floats:
+    """Share x period x station: tariffs at these shares of their ranges."""
+    return np.array(
+        [space.tariff(np.tile(space.low + share * (space.high - space.low), (space.shape[0], 1))) for share in shares]
+    )
+
+
+def _knapsack(space: TariffSpace, gains: Floats) -> Floats:
+    """The tariff with the largest sum of gains under the cap on its mean. `gains` is level x period x station."""
+    n_levels, (n_blocks, n_groups) = len(gains), space.shape
+    value = np.zeros((n_blocks, n_groups, n_levels))
+    np.add.at(value, np.ix_(space.block, space.group), gains.transpose(1, 2, 0))
+    width = (space.high - space.low) / (n_levels - 1)
+    spare = np.divide(space.max_mean - space.low, width, out=np.zeros(n_groups), where=width > 0)
+    budget = np.floor(len(space.block) * np.minimum(spare, n_levels - 1) + 1e-9).astype(int)
+    best, choices, weights = np.zeros((n_groups, budget.max() + 1)), [], np.bincount(space.block)
+    for block, weight in enumerate(weights):
+        before, best, choice = best, best + value[block, :, :1], np.zeros(best.shape, np.int8)
+        for level in range(1, min(n_levels, budget.max() // weight + 1)):
+            cost = level * weight
+            trial = before[:, :-cost] + value[block, :, level : level + 1]
+            np.copyto(choice[:, cost:], np.int8(level), where=trial > best[:, cost:])
+            np.maximum(best[:, cost:], trial, out=best[:, cost:])
+        choices.append(choice)
+    chosen = np.empty(space.shape, int)
+    for block in reversed(range(n_blocks)):
+        chosen[block] = choices[block][np.arange(n_groups), budget]
+        budget = budget - chosen[block] * weights[block]
+    return space.allowed(space.low + chosen * width)

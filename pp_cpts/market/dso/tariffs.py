@@ -135,7 +135,7 @@ def _group_labels(case: GridCase, groups: str | Mapping[str, Hashable]) -> pd.Se
         labels = {
             "station": table.index,
             "bus": case.station_node,
-            "feeder": case.feeder.islands()[case.station_node],
+            "feeder": case.feeder.network.islands()[case.station_node],
             "operator": table["operator"],
             "all": np.zeros(len(table)),
         }

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import cvxpy as cp
 import numpy as np
-import scipy.linalg
 from scipy.optimize import minimize
 
 from pp_cpts._checks import Bools, Floats
+from pp_cpts.errors import SolverError
 from pp_cpts.grid.solvers import solve
 from pp_cpts.market.demand import Response
-from pp_cpts.market.dso.climb import assess_response
-from pp_cpts.market.dso.step import Dso, Point
+from pp_cpts.market.dso.climb import Market
+from pp_cpts.market.dso.step import Point
 from pp_cpts.market.methods.dlmp import next_dlmp
-from pp_cpts.market.methods.record import Record
+from pp_cpts.market.methods.record import Outcome, Record
 from pp_cpts.market.operators.game import Game
-from pp_cpts.market.operators.reaction import Slopes, worth, worth_gradient
+from pp_cpts.market.operators.tangent import Slopes
+from pp_cpts.market.verdict import Status
 
 # From section 4.1 of the paper.
 PROXIMITY = 0.2
@@ -25,37 +26,49 @@ TOLERANCE = 0.005
 # The paper gives no values for these.
 _PRICE_STEP = 0.01  # of the price span, for the finite differences (31)
 _RIDGE_OWN, _RIDGE_CROSS = 1.0, 10.0  # W in (35)
-_GAP = 1e-8
 
 
-def run_aem(game: Game, dso: Dso, record: Record, tariff: Floats, rule: str, start: Response, seed: int) -> None:
-    """`rule` is "optimal", "dlmp" or "fixed", and `tariff` the first or only one."""
-    generator, space = np.random.default_rng(seed), dso.space
-    fit = _DemandFit(tariff.shape[1], dso.solver)
-    response = start
+def run_aem(market: Market, record: Record, rule: str, seed: int) -> None:
+    """`rule` is "optimal", "dlmp" or any other for a fixed tariff. The record holds the point to start from."""
+    try:
+        _iterate(market, record, rule, np.random.default_rng(seed))
+    except SolverError as error:
+        record.solver_failed(str(error))
+
+
+def _iterate(market: Market, record: Record, rule: str, generator: np.random.Generator) -> None:
+    game, space, last = market.game, market.dso.space, record.answer.point
+    fit = _DemandFit(len(game.owner), market.dso.solver)
     points: list[Point] = []
     for iteration in range(MAX_ITERATIONS):
-        is_trial = rule == "optimal" and iteration < N_TRIALS
+        is_trial, tariff, response, controls = (
+            rule == "optimal" and iteration < N_TRIALS,
+            last.tariff,
+            last.response,
+            None,
+        )
         if is_trial:
             tariff = space.allowed(generator.uniform(space.low, space.high, space.shape))
         elif rule == "optimal":
-            tariff = _dso_step(game, dso, points, fit, response)
+            tariff, controls = _dso_step(market, points, fit)
         elif rule == "dlmp" and points:
-            tariff = next_dlmp(game, dso, points[-1])
-        for own in game.players.values():
+            tariff, step = next_dlmp(market, last)
+            controls = step.points
+        for own in game.owned:
             response = operator_step(game, tariff, own, response)
-        points.append(assess_response(game, dso, tariff, response))
-        changes = record.log("trial" if is_trial else "aem", points[-1])
+        points.append(last := market.dispatched(tariff, response, last.bill, controls))
+        changes = record.log("trial" if is_trial else "aem", last)
         has_settled = not is_trial and changes["tariff_change"] < TOLERANCE and changes["price_change"] < TOLERANCE
         # Algorithm 1 returns its last point. If that breaks grid limits, an earlier one that does so less stays.
         may_yield = rule == "optimal" and iteration > N_TRIALS and not has_settled
-        if not may_yield or record.answer is None or _violation(points[-1]) <= _violation(record.answer):
-            record.answer = points[-1]
+        if not may_yield or _violation(last) <= _violation(record.answer.point):
+            record.answer = Outcome(last)
         if has_settled:
             return
-    record.shortcoming = (
+    record.fail(
+        Status.STOP_RULE_MISSED,
         f"AEM did not meet its stop rule in {MAX_ITERATIONS} iterations: tariffs last changed by "
-        f"{changes['tariff_change']:.2%} and prices by {changes['price_change']:.2%}, and the rule is {TOLERANCE:.1%}"
+        f"{changes['tariff_change']:.2%} and prices by {changes['price_change']:.2%}, and the rule is {TOLERANCE:.1%}",
     )
 
 
@@ -71,7 +84,7 @@ def operator_step(game: Game, tariff: Floats, own: Bools, response: Response) ->
     for station in stations:
         raised = price.copy()
         raised[:, station] += step
-        columns.append((game.respond(raised, _GAP, response).load_mw - response.load_mw)[:, stations] / step)
+        columns.append((game.respond(raised, near=response).load_mw - response.load_mw)[:, stations] / step)
     elasticity = np.stack(columns, axis=2)  # period x load x price
     load_mw, margin = response.load_mw[:, stations], (price - tariff)[:, stations]
 
@@ -87,7 +100,7 @@ def operator_step(game: Game, tariff: Floats, own: Bools, response: Response) ->
     best = minimize(loss, np.zeros(margin.size), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     new_price = price.copy()
     new_price[own] += best.x
-    return game.respond(np.clip(new_price, game.low, game.high), _GAP, response)
+    return game.respond(np.clip(new_price, game.low, game.high), near=response)
 
 
 def history_weights(count: int) -> Floats:
@@ -124,17 +137,15 @@ class _DemandFit:
         return slope, mean_value + slope @ (tariffs[-1] - mean_tariff)
 
 
-def _dso_step(game: Game, dso: Dso, points: list[Point], fit: _DemandFit, response: Response) -> Floats:
-    """Lines 9 and 3: fit F_t to the history, and solve (32)-(34)."""
-    tariffs, prices, loads = (
-        np.stack([getattr(point.reaction, name) for point in points], axis=1) for name in ("tariff", "price", "load_mw")
-    )
+def _dso_step(market: Market, points: list[Point], fit: _DemandFit) -> tuple[Floats, list[Floats]]:
+    """Lines 9 and 3: fit F_t to the history, and solve (32)-(34). Returns the tariff and the grid's controls."""
+    dso, last = market.dso, points[-1]
+    tariffs, prices, loads = np.array(
+        [(point.tariff, point.response.price, point.load_mw) for point in points]
+    ).transpose(1, 2, 0, 3)
     load_slopes, fitted_mw = zip(*map(fit, tariffs, loads))
-    slopes, value = Slopes(np.zeros(0), scipy.linalg.block_diag(*load_slopes)), None
-    if dso.seeks_welfare:
-        price_slopes = [fit(*period, falling=False)[0] for period in zip(tariffs, prices)]
-        slopes = slopes._replace(price=scipy.linalg.block_diag(*price_slopes))
-        value = worth(game, response), worth_gradient(game, response).ravel()
-    tariff = points[-1].reaction.tariff
-    step = dso.step(tariff, np.array(fitted_mw), slopes, value, points[-1].bill.limits, proximity=PROXIMITY)
-    return points[-2].reaction.tariff if step is None else step.tariff
+    price_slopes = [fit(*period, falling=False)[0] for period in zip(tariffs, prices) if dso.seeks_welfare]
+    outlook = dso.outlook(last.tariff, np.array(fitted_mw), last.response, Slopes(price_slopes, list(load_slopes)))
+    held_back = outlook.gain._replace(bend=[block - PROXIMITY * np.eye(len(block)) for block in outlook.gain.bend])
+    step = dso.step(outlook._replace(gain=held_back), dso.supply.linearised(last.bill))
+    return step.tariff, step.points

@@ -1,9 +1,14 @@
-"""The gradient method: exact elasticities, a multi-start for the DSO, and a check of the answer."""
+"""The search. Kinks make drivers hard to optimise against, so it works on a smooth stand-in and ends on the truth:
+
+    smooth: multi-start and climb -> sharpen, warm -> settle on the true model -> let operators play -> check
+
+With a `ChargingChoice` the stand-in is the model itself at fixed road costs, and sharpening falls away.
+"""
 
 from __future__ import annotations
 
 import contextlib
-import copy
+from collections.abc import Callable
 from concurrent.futures import Executor, wait
 from dataclasses import dataclass, replace
 
@@ -12,235 +17,225 @@ from threadpoolctl import threadpool_limits
 
 from pp_cpts._budget import OutOfTime
 from pp_cpts._checks import Floats
-from pp_cpts.market.demand import Response
-from pp_cpts.market.dso.climb import Climb, PredictedMarket, TrueMarket, WaryMarket, assess_response, climb
-from pp_cpts.market.dso.starts import block_starts, is_near, neighbour_starts, promising_tariffs
-from pp_cpts.market.dso.step import Dso, Point
-from pp_cpts.market.dso.supply import LinearSupply
-from pp_cpts.market.methods.dlmp import next_dlmp
-from pp_cpts.market.methods.record import Record
-from pp_cpts.market.operators.equilibrium import SETTLED, checked_points
-from pp_cpts.market.operators.game import SMALL_WORK, Game
-from pp_cpts.market.operators.reaction import Tangent, settle
-from pp_cpts.market.operators.regret import Regret
+from pp_cpts.market.dso.climb import FIRST_RADIUS, Climb, Market, climb
+from pp_cpts.market.dso.starts import hop, scattered_starts, surveyed_start
+from pp_cpts.market.dso.step import Point
+from pp_cpts.market.effort import SEARCHED_PAIRS, Effort, Looks
+from pp_cpts.market.methods import dlmp
+from pp_cpts.market.methods.record import Outcome, Record
+from pp_cpts.market.operators.game import SHARP, SMOOTH
+from pp_cpts.market.operators.newton import NEARLY_AT_REST
+from pp_cpts.market.operators.play import play
+from pp_cpts.market.operators.regret import Regret, measure_regret
 
-_SEARCH_TIME_SHARE = 0.7  # of a time limit; the rest is for checking the answer
-_TIGHT = 0.01  # of the tolerated regret; an answer this clean is preferred to a slightly better one
-_SLIGHTLY = 5e-4  # of the money scale
-_DLMP_ROUNDS = 30
+_SEARCH_TIME_SHARE = 0.6  # of a time limit; the rest is for settling and checking the answer
+_WARM_RADIUS = 0.1  # of the tariff span
 
-
-@dataclass(frozen=True)
-class _Checked:
-    point: Point
-    regret: Regret
-
-    @property
-    def share(self) -> float:
-        return float(self.regret.share().max())
+Improve = Callable[[Market, Point, int], Point]  # a better point of a market, within so many steps
 
 
-class GradientMethod:
-    def __init__(
-        self,
-        game: Game,
-        dso: Dso,
-        record: Record,
-        regret_tolerance: float,
-        effort: float,
-        seed: int,
-        executor: Executor | None,
-    ) -> None:
-        self._game, self._dso, self._record = game, dso, record
-        self._tolerance, self._effort, self._seed, self._executor = regret_tolerance, effort, seed, executor
-        # Large models get fewer and rougher climbs. Counts, not clocks, keep the answer repeatable.
-        self._is_small = game.demand.work_per_solve < SMALL_WORK
-        work = game.demand.work_per_solve + dso.supply.work_per_bill
-        self._precision = 1e-6 if self._is_small else 3e-4
-        self._most_steps = 30 if work < SMALL_WORK else 8
-        self._means = effort / work
+@dataclass
+class Search:
+    truth: Market
+    start: Point  # of the true market, at the first or only tariff
+    record: Record
+    effort: Effort
+    tolerance: float
+    seed: int
+    executor: Executor | None
+    flat: Point | None = None  # of the true market
+    marginal_per_mw: Floats | None = None  # of the best climb so far
 
-    def fixed(self, tariff: Floats, start: Response) -> None:
-        self._choose([self._check(self._settled(tariff, start, "operators"))])
+    def __post_init__(self) -> None:
+        self.truth = replace(self.truth, borrows_tangents=not self.effort.true_steps)
 
-    def dlmp(self, tariff: Floats, start: Response) -> None:
-        game, record = self._game, self._record
-        for _ in range(3):
-            point = self._settled(tariff, start, "dlmp")
-            for _ in range(_DLMP_ROUNDS if self._is_small else 6):
-                tangent = self._tangent(point)
-                tariff = next_dlmp(game, self._dso, point, tangent.slopes(point.reaction.price).load)
-                if moved := not self._same_tariff(tariff, point):
-                    point = assess_response(game, self._dso, tariff, settle(game, tariff, tangent, self._precision))
-                    record.answer, record.regret = point, None
-                    record.log("dlmp", point)
-                else:
-                    break
-            checked = self._check(point)
-            self._choose([checked])
-            start, tariff = checked.regret.response, checked.point.reaction.tariff
-            if np.allclose(start.price, point.reaction.price, rtol=1e-4) or record.cycling:
-                break
-        if moved or not self._same_tariff(next_dlmp(game, self._dso, checked.point), checked.point, 100):
-            record.shortcoming = "the tariffs did not settle on the DLMPs of the load that they cause"
-
-    def optimal(self, start: Response) -> None:
-        flat = self._settled(self._dso.space.flat(), start, "flat")
-        tops: list[Point] = [flat]
-        checked: list[_Checked] = []
-        with self._game.budget.only(_SEARCH_TIME_SHARE):
+    def optimal(self) -> None:
+        record, smooth = self.record, self._stand_in(SMOOTH)
+        flat = self._first_answer(smooth, "flat")
+        with self.truth.game.budget.only(_SEARCH_TIME_SHARE):
             try:
-                # If operators cycle even here, a long search through their equilibria would mean little.
-                if self._is_small:
-                    checked.append(self._check(flat))
-                    tops[0] = checked[0].point
-                    self._choose(checked)
-                self._search(tops, thorough=not checked or checked[0].share <= self._tolerance)
+                self._multi_start(smooth, flat)
             except OutOfTime:
-                self._record.stop_early()
-        self._verify(tops, checked)
+                record.stop_early()
+        self.flat = self._on_truth(self._sharpened(flat, _stay)[1], _stay)
+        record.answer = top = self._finish(record.answer.point, self._climb)
+        # The flat tariff is there to compare with. Its small hills matter only beside those of a cycle.
+        record.flat = self._played(self.flat, replace(self.effort.in_play, most_creeps=int(bool(top.cycle))))
+        best = self._best_on_the_way(record.flat, top)
+        record.answer = top if best is top else self._checked(best.point)
 
-    def _same_tariff(self, tariff: Floats, point: Point, slack: float = 1) -> bool:
-        return bool(np.abs(tariff - point.reaction.tariff).max() < 3 * slack * self._precision * np.abs(tariff).max())
+    def fixed(self) -> None:
+        self.record.answer = self._finish(self._first_answer(self._stand_in(SMOOTH), "operators"), _stay)
 
-    def _settled(self, tariff: Floats, start: Response, stage: str) -> Point:
-        game = self._game
-        response = settle(game, tariff, Tangent(game, tariff, start), SETTLED if self._is_small else self._precision)
-        self._record.answer = point = assess_response(game, self._dso, tariff, response)
-        self._record.regret = None
-        self._record.log(stage, point)
+    def dlmp(self) -> None:
+        smooth = self._stand_in(SMOOTH)
+        point = self._clear(smooth, self._first_answer(smooth, "dlmp"), self.effort.steps)
+        self.record.answer = self._finish(point, self._clear)
+
+    def _stand_in(self, smoothing: float) -> Market:
+        game = self.truth.game.smoothed(self.start.response, smoothing, SEARCHED_PAIRS)
+        return replace(self.truth, game=game, borrows_tangents=False)
+
+    def _first_answer(self, market: Market, stage: str) -> Point:
+        point = market.answer(self.start.tariff, self.start)[0]
+        self.record.keep(stage, [point])
         return point
 
-    def _tangent(self, point: Point) -> Tangent:
-        assert point.reaction.response is not None
-        return Tangent(self._game, point.reaction.tariff, point.reaction.response)
-
-    def _search(self, tops: list[Point], *, thorough: bool) -> None:
-        """Add the tops of the DSO's hills to `tops`."""
-        space = self._dso.space
-        if not thorough:
-            self._most_steps, self._precision = 4, 1e-3
-        (best,) = self._climb_all([tops[0].reaction.tariff], self._tangent(tops[0]), tops)
-        n_rounds = int(np.clip(np.ceil(4 * self._means), 1, 20)) if thorough and self._effort > 0 else 0
-        n_predicted = int(np.clip(50 * self._effort * min(1, 30 / np.prod(space.shape)), 4, 2000))
-        n_true = int(np.clip(5 * self._means, 1, 50))
-        tried = [best.top.reaction.tariff]
-        for number in range(n_rounds):
-            if best.marginal_per_mw is None:
-                return
-            self._record.announce("choosing starts")
-            here, tangent = best.top.reaction, self._tangent(best.top)
-            supply = LinearSupply(here.load_mw, best.top.bill, best.marginal_per_mw)
-            market = PredictedMarket(self._dso.supplied_by(supply), tangent)
-            starts = block_starts(space) if number == 0 else neighbour_starts(space, here.tariff)
-            chosen: list[Floats] = []
-            for point in sorted(promising_tariffs(market, starts, n_predicted), key=lambda point: -point.merit):
-                if len(chosen) < n_true and not is_near(space, point.reaction.tariff, tried + chosen):
-                    chosen.append(point.reaction.tariff)
-            climbs = self._climb_all(chosen, tangent, tops)
-            tried += chosen + [found.top.reaction.tariff for found in climbs]
-            before, best = best, max([best, *climbs], key=lambda found: found.top.merit)
-            if number > 0 and best.top.merit < before.top.merit + self._precision * self._dso.money_scale:
+    def _multi_start(self, market: Market, flat: Point) -> None:
+        """Climb from the flat tariff, then from others, and hop from the best top for as long as that pays."""
+        self.record.announce("improving tariffs")
+        self._climb_from(market, [flat.tariff])
+        if not self.effort.hops or self.marginal_per_mw is None:
+            return
+        surveyed = surveyed_start(market, flat, self.marginal_per_mw)
+        self._climb_from(market, [surveyed, *scattered_starts(market.dso.space, self.effort.scattered_starts)])
+        for _ in range(self.effort.hops):
+            top = self.record.answer.point
+            if (tariff := hop(market, top, self.marginal_per_mw)) is not None:
+                self._climb_from(market, [tariff])
+            if self.record.answer.point is top:
                 return
 
-    def _climb_all(self, tariffs: list[Floats], tangent: Tangent, tops: list[Point]) -> list[Climb]:
-        game, record = self._game, self._record
-        record.announce("improving tariffs")
-        options = (self._most_steps, self._precision)
-        if self._executor is None:
-            outcomes = (_climb_from(game, self._dso, tangent, tariff, *options) for tariff in tariffs)
+    def _climb_from(self, market: Market, tariffs: list[Floats]) -> None:
+        """Keep the best top, if it beats the answer so far."""
+        tasks = [(market, self.record.answer.point, tariff, self.effort.steps) for tariff in tariffs]
+        if self.executor is None:
+            climbs = (_climb_alone(*task) for task in tasks)
         else:
-            futures = [
-                self._executor.submit(_climb_from, game, _own_copy(self._dso), tangent, tariff, *options)
-                for tariff in tariffs
-            ]
-            while wait(futures, timeout=0.2).not_done and not game.budget.interrupted:
+            futures = [self.executor.submit(_climb_alone, *task) for task in tasks]
+            while wait(futures, timeout=0.2).not_done and not market.game.budget.interrupted:
                 pass
-            outcomes = (future.result() for future in futures if not future.cancel() and future.done())
-        climbs = []
-        for found in outcomes:
-            game.demand.n_solves += found.n_solves
-            if found.points:
-                climbs.append(found)
-                if record.answer is None or found.top.merit > record.answer.merit:
-                    record.answer, record.regret = found.top, None
-                    for point in found.points:
-                        record.log("climb", point)
-                tops.append(found.top)
-        game.budget.check()
-        return climbs
+            climbs = (future.result() for future in futures if not future.cancel() and future.done())
+        for found in climbs:
+            self.record.solver_failed(found.failure)
+            if found.points and found.top.merit > self.record.answer.point.merit + market.least_gain:
+                self.record.keep("climb", found.points)
+                self.marginal_per_mw = found.marginal_per_mw
+            elif self.marginal_per_mw is None:
+                self.marginal_per_mw = found.marginal_per_mw
+        market.game.budget.check()
 
-    def _verify(self, tops: list[Point], checked: list[_Checked]) -> None:
-        """Check the best tops until no unchecked one could be chosen."""
-        space, slightly = self._dso.space, _SLIGHTLY * self._dso.money_scale
-        waiting = sorted(tops[len(checked) :], key=lambda point: -point.merit)
-        promised = max(point.merit for point in tops)
-        is_thorough = self._is_small and all(found.share <= self._tolerance for found in checked)
-        for _ in range(int(2 + self._effort) if is_thorough else 1):
-            if held := self._held(checked):
-                clean = [found.point.merit for found in held if found.share <= _TIGHT * self._tolerance]
-                least_merit = max([max(found.point.merit for found in held) - slightly, *clean])
-                waiting = [point for point in waiting if point.merit > least_merit]
-            if not waiting:
+    def _climb(self, market: Market, point: Point, most_steps: int) -> Point:
+        top = self._climb_on(market, point, most_steps)
+        # A stand-in for kinked drivers may rank the hills wrongly, so where the truth is cheap it is asked too.
+        hops = self.effort.hops * (market is self.truth and market.game.demand.has_kinks and most_steps > 0)
+        if hops and self.flat is not None:
+            top = max(top, self._climb_on(market, self.flat, most_steps, FIRST_RADIUS), key=lambda found: found.merit)
+        for _ in range(hops):
+            if self.marginal_per_mw is None or (tariff := hop(market, top, self.marginal_per_mw)) is None:
                 break
-            point = waiting.pop(0)
-            waiting = [other for other in waiting if not is_near(space, other.reaction.tariff, [point.reaction.tariff])]
-            checked.append(self._check(point))
-            self._choose(checked)
-        best = max((found.point for found in self._held(checked)), key=lambda point: point.merit, default=None)
-        if is_thorough and best is not None and best.merit < promised - slightly:
-            # The climbs followed equilibria that large deviations break. Go on from a true one, more slowly.
-            self._record.announce("improving tariffs, with checks")
-            market, found = WaryMarket(self._game, self._dso, self._tangent(best), 0.1 * self._tolerance), Climb([best])
-            climb(market, best.reaction.tariff, found, int(4 + 6 * self._effort), 100 * self._precision)
-            for point in found.points[:0:-1][:2]:
-                checked.append(self._check(point))
-                if checked[-1].share <= self._tolerance and checked[-1].point.merit > point.merit - slightly:
-                    break
-        self._choose(checked)
+            other, restlessness = market.answer(tariff, top)
+            if (
+                restlessness > market.precision
+                or (other := self._climb_on(market, other, most_steps)).merit < top.merit + market.least_gain
+            ):
+                break
+            top = other
+        self.record.keep("refine", [top] * (top is not point))
+        return top
 
-    def _held(self, checked: list[_Checked]) -> list[_Checked]:
-        return [found for found in checked if found.share <= self._tolerance]
+    def _climb_on(self, market: Market, point: Point, most_steps: int, radius: float = _WARM_RADIUS) -> Point:
+        found = Climb([point], self.marginal_per_mw)
+        climb(market, found, most_steps, radius)
+        self.record.solver_failed(found.failure)
+        self.marginal_per_mw = found.marginal_per_mw
+        return found.top
 
-    def _check(self, point: Point) -> _Checked:
-        """The point of least regret that best responses reach from here."""
-        game, tariff = self._game, point.reaction.tariff
-        self._record.announce("checking the equilibrium")
-        response = game.respond(point.reaction.price, near=point.reaction.response)
-        target = self._tolerance * (_TIGHT if self._is_small else 0.5)
-        least = None
-        try:
-            for regret in checked_points(game, tariff, response, target, self._effort, self._seed):
-                least = regret
-        except OutOfTime:
-            if least is None:
-                raise
-        assert least is not None
-        if least.response is response:
-            reaction = replace(point.reaction, load_mw=response.load_mw, response=response)
-            return _Checked(replace(point, reaction=reaction), least)
-        return _Checked(assess_response(game, self._dso, tariff, least.response), least)
+    def _clear(self, market: Market, point: Point, most_steps: int) -> Point:
+        return dlmp.clear(market, point, most_steps, self.record)
 
-    def _choose(self, checked: list[_Checked]) -> None:
-        held = self._held(checked)
-        bonus = _SLIGHTLY * self._dso.money_scale
-        if held:
-            # The flat tariff is checked first, and a cleaner answer is never preferred below it.
-            held = [found for found in held if found.point.merit >= held[0].point.merit]
-            chosen = max(held, key=lambda found: found.point.merit + bonus * (found.share <= _TIGHT * self._tolerance))
-        else:
-            chosen = min(checked, key=lambda found: found.share)
-        self._record.answer, self._record.regret, self._record.cycling = chosen.point, chosen.regret, not held
+    def _finish(self, point: Point, improve: Improve) -> Outcome:
+        """Carry a point of the smooth stand-in over to the true model, and check it there."""
+        stand_in, point = self._sharpened(point, improve)
+        self.record.answer = outcome = self._checked(self._on_truth(point, improve))
+        # The true loads may differ from the stand-in's. Where they break a limit, the DSO aims anew for them.
+        for _ in range(self.effort.repairs * (improve is not _stay)):
+            if outcome.violation_mwh <= max(2 * point.bill.violation_mwh, 1e-6):
+                break
+            corrected = replace(stand_in, offset_mw=outcome.heaviest_mw - point.response.load_mw)
+            point = improve(corrected, corrected.answer(point.tariff, point)[0], self.effort.steps)
+            self.record.answer = outcome = max(outcome, self._checked(self._on_truth(point, improve)), key=_sure_merit)
+        return outcome
+
+    def _sharpened(self, point: Point, improve: Improve) -> tuple[Market, Point]:
+        stand_in = self._stand_in(SHARP)
+        if self.truth.borrows_tangents:
+            point = improve(stand_in, stand_in.answer(point.tariff, point)[0], self.effort.steps)
+        return stand_in, point
+
+    def _on_truth(self, guess: Point, improve: Improve) -> Point:
+        self.record.announce("settling on the true model")
+        point, restlessness = self.truth.answer(guess.tariff, guess)
+        if restlessness <= NEARLY_AT_REST:
+            return improve(self.truth, point, self.effort.true_steps)
+        # Newton's method has lost itself among the kinks, and the stand-in's prices are the better guess.
+        return self.truth.at_prices(guess.tariff, guess.response.price, point)
+
+    def _played(self, point: Point, looks: Looks, regret: Regret | None = None) -> Outcome:
+        truth, tariff = self.truth, point.tariff
+        responses, is_cycle = play(
+            truth.game, tariff, point.response, regret, self.tolerance, looks, self.effort.rounds, self.seed
+        )
+        points = [
+            point if moved is point.response else truth.dispatched(tariff, moved, point.bill) for moved in responses
+        ]
+        if is_cycle:
+            return Outcome(point, points)
+        is_exact = points[0] is point or truth.game.demand.has_kinks
+        return Outcome(points[0] if is_exact else truth.answer(tariff, points[0])[0])
+
+    def _checked(self, point: Point) -> Outcome:
+        """Every point that may be returned gets a fresh search. Where that finds a gain, operators play on."""
+        truth, promised_merit = self.truth, point.merit
+        tried: list[tuple[Point, Regret]] = []
+        cycle: list[Point] = []
+        for _ in range(self.effort.checks):
+            self.record.announce("checking the equilibrium")
+            regret = measure_regret(truth.game, point.tariff, point.response, self.effort.in_check, self.seed)
+            if regret.share.max() <= self.tolerance:
+                return Outcome(point, [], regret, promised_merit)
+            tried.append((point, regret))
+            if cycle:
+                break
+            self.record.announce("following best responses")
+            outcome = self._played(point, self.effort.in_play, regret)
+            point, cycle = outcome.point, outcome.cycle
+            if cycle and truth.borrows_tangents:
+                break
+            if cycle:  # its middle has less regret, and may even be within the tolerance
+                point = truth.at_prices(point.tariff, np.mean([moved.response.price for moved in cycle], axis=0), point)
+        cycle = cycle or [point, *(left for left, _ in tried)]
+        point, regret = min(tried, key=lambda pair: pair[1].share.max())
+        return Outcome(point, cycle, regret, promised_merit)
+
+    def _best_on_the_way(self, flat: Outcome, top: Outcome) -> Outcome:
+        """Where operators leave the equilibrium that the climb followed, a tariff part of the way may still hold."""
+        best, near, far = max(top, flat, key=_sure_merit), 0.0, 1.0
+        lost, promised = (top.promised_merit - outcome.sure_merit for outcome in (top, flat))
+        if flat.cycle or lost <= max(0.2 * promised, self.truth.least_gain):
+            return best
+        stand_in = self._stand_in(SHARP)
+        for _ in range(self.effort.repairs):
+            share = (near + far) / 2
+            tariff = flat.point.tariff + share * (top.point.tariff - flat.point.tariff)
+            trial = self._played(self._on_truth(stand_in.answer(tariff, flat.point)[0], _stay), self.effort.in_play)
+            near, far = (share, far) if trial.sure_merit > best.sure_merit else (near, share)
+            best = max(best, trial, key=_sure_merit)
+        return best
 
 
-def _own_copy(dso: Dso) -> Dso:
-    return dso.supplied_by(copy.copy(dso.supply))
+def _sure_merit(outcome: Outcome) -> float:
+    return outcome.sure_merit
 
 
-def _climb_from(game: Game, dso: Dso, tangent: Tangent, tariff: Floats, most_steps: int, precision: float) -> Climb:
-    """One start, on its own copy of the traffic, so that it ends the same wherever it runs."""
-    game, found = game.fork(), Climb()
+def _stay(market: Market, point: Point, most_steps: int) -> Point:
+    return point
+
+
+def _climb_alone(market: Market, near: Point, tariff: Floats, most_steps: int) -> Climb:
+    """One start, on its own copy of the stand-in, so that it ends the same wherever it runs."""
+    market, found = replace(market, game=market.game.fork()), Climb([])
     with contextlib.suppress(OutOfTime), threadpool_limits(1):
-        climb(TrueMarket(game, dso, tangent), tariff, found, most_steps, precision)
-    found.n_solves = game.demand.n_solves
+        found.points.append(near if np.array_equal(tariff, near.tariff) else market.answer(tariff, near)[0])
+        climb(market, found, most_steps)
     return found

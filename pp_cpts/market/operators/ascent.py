@@ -7,6 +7,7 @@ gradients met on both sides lets a step follow the ridge, and a known curvature 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import clarabel
 import numpy as np
@@ -22,14 +23,15 @@ def ascend(
     start: Floats,
     low: Floats,
     high: Floats,
-    curvature: Floats,
+    blocks: list[Floats],
     least_gain: float,
     most_evaluations: int,
 ) -> None:
-    """Climb until a step promises less than `least_gain`. `curvature` estimates minus the Hessian.
+    """Climb until a step promises less than `least_gain`. `blocks` estimate the diagonal blocks of minus the Hessian.
 
     `evaluate` returns the value and the gradient, and is left to remember the best point.
     """
+    curvature = sparse.csr_array(sparse.block_diag(blocks))
     cuts = [(start, *evaluate(start))]
     centre, centre_value, stiffness = start, cuts[0][1], 1.0
     for _ in range(most_evaluations - 1):
@@ -54,21 +56,22 @@ def ascend(
         cuts.append((trial, value, gradient))
 
 
-def _best_step(slopes: Floats, errors: Floats, curvature: Floats, down: Floats, up: Floats) -> tuple[Floats, float]:
+def _best_step(slopes: Floats, errors: Floats, curvature: Any, down: Floats, up: Floats) -> tuple[Floats, float]:
     """Maximise min(errors + slopes @ step) - step' curvature step / 2 for down <= step <= up."""
     size = len(down)
     unit = max((up - down).max(), 1e-12)
     money = max(curvature.diagonal().mean() * unit**2, 1e-12) * 1e-3
-    quadratic = np.zeros((size + 1, size + 1))
-    quadratic[:size, :size] = np.triu(curvature) * unit**2 / money
-    box = np.eye(size, size + 1)
-    rows = np.vstack([np.column_stack([-slopes * unit / money, np.ones(len(errors))]), box, -box])
+    quadratic = sparse.csc_matrix(sparse.triu(curvature) * (unit**2 / money))
+    quadratic.resize(size + 1, size + 1)
+    cuts = np.column_stack([-slopes * unit / money, np.ones(len(errors))])
+    box = (np.repeat([1.0, -1.0], size), np.tile(np.arange(size), 2), np.arange(2 * size + 1))
+    rows = sparse.vstack([sparse.csr_matrix(cuts), sparse.csr_matrix(box, (2 * size, size + 1))])
     bounds = np.concatenate([errors / money, up / unit, -down / unit])
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     # A few dozen of these per best response; going through cvxpy would cost more than the traffic.
     solution = clarabel.DefaultSolver(
-        sparse.csc_matrix(quadratic),
+        quadratic,
         -np.eye(1, size + 1, size)[0],
         sparse.csc_matrix(rows),
         bounds,

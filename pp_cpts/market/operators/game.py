@@ -3,62 +3,74 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pp_cpts._budget import Budget
-from pp_cpts._checks import Bools, Floats
-from pp_cpts.elements.evcs import Stations
-from pp_cpts.market.demand import DemandModel, Response
+from pp_cpts._checks import Bools, Floats, Ints
+from pp_cpts.market.demand import Response, Sales
 
 GAMES = ("competitive", "cooperative")
 ALLIANCE = "alliance"
-TIGHT_GAP = 1e-10
-SMALL_WORK = 3  # per solve; below it, precision is cheap
+GAP, TIGHT_GAP = 1e-8, 1e-10  # of the traffic, within a search and for a result
+SMOOTH, SHARP = 0.06, 0.02  # the smoothing of stand-ins, as shares of the price span
+_PRICES_PER_WINDOW = 150  # matrices couple the periods of one window, and their cost grows with the cube of this
 
 
 @dataclass(frozen=True)
 class Game:
-    demand: DemandModel
-    players: dict[str, Bools]  # the prices that each sets, period x station
+    """Arrays are period x station."""
+
+    demand: Any  # a Traffic, or its stand-in
+    players: list[str]
+    owner: Ints  # by station, a position in `players`
     low: Floats
     high: Floats
     period_h: float
+    energy_mwh: float  # of a mean charge
     budget: Budget
 
-    @property
+    @cached_property
     def price_span(self) -> float:
         """The scale on which prices move."""
         return float(max((self.high - self.low).max(), 1e-3 * self.high.max(), 1e-9))
 
+    @cached_property
+    def windows(self) -> list[slice]:
+        n_periods = len(self.low)
+        edges = np.linspace(0, n_periods, min(-(-self.low.size // _PRICES_PER_WINDOW), n_periods) + 1).astype(int)
+        return [slice(first, end) for first, end in zip(edges, edges[1:])]
+
+    @property
+    def owned(self) -> list[Bools]:
+        """For each player, the prices that it sets."""
+        return [np.broadcast_to(self.owner == player, self.low.shape) for player in range(len(self.players))]
+
     def fork(self) -> Game:
         return replace(self, demand=self.demand.fork())
 
-    def respond(self, price: Floats, gap: float = TIGHT_GAP, near: Response | None = None) -> Response:
+    def smoothed(self, at: Response, share: float, most_pairs: int) -> Game:
+        """The game on a stand-in whose drivers do not tell apart prices within this share of the span."""
+        return replace(self, demand=self.demand.stand_in(at, share * self.price_span * self.energy_mwh, most_pairs))
+
+    def respond(self, price: Floats, gap: float = GAP, near: Response | None = None) -> Response:
         self.budget.check()
         response = self.demand.respond(price, gap, near, self.budget)
         self.budget.check()  # a solve that was cut short is no equilibrium
         return response
 
-    def profit(self, own: Bools, tariff: Floats, price: Floats, load_mw: Floats) -> float:
-        return float(self.period_h * ((price - tariff) * load_mw)[own].sum())
+    def earnings(self, tariff: Floats, response: Sales) -> Floats:
+        """Each station's profit in each period."""
+        return self.period_h * (response.price - tariff) * response.load_mw
 
-    def profits(self, tariff: Floats, response: Response) -> Floats:
-        return np.array([self.profit(own, tariff, response.price, response.load_mw) for own in self.players.values()])
+    def profits(self, tariff: Floats, response: Sales) -> Floats:
+        return np.bincount(self.owner, self.earnings(tariff, response).sum(axis=0)).astype(float)
 
     def profit_gradient(self, own: Bools, tariff: Floats, response: Response) -> Floats:
         """With respect to all prices, the rivals' too."""
         return self.period_h * (response.load_mw * own + response.price_gradient((response.price - tariff) * own))
 
-
-def operators_of(stations: Stations, n_periods: int) -> dict[str, Bools]:
-    operator = np.tile(stations.table["operator"].to_numpy(), (n_periods, 1))
-    return {name: operator == name for name in stations.table["operator"].unique()}
-
-
-def build_game(
-    demand: DemandModel, stations: Stations, n_periods: int, period_h: float, game: str, budget: Budget
-) -> Game:
-    low, high = (np.tile(stations[f"{side}_price_per_mwh"], (n_periods, 1)) for side in ("min", "max"))
-    players = operators_of(stations, n_periods) if game == "competitive" else {ALLIANCE: np.ones(low.shape, bool)}
-    return Game(demand, players, low, high, period_h, budget)
+    def first_guess(self, tariff: Floats) -> Floats:
+        return (np.clip(tariff, self.low, self.high) + self.high) / 2

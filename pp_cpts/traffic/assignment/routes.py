@@ -79,6 +79,15 @@ def load_arcs(routes: Routes, trip_vph: Floats, n_arcs: int) -> Floats:
 
 
 @kernel
+def route_sums(routes: Routes, arc_value: Floats, wanted: Ints) -> Floats:
+    total = np.zeros(len(wanted))
+    for row in range(len(wanted)):
+        for entry in range(routes.first_arc[wanted[row]], routes.first_arc[wanted[row] + 1]):
+            total[row] += arc_value[routes.arcs[entry]]
+    return total
+
+
+@kernel
 def sum_over_trips(routes: Routes, arc_value: Floats, wanted: np.ndarray) -> Floats:
     """The transpose of `load_arcs`: each wanted trip's mean of the values along its routes."""
     info, share, first_arc, arcs = routes

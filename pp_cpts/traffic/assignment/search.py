@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pp_cpts._checks import Floats, Ints
-from pp_cpts.traffic.assignment.paths import Forest, Graph, grow_forest
 from pp_cpts.traffic.assignment.problem import Layout, Travel
 from pp_cpts.traffic.assignment.routes import Routes, allocate, arc_hash, trimmed
 from pp_cpts.traffic.kernel import enlarged, inlined, kernel
+from pp_cpts.traffic.paths import Forest, Graph, grow_forest
 
 _ROUNDING = 1e-14  # relative; a smaller saving is noise
 
@@ -33,6 +33,7 @@ class Costs(NamedTuple):
 class Found(NamedTuple):
     routes: Routes
     excess: float  # vehicle-minutes above the cheapest options
+    ev_excess: float  # the part of the trips that charge
     least: float  # vehicle-minutes on the cheapest options
 
 
@@ -55,9 +56,9 @@ def stop_minutes(layout: Layout, travel: Travel, arc_min: Floats, forest: Forest
 
 
 @inlined
-def window(layout: Layout, trip: Any) -> range:
+def window(layout: Layout, trip: Any, vehicle: Any) -> range:
     """The departure periods that (A4) allows."""
-    return range(max(trip.period - layout.max_shift, 0), min(trip.period + layout.max_shift + 1, layout.n_periods))
+    return range(max(trip.period - vehicle.max_shift, 0), min(trip.period + vehicle.max_shift + 1, layout.n_periods))
 
 
 @inlined
@@ -146,13 +147,13 @@ def _cheapest_options(
     option_period: Ints,
 ) -> int:
     """Fill in the best period and its cost for each station, or once for gasoline. Return how many."""
-    n_options = layout.n_stations if trip.vehicle > 0 else 1
+    n_options = layout.n_stations if vehicle.charges else 1
     for option in range(n_options):
         option_min[option] = np.inf
-    for period in window(layout, trip):
+    for period in window(layout, trip, vehicle):
         row, shift_min = vehicle.first_tree + period, shift_minutes(layout, trip, vehicle, period)
         for option in range(n_options):
-            if trip.vehicle > 0:
+            if vehicle.charges:
                 minutes = stop_min[trip.vehicle, period, option] + onward_min[row, trip.destination, option]
             else:
                 minutes = origin_min[row, trip.destination]
@@ -172,11 +173,11 @@ def _search_trips(
     new: Routes,
     span: tuple[int, int, int, int],
     trip_min: Floats,
-) -> tuple[int, int, int, float]:
+) -> tuple[int, int, int, float, float]:
     """Carry trips of one origin from `old` to `new` until they are done or `new` is full.
 
     `span` is the first trip, the end of the trips, and the next route of `old` and of `new`. Returns
-    the first trip not done, the two next routes, and the excess cost.
+    the first trip not done, the two next routes, and the excess cost of all trips and of those that charge.
     """
     trip_index, end_trip, old_route, new_route = span
     old_info, old_share, old_first, old_arcs = old
@@ -188,7 +189,7 @@ def _search_trips(
     option_min, held_min, option_period = np.empty(n_slots), np.empty(n_slots), np.empty(n_slots, np.int64)
     n_new_at_most = n_slots if layout.logit else 1
     longest_route = 2 * len(graph.through) + 3
-    excess = 0.0
+    excess = ev_excess = 0.0
     while trip_index < end_trip:
         end_old = old_route
         while end_old < len(old_info) and old_info[end_old].trip == trip_index:
@@ -200,10 +201,11 @@ def _search_trips(
             break
 
         trip = trips[trip_index]
+        vehicle = vehicles[trip.vehicle]
         n_options = _cheapest_options(
-            layout, trip, vehicles[trip.vehicle], origin_min, stop_min, onward_min, option_min, option_period
+            layout, trip, vehicle, origin_min, stop_min, onward_min, option_min, option_period
         )
-        by_station = layout.logit and trip.vehicle > 0
+        by_station = layout.logit and vehicle.charges
         best = 0
         for option in range(n_options):
             held_min[option] = np.inf
@@ -222,7 +224,8 @@ def _search_trips(
                 new_arcs[end] = old_arcs[entry]
                 end += np.uint64(1)
             if old_share[route] > 0.0:
-                excess += vph * old_share[route] * max(minutes - least_min, 0.0)
+                above = vph * old_share[route] * max(minutes - least_min, 0.0)
+                excess, ev_excess = excess + above, ev_excess + above * vehicle.charges
                 dearest_min = max(dearest_min, minutes)
             elif minutes > least_min + costs.keep_within_min:
                 continue
@@ -236,12 +239,12 @@ def _search_trips(
         for option in range(0 if by_station else best, n_options if by_station else best + 1):
             minutes = option_min[option] + _ROUNDING * abs(option_min[option])
             if minutes < held_min[option] and (minutes < dearest_min or option == best):
-                chosen = (trip_index, option_period[option], option if trip.vehicle > 0 else -1)
+                chosen = (trip_index, option_period[option], option if vehicle.charges else -1)
                 write_route(graph, layout, travel, origin_link, costs.onward_link, chosen, new, new_route)
                 new_share[new_route] = 1.0 if unloaded else 0.0
                 new_route += 1
         trip_index, old_route = trip_index + 1, end_old
-    return trip_index, old_route, new_route, excess
+    return trip_index, old_route, new_route, excess, ev_excess
 
 
 @kernel
@@ -271,7 +274,7 @@ def search_block(
     spare_arcs = (spare_routes if layout.logit else 1) * (2 * len(graph.through) + 3)
     n_old_arcs = np.int64(old.first_arc[end_old] - old.first_arc[old_route])
     new = allocate(end_old - old_route + end_trip - first_trip + spare_routes, 2 * n_old_arcs + spare_arcs)
-    new_route, excess, least = 0, 0.0, 0.0
+    new_route, excess, ev_excess, least = 0, 0.0, 0.0, 0.0
     for origin in range(origins[0], origins[1]):
         forest = grow_forest(
             graph, costs.tree_min, travel.origin_node[origin : origin + 1], orders[origin : origin + 1]
@@ -279,10 +282,10 @@ def search_block(
         trip, end = travel.first_trip[origin], travel.first_trip[origin + 1]
         while True:
             span = (trip, end, old_route, new_route)
-            trip, old_route, new_route, more_excess = _search_trips(
+            trip, old_route, new_route, more_excess, more_ev_excess = _search_trips(
                 graph, layout, travel, costs, forest, old, new, span, trip_min
             )
-            excess += more_excess
+            excess, ev_excess = excess + more_excess, ev_excess + more_ev_excess
             if trip == end:
                 break
             new = with_room(new, new_route, spare_routes + new_route // 8, spare_arcs + len(new.arcs) // 8)
@@ -290,4 +293,4 @@ def search_block(
                 spare_routes, spare_arcs = 2 * spare_routes, 2 * spare_arcs
     for trip in range(first_trip, end_trip):
         least += costs.trip_vph[trip] * abs(trip_min[trip])
-    return Found(trimmed(new, new_route), excess, least)
+    return Found(trimmed(new, new_route), excess, ev_excess, least)

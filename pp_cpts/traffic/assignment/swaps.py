@@ -33,11 +33,12 @@ class Swaps(NamedTuple):
 
 
 @kernel
-def _list_members(routes: Routes, trip_vph: Floats, n_choices: int, used_only: bool) -> np.ndarray:
+def _list_members(routes: Routes, trip_vph: Floats, n_choices: int, used_only: bool, between: bool) -> np.ndarray:
     """Pair each route with its trip's most used one.
 
     Under logit, only the most used route of each of the `n_choices` stations is paired so, and the
     station's other routes with that one. A swap between them then avoids the steep logit terms.
+    Without `between`, the stations are not paired with each other.
     """
     info, share = routes.info, routes.share
     members = np.empty(len(info), MEMBER)
@@ -58,7 +59,7 @@ def _list_members(routes: Routes, trip_vph: Floats, n_choices: int, used_only: b
             if route != main and trip_vph[info[first].trip] > 0.0 and (share[route] > 0.0 or not used_only):
                 leader = station_main[info[route].station] if nested else route
                 members[n_members].route, members[n_members].main = route, main if leader == route else leader
-                n_members += 1
+                n_members += between or not nested or leader != route
         first = end
     return members[:n_members]
 
@@ -94,10 +95,10 @@ def _group_members(members: np.ndarray, info: np.ndarray) -> tuple[Ints, Floats]
 
 @kernel
 def find_swaps(
-    routes: Routes, trip_vph: Floats, n_arcs: int, n_choices: int, used_only: bool
+    routes: Routes, trip_vph: Floats, n_arcs: int, n_choices: int, used_only: bool, between: bool
 ) -> tuple[Swaps, np.ndarray]:
     """The swaps between the routes of trips that have vehicles, and their members."""
-    members = _list_members(routes, trip_vph, n_choices, used_only)
+    members = _list_members(routes, trip_vph, n_choices, used_only, between)
     example, fixed_min = _group_members(members, routes.info)
     first_arc, route_arcs = routes.first_arc, routes.arcs
     first_entry = np.zeros(len(example) + 1, np.uint64)

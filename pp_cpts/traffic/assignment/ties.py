@@ -12,8 +12,6 @@ from typing import Any
 import numpy as np
 
 from pp_cpts._checks import Bools, Floats, Ints
-from pp_cpts.traffic.assignment.curves import CONSTANT
-from pp_cpts.traffic.assignment.paths import Forest, Graph, grow_forest
 from pp_cpts.traffic.assignment.problem import Layout, Travel
 from pp_cpts.traffic.assignment.routes import Routes, allocate, joined, trimmed
 from pp_cpts.traffic.assignment.search import (
@@ -29,7 +27,9 @@ from pp_cpts.traffic.assignment.search import (
 )
 from pp_cpts.traffic.assignment.solver import Assignment
 from pp_cpts.traffic.assignment.swaps import Swaps, find_swaps
+from pp_cpts.traffic.curves import CONSTANT
 from pp_cpts.traffic.kernel import in_parallel, kernel
+from pp_cpts.traffic.paths import Forest, Graph, grow_forest
 
 
 def spanning_swaps(state: Assignment) -> Swaps:
@@ -42,7 +42,7 @@ def spanning_swaps(state: Assignment) -> Swaps:
     onward_ends = np.zeros(costs.onward_link.shape, dtype=bool)
     parts = in_parallel(
         lambda origins: _ties_from_origins(
-            problem.graph,
+            problem.inputs.graph,
             problem.layout,
             problem.travel,
             costs,
@@ -58,7 +58,7 @@ def spanning_swaps(state: Assignment) -> Swaps:
     parts.append(
         trimmed(
             *_add_cycles(
-                problem.graph,
+                problem.inputs.graph,
                 problem.layout,
                 costs.tree_min,
                 onward,
@@ -78,7 +78,7 @@ def spanning_swaps(state: Assignment) -> Swaps:
     routes.info["fixed_min"] = 0.0
     routes.share[n_held:] = 0.5
     trip_vph = np.append(state.trip_vph, np.ones(n_pairs))
-    return find_swaps(routes, trip_vph, len(state.flow), problem.n_choices, True)[0]
+    return find_swaps(routes, trip_vph, len(state.flow), problem.n_choices, True, True)[0]
 
 
 @kernel
@@ -169,9 +169,10 @@ def _tied_options(
             end += 1
         if trip_vph[index] == 0.0:
             continue
-        vehicle, electric = vehicles[trip.vehicle], trip.vehicle > 0
+        vehicle = vehicles[trip.vehicle]
+        electric = vehicle.charges
         n_options = layout.n_stations if electric else 1
-        for period in window(layout, trip):
+        for period in window(layout, trip, vehicle):
             row = vehicle.first_tree + period
             for option in range(n_options):
                 minutes = shift_minutes(layout, trip, vehicle, period)
@@ -183,7 +184,7 @@ def _tied_options(
                 option_min[period, option] = minutes
         used: Any = (index, np.int64(info[main].period), np.int64(info[main].station))
         tied_min = option_min[used[1], max(used[2], 0)] + tolerance_min
-        for period in window(layout, trip):
+        for period in window(layout, trip, vehicle):
             for option in range(n_options):
                 if option_min[period, option] > tied_min:
                     continue

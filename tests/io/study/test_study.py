@@ -115,7 +115,7 @@ def test_stations_are_added_removed_and_snapped_in_their_table(tmp_path):
         ("study.toml", "[run]", "[run]\nperiod_h = 2", r"Move it under \[demand\]"),
         ("study.toml", "period_h = 1", "period_h = 0,5", "decimals need a point"),
         ("study.toml", "period_h = 1", "period_h = -1", r"line \d+: period_h is -1"),
-        ("study.toml", "format_version = 1", "format_version = 2", "Upgrade"),
+        ("study.toml", "format_version = 2", "format_version = 3", "Upgrade"),
         ("links.csv", "west,north", "west,nort", "links.csv, row 2, column to_node.*Did you mean 'north'"),
         ("stations.csv", "mall,Volt,5", "mall,Volt,55", "stations.csv, row 2.*bus 55"),
         ("stations.csv", "queue_factor", "queuefactor", "Did you mean 'queue_factor'"),
@@ -194,10 +194,49 @@ def test_names_never_become_formulas_in_exported_tables(tmp_path, town):
     assert (cell.data_type, cell.value) == ("s", "'=1+1")
 
 
-def test_files_of_format_1_still_open(tmp_path):
-    shutil.copytree(STORED, tmp_path / "stored")
+@pytest.mark.parametrize("version", [1, 2])
+def test_files_of_every_format_still_open(tmp_path, version):
+    shutil.copytree(STORED.with_name(f"format_{version}"), tmp_path / "stored")
     result, (net, road) = pp_cpts.load_result(tmp_path / "stored"), load_study(tmp_path / "stored" / "input")
     np.testing.assert_allclose(
         pp_cpts.run_traffic_assignment(road, net, result.price).load_mw, result.load_mw, atol=1e-6
     )
     assert pp_cpts.run_soc_opf(net, result.load_mw).cost == pytest.approx(result.grid.cost)
+    assert result.status == "converged"
+    pp_cpts.save_result(tmp_path / "again", result, net, road)
+    pp_cpts.write_report(tmp_path / "report.html", net, road, result, compare=False)
+    assert "Who gains" in (tmp_path / "report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("reason", "status"),
+    [
+        ("no pure equilibrium was found. At the point of least regret", "no_equilibrium"),
+        ("the run returns its best point so far, because it was interrupted", "stopped"),
+        ("this tariff overloads the grid", "limits_broken"),
+        ("the tariffs did not settle on the DLMPs of the load that they cause", "stop_rule_missed"),
+    ],
+)
+def test_a_result_of_format_1_gets_its_status_from_its_message(tmp_path, reason, status):
+    document = json.loads((STORED / "result.json").read_text())
+    document["result"]["value"] |= {"converged": False, "messages": [f"Not converged: {reason}."]}
+    (tmp_path / "result.json").write_text(json.dumps(document))
+    assert pp_cpts.load_result(tmp_path).status == status
+
+
+def test_a_choice_ranges_and_chargers_survive_a_study_folder(tmp_path):
+    net, road = systems.choosing_town()
+    save_study(tmp_path, net, road)
+    loaded_net, loaded_road = load_study(tmp_path)
+    assert loaded_net.evcs.equals(net.evcs)
+    before, after = (pp_cpts.run_traffic_assignment(*study) for study in ((road, net), (loaded_road, loaded_net)))
+    np.testing.assert_allclose(after.class_load_mw, before.class_load_mw, atol=1e-7)
+
+
+def test_chargers_stand_in_for_the_capacity_in_a_table(tmp_path, town):
+    save_study(tmp_path, *town)
+    (tmp_path / "stations.csv").write_text("name,operator,bus,road_node,n_chargers\nmall,Volt,5,north,6\n")
+    assert load_study(tmp_path)[0].evcs["capacity_vph"].tolist() == [12]
+    edit(tmp_path / "stations.csv", ",6", ",2.5")
+    with pytest.raises(pp_cpts.InputError, match="n_chargers"):
+        load_study(tmp_path)

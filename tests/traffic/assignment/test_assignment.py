@@ -182,12 +182,13 @@ def test_a_warm_start_needs_fewer_searches_for_the_same_loads(paper):
 
 
 def test_results_do_not_depend_on_the_thread_count(monkeypatch):
+    monkeypatch.setattr("pp_cpts.traffic.assignment.problem._WORK_PER_BLOCK", 50_000)
     net, road = pp_cpts.networks.synthetic_city(225, 500, 8, 2, 6)
     results = []
     for threads in ("1", "3"):
         monkeypatch.setenv("NUMBA_NUM_THREADS", threads)
         results.append(run_traffic_assignment(road, net, gap=1e-11))
-    assert len(results[0]._state.problem.blocks) > 1
+    assert len(results[0]._equilibrium.state.problem.blocks) > 1
     assert results[0].links.equals(results[1].links)
     assert results[0].elasticity().equals(results[1].elasticity())
 

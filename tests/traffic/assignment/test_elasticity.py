@@ -5,8 +5,8 @@ import pytest
 
 import pp_cpts
 from pp_cpts.elements.evcs import read_stations
-from pp_cpts.traffic.assignment.problem import build_problem
-from pp_cpts.traffic.choice.cheapest import Drivers
+from pp_cpts.traffic.drivers import drivers_of
+from pp_cpts.traffic.inputs import read_traffic_inputs
 from tests import systems
 from tests.traffic.assignment.test_assignment import TWO_CLASSES
 
@@ -81,7 +81,7 @@ def test_tied_links_and_stations_enter_the_span():
     pp_cpts.set_demand(road, systems.trips(("A", "join", 0, 50), ("B", "join", 0, 50)))
     price = pd.DataFrame([[200.0, 200]], columns=["s0", "s1"])
     result = pp_cpts.run_traffic_assignment(road, net, price, gap=1e-13)
-    state, routes = result._state, result._state.routes
+    state, routes = result._equilibrium.state, result._equilibrium.state.routes
     n_links = len(road.edges)
     link_of = [
         next(arc for arc in routes.arcs[first:end] if arc < n_links and state.slope[arc] > 0)
@@ -136,11 +136,12 @@ def test_products_equal_the_matrix(paper):
 )
 def test_second_derivatives_and_the_surplus_gradient(demand):
     net, road, price = systems.random_system(3, n_periods=2, **demand)
-    drivers, price = Drivers(build_problem(road, read_stations(net))), price.to_numpy()
+    drivers, price = drivers_of(read_traffic_inputs(road, read_stations(net))), price.to_numpy()
     direction, weight = np.random.default_rng(1).normal(size=(2, *price.shape))
     here, up, down = (drivers.respond(price + step * direction, 1e-13) for step in (0, STEP, -STEP))
     bend = (up.price_gradient(weight) - down.price_gradient(weight)).ravel() / (2 * STEP)
-    np.testing.assert_allclose(here.derivatives([weight])[1][0] @ direction.ravel(), bend, atol=1e-7)
+    ((_, hessian),) = here.derivatives(weight, np.zeros(price.shape[1], int), [slice(0, 2)])
+    np.testing.assert_allclose(hessian @ direction.ravel(), bend, atol=1e-7)
     assert (here.surplus_gradient() * direction).sum() == pytest.approx(
         (up.surplus - down.surplus) / (2 * STEP), abs=1e-4
     )

@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 
 from pp_cpts._checks import Floats
+from pp_cpts.elements.evcs import Stations
+from pp_cpts.road.links import Links
 from pp_cpts.traffic.kernel import inlined, kernel
 
-CONSTANT, BPR, DAVIDSON, LOGARITHM = range(4)
+CONSTANT, BPR, QUEUE, LOGARITHM = range(4)
 TANGENT_FROM = 0.95  # share of a station's capacity above which its time continues along the tangent
 
 # cost = free_min + scale_min * shape((flow + base_vph) * per_capacity)
@@ -31,6 +33,30 @@ CURVE = np.dtype(
 _LEAST_SATURATION = 1e-12  # keeps slopes finite for powers below 1
 
 
+def link_curves(links: Links) -> np.ndarray:
+    """By period and link: the BPR function."""
+    values = {name: array.ravel() for name, array in links.values.items()}
+    free_min, power = values["free_flow_min"], values["bpr_power"]
+    curves = np.zeros(len(free_min), CURVE)
+    curves["free_min"] = free_min * (1 + values["bpr_b"] * (power == 0))
+    curves["per_capacity"] = 1 / values["capacity_vph"]
+    curves["scale_min"] = free_min * values["bpr_b"] * (power > 0) * (curves["per_capacity"] > 0)
+    curves["power"], curves["base_vph"] = power, values["base_flow_vph"]
+    curves["kind"] = np.where(curves["scale_min"] > 0, BPR, CONSTANT)
+    return curves
+
+
+def queue_curves(stations: Stations, n_periods: int) -> np.ndarray:
+    """By period and station: Sakasegawa's wait for n chargers, which for one is Davidson's function."""
+    curves = np.zeros(len(stations), CURVE)
+    curves["free_min"] = stations["charging_time_min"]
+    curves["scale_min"] = stations["charging_time_min"] * stations["queue_factor"] / stations["n_chargers"]
+    curves["power"] = np.sqrt(2 * (stations["n_chargers"] + 1)) - 1
+    curves["per_capacity"] = 1 / stations["capacity_vph"]
+    curves["kind"] = QUEUE
+    return np.tile(curves, n_periods)
+
+
 @inlined
 def _saturation(curve: Any, flow: float) -> float:
     return max((max(flow, 0.0) + curve.base_vph) * curve.per_capacity, _LEAST_SATURATION)
@@ -44,10 +70,11 @@ def cost_and_slope(curve: Any, flow: float) -> tuple[float, float]:
     if curve.kind == BPR:
         lower_power = saturation**3 if curve.power == 4.0 else saturation ** (curve.power - 1.0)
         shape, rise = lower_power * saturation, lower_power * curve.power
-    elif curve.kind == DAVIDSON:
+    elif curve.kind == QUEUE:
         touch = min(saturation, TANGENT_FROM)
-        rise = 1.0 / (1.0 - touch) ** 2
-        shape = touch / (1.0 - touch) + rise * (saturation - touch)
+        shape = (touch if curve.power == 1.0 else touch**curve.power) / (1.0 - touch)
+        rise = shape * (curve.power / touch + 1.0 / (1.0 - touch))
+        shape += rise * (saturation - touch)
     else:
         shape, rise = math.log(saturation), 1.0 / saturation
     return curve.free_min + curve.scale_min * shape, curve.scale_min * rise * curve.per_capacity
@@ -71,8 +98,11 @@ def curvatures(curves: np.ndarray, flow: Floats) -> Floats:
         slope = cost_and_slope(curve, flow[arc])[1] * curve.per_capacity
         if curve.kind == BPR:
             curvature[arc] = slope * (curve.power - 1.0) / saturation
-        elif curve.kind == DAVIDSON and saturation < TANGENT_FROM:
-            curvature[arc] = 2.0 * slope / (1.0 - saturation)
+        elif curve.kind == QUEUE and saturation < TANGENT_FROM:
+            power, idle = curve.power, 1.0 - saturation
+            curvature[arc] = slope * (
+                (power - 1.0) * (1.0 / saturation - 1.0 / (power * idle + saturation)) + 2.0 / idle
+            )
         elif curve.kind == LOGARITHM:
             curvature[arc] = -slope / saturation
     return curvature

@@ -110,3 +110,9 @@ def grow_forest(graph: Graph, cost: Floats, sources: Ints, orders: Ints) -> Fore
         for row in range(len(cost)):
             grow_tree(graph, cost[row], sources[index], orders[index, row], minutes[index, row], last_link[index, row])
     return Forest(minutes, last_link)
+
+
+def distances(graph: Graph, cost: Floats, sources: Ints) -> Floats:
+    """Source x node, for one cost by link; inf out of reach."""
+    orders = np.zeros((len(sources), 1, len(graph.through) + 1), np.uint32)
+    return grow_forest(graph, cost[None], sources, orders).minutes[:, 0]

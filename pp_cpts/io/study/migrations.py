@@ -1,0 +1,46 @@
+"""Results of earlier formats, brought up to date. Nets, roads and studies only lack settings, which get defaults."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pp_cpts.market.result import PricingResult
+from pp_cpts.market.verdict import Status
+
+# Format 1 gave the reason for not converging in words only.
+_REASONS_OF_FORMAT_1 = {
+    "the run returns its best point so far": Status.STOPPED,
+    "the traffic equilibrium": Status.TRAFFIC_GAP,
+    "these prices are no equilibrium": Status.NO_EQUILIBRIUM,
+    "no pure equilibrium": Status.NO_EQUILIBRIUM,
+    "no tariff was found": Status.LIMITS_BROKEN,
+    "this tariff overloads": Status.LIMITS_BROKEN,
+    "the AC power flow": Status.AC_MISMATCH,
+    "the DSO's profit": Status.BELOW_PROFIT_FLOOR,
+}
+
+
+def migrated(result: PricingResult, version: int) -> PricingResult:
+    if version < 2:
+        _add_extremes(result)
+    if version < 2 and not result.converged:
+        reason = result.messages[0].removeprefix("Not converged: ")
+        known = (status for start, status in _REASONS_OF_FORMAT_1.items() if reason.startswith(start))
+        result.status = next(known, Status.STOP_RULE_MISSED)
+    return result
+
+
+def _add_extremes(result: PricingResult) -> None:
+    """Not every result of format 1 has these figures."""
+
+    def values(*tables: str) -> np.ndarray:
+        grids = result.grids.values()
+        return np.concatenate([getattr(grid, table).to_numpy(float).ravel() for grid in grids for table in tables])
+
+    loadings = values(*(f"{element}_loading_percent" for element in ("line", "trafo", "trafo3w")))
+    if "min_vm_pu" not in result.figures:
+        result.figures["min_vm_pu"], result.figures["max_vm_pu"] = (
+            np.nanmin(values("vm_pu")),
+            np.nanmax(values("vm_pu")),
+        )
+        result.figures["max_loading_percent"] = np.nanmax(loadings, initial=0)

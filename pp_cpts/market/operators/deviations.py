@@ -1,0 +1,164 @@
+"""One player's search for better prices while its rivals keep theirs."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+
+import numpy as np
+
+from pp_cpts._checks import Bools, Floats, Ints
+from pp_cpts.market.demand import Response
+from pp_cpts.market.operators.ascent import ascend
+from pp_cpts.market.operators.game import GAP, Game
+from pp_cpts.market.operators.tangent import Tangent
+
+_MOVES = (-0.7, -0.4, -0.2, -0.08, 0.0, 0.08, 0.2, 0.4, 0.6, 1.0)  # of a price's range
+_SHAKES = (0.005, 0.2)
+_COUPLED = 0.3  # of a load's own-period elasticities; with more in other periods, neighbours are scanned apart
+
+
+class _Exhausted(Exception):
+    """The search has used its solves."""
+
+
+class Deviations:
+    """Own prices are period x own station. The best response ever seen is kept."""
+
+    def __init__(self, game: Game, tariff: Floats, own: Bools, start: Response, gap: float = GAP) -> None:
+        self._game, self._tariff, self._own, self._start = game, tariff, own, start
+        self._stations = own[0]
+        self.low, self.high = game.low[:, self._stations], game.high[:, self._stations]
+        self.best = self._last = start
+        self.start_profit = self.best_profit = float(self._by_period(start).sum())
+        self.solves_left: float = np.inf
+        self._gap, self.n_solves = gap, 0
+
+    def allowed(self, n_solves: int) -> Deviations:
+        """The same search, with so many solves from here on."""
+        self.solves_left = n_solves
+        return self
+
+    @property
+    def best_price(self) -> Floats:
+        return self.best.price[:, self._stations]
+
+    def _by_period(self, response: Response) -> Floats:
+        return self._game.earnings(self._tariff, response)[:, self._stations].sum(axis=1)
+
+    def earn(self, own_price: Floats) -> Floats:
+        """The profit at these prices, by period."""
+        price = self._start.price.copy()
+        price[:, self._stations] = np.clip(own_price.reshape(self.low.shape), self.low, self.high)
+        near = min((self._last, self.best), key=lambda known: np.abs(known.price - price).sum())
+        if np.array_equal(near.price, price):
+            self._last = near
+        elif self.solves_left <= 0:
+            raise _Exhausted
+        else:
+            self._last = self._game.respond(price, self._gap, near)
+            self.solves_left, self.n_solves = self.solves_left - 1, self.n_solves + 1
+        profit = self._by_period(self._last)
+        if profit.sum() > self.best_profit:
+            self.best, self.best_profit = self._last, float(profit.sum())
+        return profit
+
+    def climb(self, own_price: Floats, tangent: Tangent, tolerance: float, most_solves: int) -> None:
+        """Climb the nearest hill with adjoint gradients, to within a share `tolerance` of the revenue."""
+        game, own = self._game, self._own
+
+        def evaluate(price: Floats) -> tuple[float, Floats]:
+            return float(self.earn(price).sum()), game.profit_gradient(own, self._tariff, self._last)[own]
+
+        masks = (own[window].ravel() for window in game.windows)
+        curvature = [-game.period_h * block[np.ix_(mask, mask)] for block, mask in zip(tangent.jacobian, masks)]
+        revenue = game.period_h * max(self._start.load_mw.mean() * self.high.sum(), 1e-6)
+        if (self.high > self.low).any():
+            with contextlib.suppress(_Exhausted):
+                ascend(
+                    evaluate,
+                    own_price.ravel(),
+                    self.low.ravel(),
+                    self.high.ravel(),
+                    curvature,
+                    tolerance * revenue,
+                    most_solves,
+                )
+
+    def look_around(self, tangent: Tangent, generator: np.random.Generator) -> None:
+        """Look for other hills, which gradients cannot see: an idle station to fill, or a rival to undercut."""
+        n_stations, stride = self.low.shape[1], _stride(self._game, tangent)
+        alone = np.eye(n_stations)[generator.permutation(n_stations)][: n_stations * (n_stations > 1)]
+        phases = [(0, 1), *((first, stride) for first in range(stride * (stride > 1)))]
+        with contextlib.suppress(_Exhausted):
+            for phase, direction in itertools.product(phases, [np.ones(n_stations), *alone]):
+                before = self.best_price
+                if (other_hill := self._scan(direction, *phase)) is not None:
+                    self.climb(other_hill, tangent, 1e-5, 5)
+                if not np.array_equal(self.best_price, before):
+                    self.climb(self.best_price, tangent, 1e-5, 5)
+
+    def creep(self, tangent: Tangent, generator: np.random.Generator, n_solves: int) -> None:
+        """Look for the small hills that kinks make: shake the prices, and climb from the best found."""
+        with contextlib.suppress(_Exhausted):
+            self._shake(generator, 2 * n_solves // 3, _stride(self._game, tangent))
+        self.climb(self.best_price, tangent, 1e-8, n_solves // 3)
+
+    def _moved(self, first: int, stride: int) -> tuple[Bools, Ints]:
+        """Every so many periods, and for each period the nearest of them.
+
+        Periods barely touch, so one solve tries a move in each of these, and each can keep its own best.
+        """
+        periods = np.arange(len(self.low))
+        is_moved = periods % stride == first
+        return is_moved[:, None], np.abs(periods[:, None] - periods[is_moved]).argmin(axis=1)
+
+    def _scan(self, direction: Floats, first: int, stride: int) -> Floats | None:
+        """Returns the prices on the other hills that it crossed, if there are any."""
+        (is_moved, nearest), periods = self._moved(first, stride), np.arange(len(self.low))
+        step, own_profit = is_moved * direction * (self.high - self.low), self._by_period(self.best)
+        trials = np.array([np.clip(self.best_price + move * step, self.low, self.high) for move in _MOVES])
+        profits = np.array(
+            [np.bincount(nearest, self.earn(trial) if move else own_profit) for trial, move in zip(trials, _MOVES)]
+        )
+        best = profits.argmax(axis=0)
+        self.earn(trials[best[nearest], periods])
+
+        # A second peak beyond a valley may rise higher once the other prices follow.
+        middle, slack = _MOVES.index(0.0), 1e-3 * np.abs(profits).max(axis=0)
+        valley = np.vstack([np.minimum.accumulate(profits[middle::-1])[:0:-1], np.minimum.accumulate(profits[middle:])])
+        beyond = np.where(profits > valley + slack, profits, -np.inf)
+        beyond[best, np.arange(len(best))] = -np.inf
+        if not np.isfinite(beyond).any():
+            return None
+        return trials[np.where(np.isfinite(beyond).any(axis=0), beyond.argmax(axis=0), best)[nearest], periods]
+
+    def _shake(self, generator: np.random.Generator, n_solves: int, stride: int) -> None:
+        """Random moves of one price, of some or of all, at random scales. A move that paid is repeated."""
+        (n_periods, n_stations), price, profit = self.low.shape, self.best_price, self._by_period(self.best)
+        step, paid = np.zeros(price.shape), np.zeros((n_periods, 1), dtype=bool)
+        for number in range(n_solves - 1):
+            is_moved, nearest = self._moved(number % stride, stride)
+            kind, sign = generator.random((n_periods, 1)), generator.choice([-1.0, 1.0], (n_periods, 1))
+            one = np.eye(n_stations)[generator.integers(n_stations, size=n_periods)]
+            some, scattered = generator.random(price.shape) < 0.5, generator.standard_normal(price.shape) / 4
+            scale = np.exp(generator.uniform(np.log(_SHAKES[0]), np.log(_SHAKES[1]), (n_periods, 1))) * (
+                self.high - self.low
+            )
+            fresh = sign * scale * np.where(kind < 0.5, one, np.where(kind < 0.75, some, scattered))
+            step = np.where(paid | ~is_moved, step, fresh)
+            trial = np.clip(price + is_moved * step, self.low, self.high)
+            trial_profit = self.earn(trial)
+            is_better = (np.bincount(nearest, trial_profit - profit) > 0)[nearest]
+            price, profit = np.where(is_better[:, None], trial, price), np.where(is_better, trial_profit, profit)
+            paid = np.where(is_moved, is_better[:, None], paid)
+        self.earn(price)
+
+
+def _stride(game: Game, tangent: Tangent) -> int:
+    within = total = 0.0
+    for window, elasticity in zip(game.windows, tangent.elasticity):
+        n_periods, n_stations = window.stop - window.start, len(game.owner)
+        by_periods = np.abs(elasticity).reshape(n_periods, n_stations, n_periods, n_stations).sum(axis=(1, 3))
+        within, total = within + by_periods.trace(), total + by_periods.sum()
+    return min(3 if total - within > _COUPLED * within else 1, len(game.low))

@@ -1,0 +1,69 @@
+"""How the operators' prices answer a tariff: Newton's method on their first-order conditions.
+
+This finds points at which nobody gains by a small change. `regret` asks about large ones.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_cpts._checks import Floats
+from pp_cpts.market.demand import Response
+from pp_cpts.market.operators.game import Game
+from pp_cpts.market.operators.tangent import Tangent, conditions
+
+NEARLY_AT_REST = 1e-2  # of the price span; such a move is worth about 0.01% of profit
+_MOST_STEPS = 40
+_STEPS_WITHOUT_PROGRESS = 3
+_FIRST_REACH = 0.25  # of the price span
+
+
+class Settled(NamedTuple):
+    response: Response
+    restlessness: float  # how far prices would still move, as a share of their span; kinks keep it up
+
+
+def settle(game: Game, tariff: Floats, tangent: Tangent, tolerance: float, start: Response | None = None) -> Settled:
+    """Steps until prices would move less than `tolerance` x their span.
+
+    They begin at the tangent's own point. With another `start`, the tangent is borrowed, and never renewed.
+    """
+    response, span = start or tangent.response, game.price_span
+    reach, last_step = np.full(tariff.shape, _FIRST_REACH * span), np.zeros(tariff.shape)
+    best, least_size, without_progress, last_size = response, np.inf, 0, np.inf
+    for _ in range(_MOST_STEPS):
+        rates, weight = conditions(game, tariff, response), _weights(response)
+        price = tangent.newton_price(response.price, rates)
+        size = float(np.sqrt((weight * (price - response.price) ** 2).sum())) / span
+        if size <= tolerance:
+            return Settled(response, size)
+        without_progress = 0 if size < 0.8 * least_size else without_progress + 1
+        if size < least_size:
+            best, least_size = response, size
+        if without_progress >= _STEPS_WITHOUT_PROGRESS:
+            break
+        is_stale = start is None and size > 0.2 * last_size
+        if is_stale:
+            tangent = Tangent(game, tariff, response)
+        if is_stale or (np.abs(price - response.price) > reach).any():
+            price = tangent.newton_price(response.price, rates, reach)
+        step = price - response.price
+        # A price that swings to and fro has met a bend that the tangent cannot see, and closes in on it.
+        swung = (step * last_step < 0) & (np.abs(step) > 0.5 * np.abs(last_step))
+        pushing = (step * last_step > 0) & (np.abs(step) >= 0.99 * reach)
+        reach = np.where(
+            swung,
+            np.maximum(np.abs(step) / 2, 0.1 * min(size, _FIRST_REACH) * span),
+            np.where(pushing, 1.5 * reach, reach),
+        )
+        without_progress -= bool(pushing.any() and not swung.any())
+        response, last_step, last_size = game.respond(price, near=response), step, size
+    return Settled(best, least_size)
+
+
+def _weights(response: Response) -> Floats:
+    """A price counts by its load, so that nearly idle stations do not hold up the rest."""
+    load_mw = response.load_mw + 1e-3 * response.load_mw.mean() + 1e-300
+    return load_mw / load_mw.sum()

@@ -1,0 +1,330 @@
+"""Drivers with a `ChargingChoice` on the whole road: their choice and the assignment of its legs take turns."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from pp_cpts._budget import Budget
+from pp_cpts._checks import Floats, Ints
+from pp_cpts.traffic.assignment.problem import build_problem
+from pp_cpts.traffic.assignment.routes import load_arcs, sum_over_trips
+from pp_cpts.traffic.assignment.sensitivity import Sensitivity
+from pp_cpts.traffic.assignment.solver import Assignment
+from pp_cpts.traffic.choice.equilibrium import Equilibrium
+from pp_cpts.traffic.choice.fixed_road import Choices, FixedRoad
+from pp_cpts.traffic.choice.legs import Pairs, flat, leg_minutes, leg_trips
+from pp_cpts.traffic.inputs import TrafficInputs
+
+_TURNS_WITHOUT_PROGRESS = 12
+_EASY_DISPERSION_MIN = 0.5  # from here up, Newton's method needs no help
+_SHARPENING = 4.0
+_ROUGH = 1e-6
+_IDLE_LEG = 1e-4  # of the mean leg's vehicles
+_SLOW = 0.1  # turns that shrink the mismatch by less than this call for Newton's method
+_KRYLOV_STEPS = 150
+
+
+class _Start(NamedTuple):
+    leg_min: Floats
+    station_vph: Floats | None
+    dispersion: float  # in money; at least the drivers' own
+
+
+class ChoosingDrivers:
+    """Answers prices with equilibria, each solved from the last, and counts the solves.
+
+    Values by leg hold the usable legs of all classes, one after the other.
+    """
+
+    has_kinks = False
+    loads_only = False  # whether a gap is that of the EVs, and the rest of the road may be rougher
+
+    def __init__(self, inputs: TrafficInputs) -> None:
+        self.inputs, self.pairs = inputs, Pairs.of(inputs)
+        free_min = leg_minutes(inputs, self.pairs, inputs.links.values["free_flow_min"].ravel())
+        self.usable = np.isfinite(free_min)
+        origin, trips, self.leg_trip = leg_trips(inputs, self.pairs, self.usable)
+        self.solver = Assignment(build_problem(inputs, origin, trips))
+        self.work_per_solve = self.solver.problem.work_per_search
+        self.n_solves = 0
+        self.is_leg = trips["vehicle"] > 0
+        self._gasoline_vph = trips["base_vph"].copy()
+        self.dispersion = min(option.station_dispersion for option in inputs.demand.classes.elsewhere)
+        self._easy_dispersion = _EASY_DISPERSION_MIN / inputs.demand.classes.min_per_money.max()
+        self._hopeless_dispersion = 0.0
+        self._start: _Start | None = None
+        self._without_stations: list[Assignment] = []  # a cell that all copies share
+
+    def fork(self) -> ChoosingDrivers:
+        """An independent copy, so that parallel searches cannot affect each other."""
+        twin = copy.copy(self)
+        twin.solver, twin.n_solves = self.solver.fork(), 0
+        return twin
+
+    def resume(self, earlier: Equilibrium) -> None:
+        self.solver.resume(earlier.state)
+        assert isinstance(earlier, ChoiceEquilibrium)
+        self._start = earlier.start._replace(dispersion=max(earlier.dispersion, self.dispersion))
+
+    def respond(self, price: Floats, gap: float, near: Any = None, budget: Budget | None = None) -> ChoiceEquilibrium:
+        """The gap is the road's, or if larger the cost of the legs by which its flows differ from the choices."""
+        if isinstance(near, ChoiceEquilibrium):
+            self.resume(near)
+        self.n_solves += 1
+        price, budget = price.copy(), budget or Budget()
+        if self._start is None:
+            self.solver = self.without_stations(gap, budget).fork()
+            self._start = _Start(self.solver.trip_min[self.leg_trip], None, max(self.dispersion, self._easy_dispersion))
+        here = self._take_turns(price, gap, self._start, budget)
+        if here.mismatch > max(gap, _ROUGH) and self._start.dispersion < self._easy_dispersion:
+            here = self._take_turns(price, gap, self._start._replace(dispersion=self._easy_dispersion), budget)
+        # Nearly deterministic drivers are reached through softer ones, as far as rounding allows.
+        while here.smoothing_gap > gap and not budget.spent and here.dispersion > self._hopeless_dispersion:
+            start = here.start._replace(dispersion=max(here.dispersion / _SHARPENING, self.dispersion))
+            sharper = self._take_turns(price, gap, start, budget)
+            if sharper.relative_gap >= here.relative_gap:
+                self._hopeless_dispersion = here.dispersion
+            else:
+                sharper.gaps[:0], here = here.gaps, sharper
+        self.resume(here)
+        return here
+
+    def _take_turns(self, price: Floats, gap: float, start: _Start, budget: Budget) -> ChoiceEquilibrium:
+        assumed_min, assumed = start.leg_min, self._choose(price, gap, start)
+        best = here = self._assign(assumed, gap, budget)
+        enough = self.inputs.road_gap(gap) / 100 + gap if self.loads_only else gap
+        gaps, is_slow, without_progress = [here.relative_gap], False, 0
+        while best.mismatch > enough and without_progress < _TURNS_WITHOUT_PROGRESS and not budget.spent:
+            if is_slow:
+                assumed_min, assumed, here = self._newton_step(assumed_min, assumed, here, gap, budget)
+            else:
+                assumed_min, assumed = here.leg_min, here.choices
+                here = self._assign(assumed, gap, budget)
+                is_slow = here.mismatch > _SLOW * best.mismatch
+            without_progress = 0 if here.mismatch < 0.8 * best.mismatch else without_progress + 1
+            best = min(here, best, key=lambda known: known.mismatch)
+            gaps.append(best.relative_gap)
+        best.gaps, best.tolerance = gaps, gap
+        return best
+
+    def stand_in(self, at: ChoiceEquilibrium, least_dispersion: float, most_pairs: int) -> FixedRoad:
+        """The same drivers at this equilibrium's link times."""
+        fewer, kept = self.pairs.subset(*self.pairs.sample(most_pairs))
+        return FixedRoad(self.inputs, fewer, self.on_all_legs(at.leg_min, np.inf)[:, kept], least_dispersion)
+
+    def without_stations(self, gap: float, budget: Budget | None = None) -> Assignment:
+        """The road on which every EV drives direct."""
+        if not self._without_stations or self._without_stations[0].relative_gap > gap:
+            vph = np.zeros(self.usable.shape)
+            for row, share in zip(vph, self.inputs.demand.classes.share):
+                self.pairs.legs(row).direct[:] = share * self.pairs.vph
+            solver = (self._without_stations or [self.solver])[0].fork()
+            solver.solve(self.trip_vph(vph[self.usable]), gap, budget)
+            self._without_stations[:] = [solver]
+        return self._without_stations[0]
+
+    def trip_vph(self, leg_vph: Floats, gasoline: float = 1.0) -> Floats:
+        vph = gasoline * self._gasoline_vph
+        vph[self.leg_trip] = leg_vph
+        return vph
+
+    def on_all_legs(self, by_leg: Floats, unusable: float) -> Floats:
+        """Class x leg."""
+        values = np.full(self.usable.shape, unusable)
+        values[self.usable] = by_leg
+        return values
+
+    def leg_vph(self, choices: Choices) -> Floats:
+        return np.array([flat(split.legs_vph) for split in choices.splits])[self.usable]
+
+    def _choose(self, price: Floats, gap: float, start: _Start) -> Choices:
+        model = FixedRoad(self.inputs, self.pairs, self.on_all_legs(start.leg_min, np.inf), start.dispersion)
+        return model.settle(price, min(gap, 1e-9), start.station_vph)
+
+    def _assign(self, assumed: Choices, gap: float, budget: Budget) -> ChoiceEquilibrium:
+        """Put the choices' legs onto the road, and let drivers choose again at the costs that result."""
+        self.solver.solve(
+            self.trip_vph(self.leg_vph(assumed)), self.inputs.road_gap(gap) if self.loads_only else gap, budget
+        )
+        start = _Start(self.solver.trip_min[self.leg_trip], assumed.assumed_vph, assumed.model.least_dispersion)
+        return ChoiceEquilibrium(self, copy.copy(self.solver), self._choose(assumed.price, gap, start))
+
+    def _newton_step(
+        self, assumed_min: Floats, assumed: Choices, here: ChoiceEquilibrium, gap: float, budget: Budget
+    ) -> tuple[Floats, Choices, ChoiceEquilibrium]:
+        """Towards leg costs that bring themselves about. The step is cut until the convex programme's value falls."""
+        surprise, vph = here.leg_min - assumed_min, self.leg_vph(assumed)
+        feedback = RoadFeedback(self, here.state, assumed, 1e-3)
+        direction, length = surprise + feedback.leg_time_change(feedback.react(self.on_all_legs(surprise, 0.0))), 1.0
+        road_gap = max(gap / 100, min(gap, 1e-14))  # drivers who react this strongly magnify the road's error
+        for _ in range(6):
+            trial_min = assumed_min + length * direction
+            trial = self._choose(here.price, gap, _Start(trial_min, assumed.assumed_vph, here.dispersion))
+            there = self._assign(trial, road_gap, budget)
+            rate, end_rate = (costs @ (self.leg_vph(trial) - vph) for costs in (surprise, there.leg_min - trial_min))
+            if end_rate <= 0.7 * abs(rate) or there.mismatch <= gap:
+                break
+            length *= float(np.clip(abs(rate) / (abs(rate) + end_rate), 0.15, 0.6))
+        return trial_min, trial, there
+
+
+class RoadFeedback:
+    """How the legs' flows answer a change in their costs, once queues and roads have reacted. It is symmetric."""
+
+    def __init__(self, drivers: ChoosingDrivers, state: Assignment, choices: Choices, tolerance: float) -> None:
+        self._drivers, self._state, self._choices, self._tolerance = drivers, state, choices, tolerance
+        # A leg with next to no vehicles cannot make way, whatever routes it holds.
+        busy = copy.copy(state)
+        is_idle = drivers.is_leg & (state.trip_vph < _IDLE_LEG * state.trip_vph[drivers.leg_trip].mean())
+        busy.trip_vph = np.where(is_idle, 0.0, state.trip_vph)
+        self._road = Sensitivity(busy, 0.1 * tolerance)
+        self.worst_residual = 0.0
+
+    def react(self, cost_change: Floats) -> Floats:
+        """Both are class x leg. The unknowns are the changes in link times and waits."""
+        n_arcs, shape = len(self._state.flow), self._choices.price.shape
+
+        def flows(times: Floats, force: Floats | float) -> Floats:
+            return self._flow_change(force + self.on_legs(times[:n_arcs], times[n_arcs:].reshape(shape)))
+
+        def times_of(leg_change: Floats) -> Floats:
+            waits = self._choices.wait_slope * self.at_stations(leg_change).sum(axis=0)
+            return np.append(self.link_time_change(self._on_links(leg_change)), waits)
+
+        def through_queues(times: Floats) -> Floats:
+            return np.append(times[:n_arcs], self._choices.feedback(times[n_arcs:].reshape(shape)))
+
+        def unexplained(first_times: Floats) -> Floats:
+            times = through_queues(first_times)
+            return times - times_of(flows(times, 0.0))
+
+        first, residuals = times_of(self._flow_change(cost_change)), [0.0]
+        system = LinearOperator((len(first), len(first)), unexplained, dtype=float)
+        solution = gmres(
+            system,
+            first,
+            rtol=self._tolerance,
+            restart=_KRYLOV_STEPS,
+            maxiter=1,
+            callback=residuals.append,
+            callback_type="pr_norm",
+        )[0]
+        self.worst_residual = max(self.worst_residual, residuals[-1], self._road.worst_residual)
+        return flows(through_queues(solution), cost_change)
+
+    def link_time_change(self, added_vph: Floats) -> Floats:
+        return self._road.time_change(added_vph)
+
+    def leg_time_change(self, leg_change: Floats) -> Floats:
+        return self._along_legs(self.link_time_change(self._on_links(leg_change)))
+
+    def on_legs(self, by_link: Floats | None, by_station: Floats) -> Floats:
+        """Class x leg: the sums of values by link and by period and station, which may differ by class."""
+        drivers = self._drivers
+        values = (
+            np.zeros(drivers.usable.shape) if by_link is None else drivers.on_all_legs(self._along_legs(by_link), 0.0)
+        )
+        for row, own in zip(values, np.broadcast_to(by_station, self._choices.class_vph.shape)):
+            drivers.pairs.legs(row).to_station[:] += own[:, None]
+        return values
+
+    def at_stations(self, leg_values: Floats) -> Floats:
+        """Class x period x station."""
+        return np.array([self._drivers.pairs.legs(row).to_station.sum(axis=1) for row in leg_values])
+
+    def _flow_change(self, cost_change: Floats) -> Floats:
+        legs = self._drivers.pairs.legs
+        return np.array([flat(split.change(legs(row))) for split, row in zip(self._choices.splits, cost_change)])
+
+    def _on_links(self, leg_change: Floats) -> Floats:
+        trip_change = self._drivers.trip_vph(leg_change[self._drivers.usable], gasoline=0.0)
+        return load_arcs(self._state.routes, trip_change, len(self._state.flow))
+
+    def _along_legs(self, by_link: Floats) -> Floats:
+        return sum_over_trips(self._state.routes, by_link, self._drivers.is_leg)[self._drivers.leg_trip]
+
+
+class ChoiceEquilibrium(Equilibrium):
+    def __init__(self, drivers: ChoosingDrivers, state: Assignment, choices: Choices) -> None:
+        self.drivers, self.state, self.choices = drivers, state, choices
+        self.price, self.class_vph, self.station_min = choices.price, choices.class_vph, choices.station_min
+        self.elsewhere_vph = np.sum([split.legs_vph.direct.sum(axis=1) for split in choices.splits], axis=0)
+        self.dispersion, self.tolerance = choices.model.least_dispersion, state.relative_gap
+        total_min = state.least_min + (choices.station_vph * choices.station_min).sum()
+        misplaced_vph = np.abs(drivers.leg_vph(choices) - state.trip_vph[drivers.leg_trip])
+        self.mismatch = max(misplaced_vph @ self.leg_min / total_min, choices.mismatch * (choices.mismatch > 1e-9))
+        # Dispersion beyond the drivers' own costs each trip at most so much times the entropy of its options.
+        spare_min = (self.dispersion - drivers.dispersion) * drivers.inputs.demand.classes.min_per_money.max()
+        self.smoothing_gap = spare_min * np.log(1 + self.price.size) * drivers.pairs.vph.sum() / total_min
+        self.gaps = [max(state.relative_gap, self.mismatch, self.smoothing_gap)]
+
+    @property
+    def leg_min(self) -> Floats:
+        return self.state.trip_min[self.drivers.leg_trip]
+
+    @property
+    def start(self) -> _Start:
+        return _Start(self.leg_min, self.choices.assumed_vph, self.dispersion)
+
+    def tightened(self, gap: float) -> ChoiceEquilibrium:
+        return self.drivers.fork().respond(self.price, gap, self)
+
+    def shifts(self) -> tuple[float, float]:
+        vph, periods = np.sum([self.state.shifts(), *(split.shifted() for split in self.choices.splits)], axis=0)
+        return vph, periods
+
+    @cached_property
+    def _feedback(self) -> RoadFeedback:
+        return RoadFeedback(self.drivers, self.state, self.choices, float(np.clip(1e4 * self.tolerance, 1e-9, 1e-4)))
+
+    @property
+    def worst_residual(self) -> float:
+        return self._feedback.worst_residual
+
+    def _through_drivers(self, first: Floats, values: Floats, last: Floats) -> Floats:
+        """Scale values by class, let the flows react to them as minutes, and sum those with other factors."""
+        feedback = self._feedback
+        return np.tensordot(
+            last, feedback.at_stations(feedback.react(feedback.on_legs(None, first[:, None, None] * values))), 1
+        )
+
+    def load_change(self, price_change: Floats) -> Floats:
+        classes = self.drivers.inputs.demand.classes
+        return self._through_drivers(classes.min_per_price, price_change, classes.energy_mwh)
+
+    def price_gradient(self, load_weight: Floats) -> Floats:
+        classes = self.drivers.inputs.demand.classes
+        return self._through_drivers(classes.energy_mwh, load_weight, classes.min_per_price)
+
+    def elasticity(self) -> Floats:
+        units = (np.eye(1, self.price.size, column).reshape(self.price.shape) for column in range(self.price.size))
+        return np.column_stack([self.load_change(unit).ravel() for unit in units])
+
+    def derivatives(self, load_weight: Floats, owner: Ints, windows: Sequence[slice]) -> list[tuple[Floats, Floats]]:
+        """See `market.demand.Response`. These hold the road's costs fixed."""
+        return self.choices.derivatives(load_weight, owner, windows)
+
+    @cached_property
+    def surplus(self) -> float:
+        """What the stations are worth to their drivers, less what everybody loses on the road through them."""
+        without = self.drivers.without_stations(self.tolerance)
+        saving = (without.trip_min - self.state.trip_min) / self._min_per_money
+        return self.choices.surplus + self.drivers.inputs.demand.period_h * float(without.trip_vph @ saving)
+
+    def surplus_gradient(self) -> Floats:
+        state, feedback, demand = self.state, self._feedback, self.drivers.inputs.demand
+        time_value = load_arcs(state.routes, state.trip_vph / self._min_per_money, len(state.flow))
+        burden = feedback.on_legs(feedback.link_time_change(time_value), self.choices.queue_cost_per_vph)
+        relief = np.tensordot(demand.classes.min_per_price, feedback.at_stations(feedback.react(burden)), 1)
+        return -demand.period_h * (self.load_mw + relief)
+
+    @property
+    def _min_per_money(self) -> Floats:
+        travel = self.state.problem.travel
+        return travel.vehicles["min_per_money"][travel.trips["vehicle"]]

@@ -1,0 +1,45 @@
+"""Weekday studies on published roads and nets. The hourly shapes are made up, and stations stand at seeded places."""
+
+import networkx as nx
+import numpy as np
+import pandapower.networks
+
+import pp_cpts
+
+# By hour: traffic and households in percent of their peaks, and the wholesale price.
+DAY = np.array(
+    [
+        [12, 8, 7, 8, 15, 35, 70, 100, 90, 65, 60, 62, 66, 66, 72, 85, 97, 100, 80, 58, 45, 36, 28, 18],
+        [45, 40, 38, 38, 40, 48, 62, 72, 72, 70, 70, 72, 74, 70, 68, 70, 78, 92, 100, 96, 88, 76, 62, 52],
+        [62, 58, 55, 54, 56, 64, 82, 98, 96, 80, 66, 55, 46, 42, 48, 62, 80, 102, 118, 114, 98, 86, 76, 68],
+    ]
+)
+# The net, the charging power at the peak in MW, and the households' scaling.
+GRIDS = {"SiouxFalls": ("case33bw", 0.6, 0.7), "Anaheim": ("mv_oberrhein", 6, 0.55)}
+# The arguments of `weekday` after the folder.
+NAMED = {
+    "sioux_evening": ("SiouxFalls", 6, 3, 6, 1),
+    "sioux_day": ("SiouxFalls", 6, 3, 24, 2),
+    "anaheim_day": ("Anaheim", 12, 3, 24, 5),
+}
+
+
+def weekday(tntp_folder, city, n_stations, n_operators, n_periods, seed, **demand):
+    """The hours around 17:00. If every EV trip charged, the stations would be 65% full at the peak."""
+    net_name, charging_mw, households = GRIDS[city]
+    first = int(np.clip(17 - n_periods // 2, 0, 24 - n_periods))
+    traffic, houses, wholesale = DAY[:, first : first + n_periods]
+    net, ev_vph = getattr(pandapower.networks, net_name)(), charging_mw / 0.045
+    pp_cpts.set_profile(net, "load", "scaling", households * houses / 100)
+    pp_cpts.set_profile(net, "ext_grid", "price_per_mwh", wholesale)
+
+    road = pp_cpts.read_tntp(tntp_folder / f"{city}_net.tntp", tntp_folder / f"{city}_trips.tntp")
+    share = ev_vph / road.graph["demand"]["trips"]["gv_vph"].sum()
+    pp_cpts.update_demand(road, ev_share=share, profile=traffic / 100, **demand)
+    streets = road.subgraph(node for node, through in road.nodes(data="through", default=True) if through)
+    generator = np.random.default_rng(seed)
+    places = (sorted(max(nx.strongly_connected_components(streets), key=len)), net.load["bus"].unique())
+    for number, (node, bus) in enumerate(zip(*(generator.choice(all_, n_stations, replace=False) for all_ in places))):
+        operator, capacity_vph = f"op{number % n_operators}", ev_vph / 0.65 / n_stations
+        pp_cpts.create_evcs(net, int(bus), int(node), operator, capacity_vph, name=f"s{number}")
+    return net, road
