@@ -49,6 +49,7 @@ class Effort:
     true_steps: int  # none where only a stand-in has useful derivatives
     rounds: int  # of best responses, after which play counts as cycling
     checks: int  # of one tariff, with play in between
+    jumps: int  # from a checked point to the equilibrium of another hill
     repairs: int  # further tariffs, where the true answer breaks a limit or falls short of the promised one
     in_play: Looks
     in_check: Looks
@@ -64,6 +65,7 @@ class Effort:
             true_steps=0 if is_rough else 15,
             rounds=math.ceil(level) + (1 if is_rough else 4),
             checks=2 if is_rough else 3,
+            jumps=0 if is_rough else 4,
             repairs=3,
             in_play=Looks.of(0.2, traffic),
             in_check=Looks.of(max(level, 1), traffic),  # never less than a default `compute_regret`

@@ -29,6 +29,7 @@ from pp_cpts.market.operators.play import play
 from pp_cpts.market.operators.regret import Regret, measure_regret
 
 _SEARCH_TIME_SHARE = 0.6  # of a time limit; the rest is for settling and checking the answer
+_NEGLIGIBLE_REGRET = 0.1  # of the tolerated one
 _WARM_RADIUS = 0.1  # of the tariff span
 
 Improve = Callable[[Market, Point, int], Point]  # a better point of a market, within so many steps
@@ -191,7 +192,7 @@ class Search:
         cycle: list[Point] = []
         for _ in range(self.effort.checks):
             self.record.announce("checking the equilibrium")
-            regret = measure_regret(truth.game, point.tariff, point.response, self.effort.in_check, self.seed)
+            point, regret = self._measured(point, self.effort.jumps * (not tried))
             if regret.share.max() <= self.tolerance:
                 return Outcome(point, [], regret, promised_merit)
             tried.append((point, regret))
@@ -207,6 +208,23 @@ class Search:
         cycle = cycle or [point, *(left for left, _ in tried)]
         point, regret = min(tried, key=lambda pair: pair[1].share.max())
         return Outcome(point, cycle, regret, promised_merit)
+
+    def _measured(self, point: Point, jumps: int) -> tuple[Point, Regret]:
+        """Newton's method stays on one hill. Started from the largest gain found, it may reach a truer equilibrium."""
+        truth, tariff, looks = self.truth, point.tariff, self.effort.in_check
+        regret = measure_regret(truth.game, tariff, point.response, looks, self.seed)
+        for _ in range(jumps):
+            if regret.share.max() <= _NEGLIGIBLE_REGRET * self.tolerance:
+                break
+            moved = truth.dispatched(tariff, regret.deviations[regret.share.argmax()], point.bill)
+            other, restlessness = truth.answer(tariff, moved)
+            if restlessness > NEARLY_AT_REST:
+                break
+            other_regret = measure_regret(truth.game, tariff, other.response, looks, self.seed)
+            if other_regret.share.max() >= 0.9 * regret.share.max():
+                break
+            point, regret = other, other_regret
+        return point, regret
 
     def _best_on_the_way(self, flat: Outcome, top: Outcome) -> Outcome:
         """Where operators leave the equilibrium that the climb followed, a tariff part of the way may still hold."""

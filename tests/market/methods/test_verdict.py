@@ -64,3 +64,20 @@ def test_progress_goes_to_logging(town, caplog):
     with caplog.at_level(logging.INFO, "pp_cpts"):
         run_pricing_equilibrium(*town, tariff=120, effort=0)
     assert "checking the equilibrium" in caplog.text
+
+
+@pytest.mark.parametrize("dispersion", [0.1, 1])
+def test_an_equilibrium_on_another_hill_is_found(paper, dispersion):
+    net, road = paper
+    net.evcs["queue_factor"] = 0.05
+    pp_cpts.update_demand(road, dispersion=dispersion)
+    result = run_pricing_equilibrium(net, road, tariff=120)
+    assert (pp_cpts.compute_regret(net, road, result.price, 120) < 0.01 * result.epsilon).all()
+
+
+@pytest.mark.filterwarnings("ignore::pp_cpts.CptsWarning")
+def test_the_regret_reported_is_that_of_a_fresh_search():
+    net, road = pp_cpts.networks.synthetic_city(64, 80, 6, 3, 3)
+    result = run_pricing_equilibrium(net, road, tariff=120)
+    fresh = pp_cpts.compute_regret(net, road, result.price, 120)
+    assert (fresh <= result.regret + 0.1 * result.epsilon).all()
