@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pp_cpts.errors import Faults, InputError
+from pp_cpts.errors import Faults, InputError, warn
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class Range(NamedTuple):
@@ -90,23 +90,26 @@ def series(values: Any, what: str, allowed: Range = FINITE) -> Floats:
     """A list of one number per period."""
     if isinstance(values, (str, dict, set, pd.DataFrame)) or not isinstance(values, Iterable):
         raise InputError(f"{what} is {shown(values)}. Give a list with one number per period.")
+    values = in_period_order(values, what) if isinstance(values, pd.Series) else values
     checked = [number(value, f"{what} in period {period}", allowed) for period, value in enumerate(values)]
     if not checked:
         raise InputError(f"{what} is empty. Give one number per period.")
     return np.array(checked)
 
 
-def per_period(values: Any, what: str, n_periods: int, allowed: Range = FINITE) -> Floats:
-    """One number for all periods, or one for each."""
-    if isinstance(values, str) or not isinstance(values, Iterable):
-        return np.full(n_periods, number(values, what, allowed))
-    checked = series(values, what, allowed)
-    if len(checked) != n_periods:
-        raise InputError(
-            f"{what} has {len(checked)} values, but the demand has {n_periods} periods. "
-            "Give one number, or one per period."
-        )
-    return checked
+def in_period_order(values: Any, what: str) -> Any:
+    """A Series or DataFrame whose index holds whole numbers goes by them."""
+    index = values.index
+    if index.inferred_type not in ("integer", "floating", "mixed-integer-float") or len(index) < 2:
+        return values
+    if index.has_duplicates:
+        warn(f"{what} repeats the period {shown(index[index.duplicated()][0])} in its index, so it is taken in order.")
+        return values
+    steps = np.diff(np.sort(index.to_numpy(float)))
+    if not np.allclose(steps, steps.min()):
+        lacking = np.sort(index.to_numpy(float))[(steps > 1.001 * steps.min()).argmax()] + steps.min()
+        warn(f"{what} has a gap in its index at {lacking:g}, so its later values move up to earlier periods.")
+    return values.sort_index()
 
 
 def column(table: pd.DataFrame, name: str, where: str, allowed: Range = FINITE, default: Any = None) -> Floats:

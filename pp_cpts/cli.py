@@ -17,6 +17,7 @@ from pp_cpts.errors import CptsError, InfeasibleError, InputError, collecting_wa
 BUNDLED = ("nguyen_dupuis_case18", "synthetic_city")
 SOLVER_FAILED, BAD_INPUT, NOT_CONVERGED, INFEASIBLE, INTERRUPTED = 1, 2, 3, 4, 130
 _FOLDER = click.Path(path_type=Path)
+_DEMAND_FLAGS = ("start", "elsewhere_price_per_mwh", "range_km", "unreachable")
 _OBJECTIVE_FLAGS = ("goal", "peak_cost_per_mw", "ramp_cost_per_mw", "loss_price_per_mwh", "min_profit", "cvar_level")
 
 
@@ -78,19 +79,26 @@ def _open(study: str, flags: dict[str, Any] | None = None) -> tuple[Any, Any, di
     from pp_cpts.io.study.folder import check_study
     from pp_cpts.networks.bundled import bundled_folder
 
-    def with_flags(net: Any, options: dict[str, Any]) -> dict[str, Any]:
-        return _with_flags(
-            net, options, {name: value for name, value in (flags or {}).items() if value not in (None, ())}
-        )
+    def with_flags(net: Any, road: Any, options: dict[str, Any]) -> dict[str, Any]:
+        given = {name: value for name, value in (flags or {}).items() if value not in (None, ())}
+        _change_demand(road, {name: given.pop(name) for name in _DEMAND_FLAGS if name in given})
+        return _with_flags(net, options, given)
 
     is_folder = (Path(study) / "study.toml").exists()
     if study == "synthetic_city" and not is_folder:
         net, road = pp_cpts.networks.synthetic_city()
-        return net, road, with_flags(net, {})
+        return net, road, with_flags(net, road, {})
     if not Path(study).exists() and study not in BUNDLED:
         raise InputError(f"{study} is neither a folder nor a bundled case.{likely(study, BUNDLED)} Check the path.")
     read = check_study(bundled_folder(study) if study in BUNDLED and not is_folder else study, with_flags)
     return read.net, read.road, read.options
+
+
+def _change_demand(road: Any, changes: dict[str, Any]) -> None:
+    if changes and road is not None and "demand" in road.graph:
+        if (price := changes.pop("elsewhere_price_per_mwh", None)) is not None:
+            changes["choice"] = (road.graph["demand"].get("choice") or {}) | {"elsewhere_price_per_mwh": price}
+        pp_cpts.update_demand(road, **changes)
 
 
 def _with_flags(net: Any, options: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
@@ -149,6 +157,15 @@ def _runner_flags(command: Callable[..., None]) -> Callable[..., None]:
             click.option("--tariff-blocks", "blocks", help="A label per period, such as low,high,high,low."),
             click.option("--scenario", "scenarios", multiple=True, metavar="NAME=WEIGHT", help="Once for each."),
             click.option("--run-control/--no-run-control", default=None, help="Let the net's tap controllers act."),
+            click.option("--start", help="When period 0 begins, such as '2024-06-12 00:00 Europe/Berlin'."),
+            click.option(
+                "--elsewhere-price",
+                "elsewhere_price_per_mwh",
+                type=float,
+                help="Per MWh. Drivers may charge elsewhere.",
+            ),
+            click.option("--range-km", type=float, help="The farthest that a station may lie from a trip's origin."),
+            click.option("--unreachable", type=click.Choice(["error", "drop"]), help="For trips without a route."),
             click.option("--progress/--no-progress", default=None, help="[default: on a terminal]"),
             click.option("--workers", type=click.IntRange(min=1), help="Local processes."),
             click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler, in place of local processes."),
@@ -221,7 +238,7 @@ def run(
     scheduler: str | None,
     **flags: Any,
 ) -> None:
-    """Find the equilibrium of STUDY. Flags override its [run] settings."""
+    """Find the equilibrium of STUDY. Flags override its settings."""
     import loky
 
     from pp_cpts.io.study.results import REPORT_FILE, check_result_folder

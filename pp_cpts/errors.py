@@ -75,14 +75,22 @@ def warn(message: str, category: type[CptsWarning] = CptsWarning) -> None:
 
 
 @contextmanager
-def collecting_warnings() -> Iterator[list[str]]:
-    """Gather our warnings as text instead of raising them. Unlike the warning filters, this is per thread."""
+def collecting_warnings(*, unless_failed: bool = False) -> Iterator[list[str]]:
+    """Gather our warnings as text instead of raising them. Unlike the warning filters, this is per thread.
+
+    With `unless_failed`, a failed solve passes them on, since they may name its cause.
+    """
     messages: list[str] = []
-    token = _collected.set(messages)
+    token, passed_on = _collected.set(messages), []
     try:
         yield messages
+    except (InfeasibleError, SolverError):
+        passed_on = messages * unless_failed
+        raise
     finally:
         _collected.reset(token)
+        for message in passed_on:
+            warn(message)
 
 
 class Faults:

@@ -6,7 +6,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "pp_cpts"
 # Within each order, a package may import only those of earlier layers.
 ORDERS = {
-    "all": [["elements", "road"], ["traffic", "grid"], ["market"], ["io"], ["networks", "report", "sweep"]],
+    "all": [["clock"], ["elements", "road"], ["traffic", "grid"], ["market"], ["io"], ["networks", "report", "sweep"]],
     "traffic": [["traffic.assignment"], ["traffic.choice"]],
     "market": [["market.operators"], ["market.dso"], ["market.methods"]],
     "io": [["io.tables"], ["io.study", "io.roads"]],

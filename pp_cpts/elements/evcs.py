@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Hashable
+import re
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,8 @@ import pandas as pd
 
 from pp_cpts import _checks as checks
 from pp_cpts._checks import Floats, Ints, Lookup, is_blank, label, listed, loose_label, shown
+from pp_cpts.clock.periods import Clock
+from pp_cpts.clock.series import read_values, time_index
 from pp_cpts.elements.net import Net, check_net, set_text, stamp
 from pp_cpts.errors import Faults, InputError, warn
 
@@ -68,8 +71,9 @@ class Stations:
         """A period x station table."""
         return pd.DataFrame(values, pd.RangeIndex(len(values), name="period"), self.names, copy=True)
 
-    def array(self, values: Any, what: str, n_periods: int, allowed: checks.Range = checks.FINITE) -> Floats:
+    def array(self, values: Any, what: str, clock: Clock, allowed: checks.Range = checks.FINITE) -> Floats:
         """A user's number or period x station table, as an array in the stations' order."""
+        n_periods = clock.n_periods
         if checks.is_number(values):
             return np.full((n_periods, len(self)), checks.number(values, what, allowed))
         if not isinstance(values, pd.DataFrame):
@@ -85,12 +89,13 @@ class Stations:
                 + (f", and none for {listed(missing)}" if len(missing) else "")
                 + f". Give one column for each station in service: {listed(self.names)}."
             )
+        if len(values) and time_index(values.index, what) is not None:
+            return clock.on_periods(read_values(values, what, allowed), what)[:, np.argsort(order)].copy()
         if len(values) != n_periods:
             raise InputError(
                 f"{what} has {len(values)} rows, but the study has {n_periods} periods. Give a row per period."
             )
-        if set(values.index) == set(range(n_periods)):
-            values = values.sort_index()
+        values = checks.in_period_order(values, what)
         columns = [checks.column(values, name, what, allowed) for name in values.columns[np.argsort(order)]]
         return np.array(columns).reshape(len(self), n_periods).T.copy()
 
@@ -160,7 +165,7 @@ def create_evcs(
             faults.add(f"Station {name!r}: charging_time_min is 0, so its chargers set no capacity. Give capacity_vph.")
     if not checks.is_number(bus) or bus not in net.bus.index:
         faults.add(f"Station {name!r}: bus {shown(bus)} is not in net.bus. Give the index of a bus.")
-    if not name or Lookup(taken).position(name) >= 0:
+    if not name or name in taken:
         faults.add(f"The station name {name!r} is empty or already in use. Give each station its own name.")
     faults.raise_any()
     # Tuples would not survive JSON or Excel, so the table holds their text.
@@ -350,6 +355,17 @@ def _find_loads(net: Net, names: list[str]) -> list[int]:
             )
     faults.raise_any()
     return list(links.index[np.argsort(owners)])
+
+
+def warn_of_lookalike_operators(operators: Iterable[Any]) -> None:
+    spellings: dict[str, dict[str, None]] = {}
+    for name in map(label, operators):
+        spellings.setdefault(re.sub(r"[\s_.-]+(?!\d)|(?<!\d)[\s_]+", "", name.casefold()), {})[name] = None
+    for names in spellings.values():
+        if len(names) > 1:
+            warn(
+                f"The operators {listed(names)} count as rivals, but differ only in case or spacing. Spell them alike."
+            )
 
 
 def _warn_of_zip_neighbours(net: Net, bus: int, name: str) -> None:

@@ -7,8 +7,9 @@ the profiles of two merged nets cannot collide.
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,8 @@ import pandas as pd
 
 from pp_cpts import _checks as checks
 from pp_cpts._checks import Floats, is_blank, label, listed
+from pp_cpts.clock.periods import Clock
+from pp_cpts.clock.series import Timed, Times, Values, plain_values, read_values, time_index
 from pp_cpts.elements.evcs import station_loads
 from pp_cpts.elements.net import Net, check_net, set_text, stamp
 from pp_cpts.errors import Faults, InputError
@@ -36,6 +39,7 @@ ATTRIBUTES = {
 _RANGES = {"scaling": checks.NON_NEGATIVE, "loading_percent": checks.NON_NEGATIVE, "vm_pu": checks.POSITIVE}
 
 Profile = dict[str, Floats]  # values by scenario
+Stored = dict[str, Values]
 
 
 def set_profile(
@@ -55,6 +59,7 @@ def set_profile(
         The table and the column, such as "ext_grid" and "price_per_mwh".
     values
         One number per period, or a DataFrame with a row per period and a column per element index.
+        A Series or DataFrame with timestamps, or times of day, is aligned to the study's clock in each run.
         None removes the profile.
     index
         One row or several. None means every row; the loads of stations are never among them.
@@ -71,36 +76,78 @@ def set_profile(
     check_net(net)
     checks.choice(element, "element", list(ATTRIBUTES))
     checks.choice(attribute, f"The attribute of {element}", ATTRIBUTES[element])
-    scenario = BASE if scenario is None else label(scenario)
-    what, allowed = f"The profile of {element}.{attribute}", _RANGES.get(attribute, checks.FINITE)
-    new: dict[int, Floats | None]
     if isinstance(values, pd.DataFrame):
         if index is not None:
-            raise InputError(f"{what} is a DataFrame, whose columns name the rows. Leave out index.")
-        rows = _rows(net, element, values.columns)
-        new = {row: checks.series(values[row], f"{what}, row {row},", allowed) for row in rows}
+            raise InputError(
+                f"{described(element, attribute)} is a DataFrame, whose columns name the rows. Leave out index."
+            )
+        set_profiles(net, {(element, attribute): values}, scenario)
     else:
-        checked = None if values is None else checks.series(values, what, allowed)
-        new = dict.fromkeys(_rows(net, element, index), checked)
+        checked = None if values is None else read_values(values, described(element, attribute), _allowed(attribute))
+        _attach(net, {(element, attribute): dict.fromkeys(_rows(net, element, index), checked)}, scenario)
 
-    library = _library(net)
-    old_names = _links(net, element, attribute)
-    names = []
-    for row, row_values in new.items():
-        profile = {**library.get(old_names.get(row), {}), scenario: row_values}
-        kept = {name: series for name, series in profile.items() if series is not None}
-        names.append(_digest(kept) if kept else None)
-        library[names[-1]] = kept
-    set_text(net[element], list(new), f"{attribute}_profile", names)
+
+def set_profiles(net: Net, tables: Mapping[tuple[str, str], pd.DataFrame | pd.Index], scenario: str | None) -> None:
+    """All or none, by element and attribute. An index in place of a table removes the profiles of its rows."""
+    new: dict[tuple[str, str], dict[int, Values | None]] = {}
+    for (element, attribute), table in tables.items():
+        what, allowed = described(element, attribute), _allowed(attribute)
+        rows = _rows(net, element, table if isinstance(table, pd.Index) else table.columns)
+        if isinstance(table, pd.Index):
+            new[element, attribute] = dict.fromkeys(rows)
+        elif len(table) and time_index(table.index, what) is not None:
+            timed = read_values(table, what, allowed)
+            assert isinstance(timed, Timed)
+            new[element, attribute] = {row: Timed(timed.times, own.copy()) for row, own in zip(rows, timed.values.T)}
+        else:
+            table = checks.in_period_order(table, what).reset_index(drop=True)
+            new[element, attribute] = {row: checks.series(table[row], f"{what}, row {row},", allowed) for row in rows}
+    _attach(net, new, scenario)
+
+
+def _attach(net: Net, new: dict[tuple[str, str], dict[int, Values | None]], scenario: str | None) -> None:
+    library, scenario = _library(net), BASE if scenario is None else label(scenario)
+    for (element, attribute), by_row in new.items():
+        old_names, names = _links(net, element, attribute), {}
+        for row, values in by_row.items():
+            if (key := (old_names.get(row), id(values))) not in names:
+                profile = {**library.get(key[0], {}), scenario: values}
+                kept = {name: series for name, series in profile.items() if series is not None}
+                names[key] = _digest(kept) if kept else None
+                library[names[key]] = kept
+        links = [names[old_names.get(row), id(values)] for row, values in by_row.items()]
+        set_text(net[element], list(by_row), f"{attribute}_profile", links)
     _store(net, library)
+
+
+def described(element: str, attribute: str) -> str:
+    return f"The profile of {element}.{attribute}"
+
+
+def _allowed(attribute: str) -> checks.Range:
+    return _RANGES.get(attribute, checks.FINITE)
+
+
+def has_profile(net: Net, element: str, attribute: str, rows: Iterable[int]) -> bool:
+    """Whether each of the rows has one, or is a station's load."""
+    return set(rows) <= {*_links(net, element, attribute).index, *(station_loads(net) if element == "load" else ())}
+
+
+@dataclass(frozen=True)
+class StoredProfiles:
+    """A net's validated profiles, as the user gave them."""
+
+    attached: dict[tuple[str, str], dict[int, Stored]]  # by table and column, then by row
+    n_periods: int | None  # of those without times
+    times: dict[str, Times]  # the distinct ones, by a profile that has them
 
 
 @dataclass(frozen=True)
 class Profiles:
-    """A net's validated profiles."""
+    """The same with one value for each period of a run."""
 
-    attached: dict[tuple[str, str], dict[int, Profile]]  # by table and column, then by row
-    n_periods: int | None
+    attached: dict[tuple[str, str], dict[int, Profile]]
+    clock: Clock
 
     @property
     def scenarios(self) -> list[str]:
@@ -121,32 +168,45 @@ class Profiles:
         return values
 
 
-def read_profiles(net: Net) -> Profiles:
+def read_profiles(net: Net) -> StoredProfiles:
     check_net(net)
     library = _library(net)
     faults = Faults()
-    attached: dict[tuple[str, str], dict[int, Profile]] = {}
+    attached: dict[tuple[str, str], dict[int, Stored]] = {}
     users_by_length: dict[int, str] = {}
+    times: dict[int, tuple[str, Times]] = {}
     for element, attribute, names in _all_links(net):
-        allowed = _RANGES.get(attribute, checks.FINITE)
+        allowed = _allowed(attribute)
         for row, name in names.items():
+            if name in library:
+                attached.setdefault((element, attribute), {})[row] = library[name]
+        for row, name in names.drop_duplicates().items():
             where = f"net.{element}, row {row}: the profile of {attribute}"
             if name not in library:
                 faults.add(
                     f"{where} is missing from net.cpts_profile. Call set_profile again "
                     "(select_subnet needs keep_everything_else=True)."
                 )
-                continue
-            attached.setdefault((element, attribute), {})[row] = library[name]
-            for values in library[name].values():
-                users_by_length.setdefault(len(values), f"{element}.{attribute} (row {row})")
-                if not allowed.holds(values).all():
+            for series in library.get(name, {}).values():
+                if isinstance(series, Timed):
+                    times.setdefault(id(series.times), (f"{described(element, attribute)} (row {row})", series.times))
+                else:
+                    users_by_length.setdefault(len(series), f"{element}.{attribute} (row {row})")
+                if not allowed.holds(plain_values(series)).all():
                     faults.add(f"{where} holds a value that is not {allowed.words}. Call set_profile again.")
     if len(users_by_length) > 1:
         lengths = ", ".join(f"{user} has {length}" for length, user in users_by_length.items())
         faults.add(f"The profiles have different lengths: {lengths}. Give each one value per period.")
     faults.raise_any()
-    return Profiles(attached, next(iter(users_by_length), None))
+    return StoredProfiles(attached, next(iter(users_by_length), None), dict(times.values()))
+
+
+def profile_times(net: Net) -> dict[str, Times]:
+    """Those of `read_profiles`, which alone reports faults."""
+    check_net(net)
+    with contextlib.suppress(InputError):
+        return read_profiles(net).times if "time_s" in net.get("cpts_profile", ()) else {}
+    return {}
 
 
 def clear_profiles(net: Net) -> None:
@@ -184,30 +244,54 @@ def _all_links(net: Net) -> Iterator[tuple[str, str, pd.Series]]:
                 yield element, attribute, _links(net, element, attribute)
 
 
-def _library(net: Net) -> dict[Any, Profile]:
-    library: dict[Any, Profile] = {}
+def _library(net: Net) -> dict[Any, Stored]:
+    library: dict[Any, Stored] = {}
     if "cpts_profile" not in net:
         return library
     table = net.cpts_profile.drop_duplicates(["name", "scenario", "period"]).sort_values("period")
-    values = pd.to_numeric(table["value"], errors="coerce").to_numpy(dtype=float)
+    values, seconds = (
+        pd.to_numeric(table.get(name, pd.Series(np.nan, table.index)), errors="coerce").to_numpy(dtype=float)
+        for name in ("value", "time_s")
+    )
+    shared: dict[tuple[str, bytes], Times] = {}
     for (name, scenario), positions in table.groupby(["name", "scenario"], sort=False).indices.items():
-        library.setdefault(name, {})[label(scenario)] = values[positions]
+        series: Values = values[positions]
+        if not np.isnan(seconds[positions[0]]):
+            zone, own = table["zone"].iloc[positions[0]], seconds[positions].astype(np.int64)
+            times = Times(own, "" if is_blank(zone) else str(zone))
+            series = Timed(shared.setdefault((times.zone, own.tobytes()), times), values[positions])
+        library.setdefault(name, {})[label(scenario)] = series
     return library
 
 
-def _digest(profile: Profile) -> str:
-    content = b"".join(name.encode() + profile[name].tobytes() for name in sorted(profile))
-    return "profile_" + hashlib.sha256(content).hexdigest()[:12]
+def _digest(profile: Stored) -> str:
+    content = hashlib.sha256()
+    for name, series in sorted(profile.items()):
+        content.update(name.encode() + plain_values(series).tobytes())
+        if isinstance(series, Timed):
+            content.update(series.times.zone.encode() + series.times.seconds.tobytes())
+    return "profile_" + content.hexdigest()[:12]
 
 
-def _store(net: Net, library: dict[Any, Profile]) -> None:
+def _store(net: Net, library: dict[Any, Stored]) -> None:
+    """Times are numbers, since neither JSON nor Excel keeps timestamps in several zones."""
     used = sorted({name for _, _, names in _all_links(net) for name in names} & set(library))
-    rows = [
-        (name, scenario, period, value)
-        for name in used
-        for scenario, values in sorted(library[name].items())
-        for period, value in enumerate(values)
-    ]
-    table = pd.DataFrame(rows, columns=["name", "scenario", "period", "value"])
-    net["cpts_profile"] = table.astype({"period": np.int64, "value": float})
+    parts = [(name, *entry) for name in used for entry in sorted(library[name].items())]
+    lengths, all_series = [len(series) for *_, series in parts], [series for *_, series in parts]
+
+    def repeated(texts: list[Any]) -> np.ndarray:
+        return np.repeat(np.array(texts, dtype=object), lengths)
+
+    columns = {
+        "name": repeated([part[0] for part in parts]),
+        "scenario": repeated([part[1] for part in parts]),
+        "period": np.concatenate([np.arange(length, dtype=np.int64) for length in [0, *lengths]]),
+        "value": np.concatenate([np.zeros(0), *map(plain_values, all_series)]),
+    }
+    times = [series.times if isinstance(series, Timed) else None for series in all_series]
+    if any(times):
+        seconds = [np.full(length, np.nan) if own is None else own.seconds for own, length in zip(times, lengths)]
+        columns["time_s"] = np.concatenate(seconds).astype(float)
+        columns["zone"] = repeated([(own.zone or None) if own else None for own in times])
+    net["cpts_profile"] = pd.DataFrame(columns)
     stamp(net)

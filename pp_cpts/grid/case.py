@@ -21,6 +21,7 @@ from pp_cpts.grid.feeder import Feeder, build_feeder
 from pp_cpts.grid.injections import Injections, read_injections, supplied_elements
 from pp_cpts.grid.network import Network
 from pp_cpts.grid.ppc import scratch_copy
+from pp_cpts.grid.slips import warn_of_slips
 from pp_cpts.grid.support import check_elements, tap_controllers
 
 MAX_BUS_PERIODS = 1_000_000  # buses x periods x scenarios
@@ -35,7 +36,6 @@ _EFFICIENCY = checks.Range("a number above 0 and at most 100", 0, 100, high_allo
 class GridCase:
     net: Net  # a private copy
     scenario: str
-    period_h: float
     profiles: Profiles
     feeders: list[Feeder]  # by period; they differ only where taps move
     injections: Injections
@@ -50,6 +50,14 @@ class GridCase:
     @property
     def n_periods(self) -> int:
         return len(self.injections.demand)
+
+    @property
+    def period_h(self) -> float:
+        return self.profiles.clock.period_h
+
+    @property
+    def time(self) -> pd.DatetimeIndex | None:
+        return self.profiles.clock.time
 
     @property
     def feeder(self) -> Feeder:
@@ -168,24 +176,18 @@ def read_cases(
     stations: Stations,
     profiles: Profiles,
     scenarios: Sequence[str],
-    n_periods: int,
-    period_h: float,
     typical_mw: Floats,
     run_control: bool,
 ) -> list[GridCase]:
     """One case per scenario. They share the feeder."""
+    n_periods = profiles.clock.n_periods
     size = len(net.bus) * n_periods * len(scenarios)
     if size > MAX_BUS_PERIODS:
         raise InputError(
             f"The grid has {size:,} buses x periods x scenarios, and the limit is {MAX_BUS_PERIODS:,}. "
-            "Use fewer periods or scenarios, or study the feeders apart."
+            "Use fewer periods or scenarios, take one day of a long series with start, or study the feeders apart."
         )
     faults = Faults()
-    if profiles.n_periods not in (None, n_periods):
-        faults.add(
-            f"The net's profiles have {profiles.n_periods} periods, but the demand or load has {n_periods}. "
-            "Give both the same length."
-        )
     for name in scenarios:
         if name != BASE and name not in profiles.scenarios:
             faults.add(
@@ -210,13 +212,13 @@ def read_cases(
             injections = read_injections(net, tables, feeder.circuit, profiles, name, n_periods, priced)
             parts.append((name, injections, read_costs(net, injections), _storage(injections)))
     faults.raise_any()
+    warn_of_slips(net, [part[1] for part in parts])
     net, feeders = scratch_copy(net), [feeder] * n_periods
     runs_control = run_control and len(tap_controllers(net)) > 0
     return [
         GridCase(
             net,
             name,
-            period_h,
             profiles,
             feeders,
             drawn,

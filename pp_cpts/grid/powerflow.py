@@ -14,10 +14,13 @@ from scipy.sparse.linalg import MatrixRankWarning
 
 from pp_cpts import _checks as checks
 from pp_cpts._checks import Floats
+from pp_cpts.clock.periods import Clock
 from pp_cpts.elements.evcs import Stations, read_stations
 from pp_cpts.elements.net import Net, check_net
 from pp_cpts.elements.profiles import BASE, Profiles, clear_profiles, read_profiles
-from pp_cpts.errors import InputError
+from pp_cpts.elements.simbench import stop_following_clock
+from pp_cpts.elements.timing import on_clock
+from pp_cpts.errors import InputError, collecting_warnings
 from pp_cpts.grid.ac import Operation
 from pp_cpts.grid.case import GridCase, Taps
 from pp_cpts.grid.feeder import RATED_ELEMENTS
@@ -64,15 +67,18 @@ def net_at_period(net: Net, result: Any, period: int) -> Net:
         raise InputError(f"result is a {type(result).__name__}. Give a pricing result or a grid result.")
     n_periods = len(grid.load_mw)
     period = checks.period_of(period, n_periods)
-    stations, profiles = read_stations(net), read_profiles(net)
+    stations, stored = read_stations(net), read_profiles(net)
     units = grid.dispatch[["element", "index"]].drop_duplicates().to_numpy()
-    if profiles.n_periods not in (None, n_periods) or any(row not in net[table].index for table, row in units):
+    if stored.n_periods not in (None, n_periods) or any(row not in net[table].index for table, row in units):
         raise InputError("The result belongs to another net: its units or periods differ. Run this net again.")
-    load_mw = stations.array(grid.load_mw, "The result's load_mw", n_periods)
+    with collecting_warnings():  # the run gave them
+        profiles = on_clock(net, stored, Clock(n_periods, grid.period_h, None if grid.time is None else grid.time[0]))
+    load_mw = stations.array(grid.load_mw, "The result's load_mw", profiles.clock)
     copied = copy.deepcopy(net)
     taps = {name: table for name, table in zip(TAPPED_ELEMENTS, (grid.tap_pos, grid.trafo3w_tap_pos)) if table.size}
     _schedule(profiles, grid.scenario, stations, load_mw, grid.dispatch, taps).put(copied, period)
     clear_profiles(copied)
+    stop_following_clock(copied)
     return copied
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from pp_cpts._checks import listed
+from pp_cpts.clock.labels import numbered
 from pp_cpts.grid.case import GridCase
 from pp_cpts.grid.opf import Dispatch, Opf
 from pp_cpts.grid.powerflow import TAPPED_ELEMENTS, dispatch_table
@@ -47,6 +47,8 @@ class GridResult:
         The largest voltage difference between the model and the power flow, and whether the two agree.
     ac_feasible
         True if they agree and no limit is broken.
+    time, period_h
+        When each period starts, or None without a clock; and how long it lasts.
     """
 
     cost: float
@@ -71,6 +73,8 @@ class GridResult:
     dlmp_holds_penalty: pd.Series = field(default_factory=pd.Series)
     tap_pos: pd.DataFrame = field(default_factory=pd.DataFrame)
     trafo3w_tap_pos: pd.DataFrame = field(default_factory=pd.DataFrame)
+    time: pd.DatetimeIndex | None = None
+    period_h: float = 1.0
 
     def __repr__(self) -> str:
         return (
@@ -125,6 +129,8 @@ def tabulate(opf: Opf, dispatch: Dispatch, readings: Readings) -> GridResult:
         dlmp_holds_penalty=pd.Series(opf.holds_penalty(dispatch), periods, name="dlmp_holds_penalty"),
         tap_pos=taps["trafo"],
         trafo3w_tap_pos=taps["trafo3w"],
+        time=case.time,
+        period_h=case.period_h,
     )
 
 
@@ -144,4 +150,4 @@ def describe_inexactness(case: GridCase, dispatch: Dispatch) -> str:
     names = ", ".join(
         element_name(case.net, *members[case.feeder.branch_of_member == branch].iloc[0]) for branch in largest
     )
-    return f"the relaxation invents losses in periods {listed(periods, 24)}, at {names}"
+    return f"the relaxation invents losses in periods {numbered(periods, case.time)}, at {names}"

@@ -9,6 +9,7 @@ import pandas as pd
 from pandapower.control import ConstControl, TrafoController, VmSetTapControl
 
 from pp_cpts._checks import flags, is_blank, listed
+from pp_cpts.elements.controllers import unused_series
 from pp_cpts.elements.net import Net
 from pp_cpts.errors import Faults, warn
 from pp_cpts.grid.ppc import Circuit
@@ -87,7 +88,7 @@ def _warn_of_controllers(net: Net, run_control: bool) -> None:
     taps, series = tap_controllers(net), _controllers(net, ConstControl)
     for rows, fate in (
         (taps[:0] if run_control else taps, "taps stay as they are. Pass run_control=True to let them act"),
-        (series, "their time series are not used. Give them to pp_cpts.set_profile"),
+        (unused_series(net), "their time series are not used. Take them over with pp_cpts.set_controller_profiles"),
         (_controllers(net, object).difference(taps).difference(series), "set points stay as they are"),
     ):
         if len(rows):

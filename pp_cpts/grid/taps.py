@@ -8,7 +8,8 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from pp_cpts._checks import Floats, listed
+from pp_cpts._checks import Floats
+from pp_cpts.clock.labels import numbered
 from pp_cpts.errors import warn
 from pp_cpts.grid.ac import Operation
 from pp_cpts.grid.case import GridCase, Taps
@@ -53,7 +54,8 @@ def _controlled_taps(case: GridCase, operation: Operation, *, is_first: bool) ->
         for name, values in positions.items():
             values[period] = net[name]["tap_pos"].to_numpy(dtype=float)
     if hunting:
-        warn(f"The tap controllers do not come to rest in periods {listed(hunting, 24)}. Widen their voltage bands.")
+        when = numbered(hunting, case.time)
+        warn(f"The tap controllers do not come to rest in periods {when}. Widen their voltage bands.")
     periods = pd.RangeIndex(case.n_periods, name="period")
     return {name: pd.DataFrame(values, periods, net[name].index.rename(name)) for name, values in positions.items()}
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pp_cpts._checks import Floats, is_blank, listed
+from pp_cpts._checks import Floats, is_blank
+from pp_cpts.clock.labels import Time, numbered
 from pp_cpts.grid.ac import Operation
 from pp_cpts.grid.case import GridCase
 from pp_cpts.grid.feeder import RATED_ELEMENTS
@@ -74,7 +75,7 @@ def violations_of(case: GridCase, operation: Operation, readings: Readings | Non
     return pd.DataFrame(rows, columns=list(_COLUMN_TYPES)).astype(_COLUMN_TYPES)
 
 
-def describe_violations(violations: pd.DataFrame, most: int = 6) -> str:
+def describe_violations(violations: pd.DataFrame, time: Time, most: int = 6) -> str:
     """The worst broken limits in words, a line each."""
     lines = []
     severity = violations["excess"] / violations["bound"].abs().clip(lower=1)
@@ -85,8 +86,8 @@ def describe_violations(violations: pd.DataFrame, most: int = 6) -> str:
         name = f" ({worst['name']})" if worst["name"] not in ("", str(worst["index"])) else ""
         lines.append(
             f"- {worst['element']} {worst['index']}{name}: {worst['limit']} is {worst['bound']:.5g}, but it reaches "
-            f"{worst['value']:.5g} (off by {worst['excess']:.3g}) in period {worst['period']}"
-            + (f"; broken in periods {listed(sorted(rows['period']), 24)}" if len(rows) > 1 else "")
+            f"{worst['value']:.5g} (off by {worst['excess']:.3g}) in period {numbered([worst['period']], time)}"
+            + (f"; broken in periods {numbered(sorted(rows['period']), time)}" if len(rows) > 1 else "")
         )
     if len(groups) > most:
         lines.append(f"- and {len(groups) - most} more, listed in the table of violations")

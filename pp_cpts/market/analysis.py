@@ -13,8 +13,10 @@ from scipy.optimize import minimize
 from pp_cpts import _checks as checks
 from pp_cpts._budget import Budget
 from pp_cpts._checks import Floats
+from pp_cpts.clock.labels import numbered
 from pp_cpts.elements.evcs import Stations
 from pp_cpts.elements.net import Net
+from pp_cpts.elements.profiles import profile_times
 from pp_cpts.errors import InputError
 from pp_cpts.market.demand import Response
 from pp_cpts.market.effort import Looks
@@ -26,6 +28,7 @@ from pp_cpts.market.operators.regret import measure_regret
 from pp_cpts.market.operators.tangent import Tangent
 from pp_cpts.market.options import EFFORT, game_of, read_traffic
 from pp_cpts.market.result import PricingResult
+from pp_cpts.road.demand import read_demand
 from pp_cpts.road.links import Road
 
 Table: TypeAlias = float | pd.DataFrame
@@ -134,7 +137,9 @@ def payoff_matrix(net: Net, road: Road, result: PricingResult, alternative_price
     if alternative_price is None:
         alternative = _better_for_all(game, tariff, start)
     else:
-        alternative = stations.array(alternative_price, "alternative_price", len(tariff), checks.NON_NEGATIVE)
+        alternative = stations.array(
+            alternative_price, "alternative_price", read_demand(road, profile_times(net)).clock, checks.NON_NEGATIVE
+        )
     n_players = len(game.players)
     alone = np.eye(n_players, dtype=bool)
     choices = np.array(
@@ -188,14 +193,15 @@ def _position(net: Net, road: Road, price: Table, tariff: Table, game: str) -> t
     traffic = read_traffic(net, road)
     stations, demand = traffic.stations, traffic.demand
     prices, tariffs = (
-        stations.array(values, name, demand.n_periods, allowed)
+        stations.array(values, name, demand.clock, allowed)
         for name, values, allowed in (("price", price, checks.NON_NEGATIVE), ("tariff", tariff, checks.FINITE))
     )
     played = game_of(traffic, game, Budget())
     for period, station in np.argwhere((prices < played.low - 1e-9) | (prices > played.high + 1e-9)):
         raise InputError(
-            f"price is {prices[period, station]:g} at {stations.names[station]!r} in period {period}, outside its "
-            f"bounds of {played.low[period, station]:g} to {played.high[period, station]:g}. Change one of them."
+            f"price is {prices[period, station]:g} at {stations.names[station]!r} in period "
+            f"{numbered([period], demand.clock.time)}, outside its bounds of {played.low[period, station]:g} to "
+            f"{played.high[period, station]:g}. Change one of them."
         )
     return played, stations, played.respond(np.clip(prices, played.low, played.high)), tariffs
 

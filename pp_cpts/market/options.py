@@ -12,15 +12,18 @@ import pandas as pd
 from pp_cpts import _checks as checks
 from pp_cpts._budget import Budget
 from pp_cpts._checks import Floats
+from pp_cpts.clock.periods import Clock, find_clock
 from pp_cpts.elements.evcs import Stations, read_stations
 from pp_cpts.elements.net import Net, check_net
-from pp_cpts.elements.profiles import BASE, read_profiles
+from pp_cpts.elements.profiles import BASE, StoredProfiles, profile_times, read_profiles
+from pp_cpts.elements.timing import on_clock
 from pp_cpts.errors import Faults, InputError, warn
 from pp_cpts.grid.case import GridCase, read_cases
 from pp_cpts.grid.solvers import choose_solver
 from pp_cpts.market.dso.objective import Objective
 from pp_cpts.market.dso.tariffs import TariffRule, TariffSpace, build_space
 from pp_cpts.market.operators.game import ALLIANCE, GAMES, Game
+from pp_cpts.market.slips import warn_of_slips
 from pp_cpts.road.demand import read_demand
 from pp_cpts.road.links import Road, check_road
 from pp_cpts.traffic.drivers import drivers_of
@@ -109,7 +112,7 @@ def read_traffic(net: Net, road: Road) -> TrafficInputs:
             stations = None
             faults.add("The net has no station in service. Add one with pp_cpts.create_evcs.")
     with faults.gather():
-        traffic = read_traffic_inputs(road, stations)
+        traffic = read_traffic_inputs(road, stations, times=profile_times(net))
         if stations is not None and not traffic.demand.has_ev_trips:
             faults.add("There is no EV demand, so there is nothing to price. Give some trips an ev_vph above 0.")
     faults.raise_any()
@@ -139,6 +142,7 @@ def read_inputs(net: Net, road: Road, options: Options) -> Inputs:
     with faults.gather():
         cases, space, tariff = _read_grid(net, road, options)
     faults.raise_any()
+    warn_of_slips(traffic, cases, tariff if options.rule == "fixed" else None)
     return Inputs(traffic, cases, np.array(list(options.scenario_weights().values())), space, tariff)
 
 
@@ -156,8 +160,9 @@ def check_parts(net: Net | None, road: Road | None, options: Options) -> None:
 
 
 def _read_grid(net: Net, road: Road, options: Options) -> tuple[list[GridCase], TariffSpace, Floats]:
-    stations, profiles = read_stations(net), read_profiles(net)
-    n_periods, period_h, typical_mw = _sizes(road, stations, profiles.n_periods or 1)
+    stations, stored = read_stations(net), read_profiles(net)
+    clock, typical_mw = _sizes(road, stations, stored)
+    profiles = on_clock(net, stored, clock)
     if options.scenarios is None and profiles.scenarios:
         warn(f"The net's scenarios {checks.listed(profiles.scenarios)} are not used. Weigh them with scenarios=.")
     cases = read_cases(
@@ -165,8 +170,6 @@ def _read_grid(net: Net, road: Road, options: Options) -> tuple[list[GridCase], 
         stations,
         profiles,
         list(options.scenario_weights()),
-        n_periods,
-        period_h,
         typical_mw,
         options.run_control is True,
     )
@@ -175,16 +178,17 @@ def _read_grid(net: Net, road: Road, options: Options) -> tuple[list[GridCase], 
     return (
         cases,
         space,
-        stations.array(options.tariff, "tariff", n_periods, checks.NON_NEGATIVE) if fixed else space.flat(),
+        stations.array(options.tariff, "tariff", profiles.clock, checks.NON_NEGATIVE) if fixed else space.flat(),
     )
 
 
-def _sizes(road: Road, stations: Stations, fallback_periods: int) -> tuple[int, float, Floats]:
-    """The periods, their length and each station's likely load; placeholders where the demand is faulty."""
+def _sizes(road: Road, stations: Stations, stored: StoredProfiles) -> tuple[Clock, Floats]:
+    """The clock and each station's likely load; placeholders where the demand is faulty."""
     try:
-        demand = read_demand(road)
+        demand = read_demand(road, stored.times)
     except InputError:
-        return fallback_periods, 1.0, np.zeros(len(stations))
+        dated = [times.index[0] for times in stored.times.values() if times.has_dates]
+        return find_clock(stored.times, next(iter(dated), None), None, stored.n_periods), np.zeros(len(stations))
     rows_per_period = np.where(demand.period < 0, 1, 1 / demand.n_periods)
     total_mw = demand.ev_vph @ rows_per_period * demand.ev_profile.max() * demand.classes.mean_energy_mwh
-    return (demand.n_periods, demand.period_h, total_mw * stations["capacity_vph"] / stations["capacity_vph"].sum())
+    return (demand.clock, total_mw * stations["capacity_vph"] / stations["capacity_vph"].sum())

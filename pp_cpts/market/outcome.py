@@ -189,7 +189,7 @@ def _grid_faults(result: PricingResult, options: Options, supply: Supply) -> lis
     lead = "no tariff was found that keeps the grid's limits. The smallest violation found is"
     cause = (
         f"{lead if options.rule == 'optimal' else 'this tariff overloads the grid'}:\n"
-        f"{describe_violations(result.violations)}\n"
+        f"{describe_violations(result.violations, result.time)}\n"
         f"The net {'fails even' if fails_alone else 'holds'} with no charging. See result.violations"
     )
     return [Fault(Status.LIMITS_BROKEN, cause)]
@@ -208,4 +208,5 @@ def _about_the_cycle(result: PricingResult, answer: Outcome, supply: Supply) -> 
         pd.concat(broken).sort_values("excess").drop_duplicates(["element", "index", "period", "limit"], keep="last")
     )
     result.cycle_violations = worst.sort_values(["element", "index", "period"], ignore_index=True)
-    return [f"Along the operators' cycle the grid's limits are broken:\n{describe_violations(result.cycle_violations)}"]
+    lines = describe_violations(result.cycle_violations, result.time)
+    return [f"Along the operators' cycle the grid's limits are broken:\n{lines}"]

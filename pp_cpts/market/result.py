@@ -8,6 +8,8 @@ from typing import Any
 
 import pandas as pd
 
+from pp_cpts.clock.labels import by_clock
+from pp_cpts.clock.stamps import written
 from pp_cpts.errors import CptsWarning, warn
 from pp_cpts.grid.result import GridResult
 from pp_cpts.grid.violations import describe_violations
@@ -89,6 +91,11 @@ class PricingResult:
         return self.grids[self.scenarios["weight"].idxmax()]
 
     @property
+    def time(self) -> pd.DatetimeIndex | None:
+        """When each period starts, or None without a clock."""
+        return self.grid.time
+
+    @property
     def violations(self) -> pd.DataFrame:
         """The broken grid limits of all scenarios."""
         tables = [grid.violations.assign(scenario=name) for name, grid in self.grids.items()]
@@ -114,6 +121,7 @@ class PricingResult:
             f"Method {settings['method']}, {settings['game']} game, tariff {tariff}: "
             + ("converged" if self.converged else f"NOT converged, {self.status.replace('_', ' ')}")
             + f" ({self.traffic_solves:,} traffic solves, {self.runtime_s:.1f} s)",
+            *([] if self.time is None else [f"{len(self.time)} periods from {written(self.time[0])}"]),
             "",
             *(f"{name:<{width}}{value:>z12,.2f}" for name, value in money.items() if value is not None),
             "",
@@ -129,7 +137,9 @@ class PricingResult:
             *(textwrap.fill(sentence, 110) for sentence in cycle_in_words(self)),
         ]
         for title, table in (("Tariff", self.tariff), ("Price", self.price), ("Load in MW", self.load_mw)):
-            text = table.to_string(float_format="{:.2f}".format, max_rows=_PERIODS_SHOWN, max_cols=_STATIONS_SHOWN)
+            text = by_clock(table, self.time).to_string(
+                float_format="{:.2f}".format, max_rows=_PERIODS_SHOWN, max_cols=_STATIONS_SHOWN
+            )
             lines += ["", title, text]
         for message in self.messages:
             lines += ["", *(textwrap.fill(line, 110) for line in f"Note: {message}".splitlines())]
@@ -137,7 +147,7 @@ class PricingResult:
 
     def _grid_line(self) -> str:
         if not self.violations.empty:
-            return f"Grid: limits are BROKEN\n{describe_violations(self.violations)}"
+            return f"Grid: limits are BROKEN\n{describe_violations(self.violations, self.time)}"
         if not all(grid.ac_feasible for grid in self.grids.values()):
             return "Grid: the AC power flow does NOT confirm the dispatch"
         return "Grid: all limits hold in an AC power flow"

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from pp_cpts._budget import Budget, OutOfTime
+from pp_cpts.clock.labels import with_times
 from pp_cpts.elements.net import Net, stamp
 from pp_cpts.errors import InputError, collecting_warnings
 from pp_cpts.grid.opf import Opf
@@ -130,7 +131,7 @@ def solve_pricing(
     """The run without its side effects. With `interruptible`, Ctrl-C returns the best point."""
     started = time.perf_counter()
     hidden = None if progress is None else not progress
-    with collecting_warnings() as notes:
+    with collecting_warnings(unless_failed=True) as notes:
         inputs, budget = read_inputs(net, road, options), Budget(options.time_limit_s)
         # The market's matrices are small, and BLAS threads would only compete with the traffic's.
         with (
@@ -203,10 +204,11 @@ def _station_results(result: PricingResult) -> pd.DataFrame:
         "dlmp_per_mwh": result.grid.dlmp[result.stations["bus"]],
         "vm_pu": result.grid.vm_pu[result.stations["bus"]],
     }
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "name": np.repeat(names.to_numpy(), n_periods),
             "period": np.tile(np.arange(n_periods), len(names)),
             **{name: table.to_numpy().ravel(order="F") for name, table in columns.items()},
         }
     )
+    return with_times(table, result.time)

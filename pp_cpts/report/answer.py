@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pp_cpts._checks import counted, listed
+from pp_cpts._checks import counted
+from pp_cpts.clock.labels import numbered
 from pp_cpts.grid.violations import describe_violations
 from pp_cpts.market.result import PricingResult, cycle_in_words
 
@@ -52,8 +53,9 @@ def _tariffs(result: PricingResult) -> Finding:
     by_period = result.tariff.mean(axis=1)
     if by_period.max() - by_period.min() >= 1:
         text += (
-            f" They are highest in period {by_period.idxmax()} (mean {by_period.max():,.0f}) and lowest in "
-            f"period {by_period.idxmin()} (mean {by_period.min():,.0f})."
+            f" They are highest in period {numbered([by_period.idxmax()], result.time)}, at a mean of "
+            f"{by_period.max():,.0f}, and lowest in period {numbered([by_period.idxmin()], result.time)}, at "
+            f"{by_period.min():,.0f}."
         )
     answer = (
         f"Operators answer with prices of {_span(result.price)}, and drivers charge {figures['energy_mwh']:,.1f} MWh, "
@@ -96,7 +98,7 @@ def _grid(result: PricingResult, flat: PricingResult | None) -> Finding:
     if not result.violations.empty:
         title, paragraphs = (
             "The grid does not hold",
-            [line[2:] for line in describe_violations(result.violations, 3).splitlines()],
+            [line[2:] for line in describe_violations(result.violations, result.time, 3).splitlines()],
         )
     elif not all(grid.ac_feasible for grid in grids):
         title, paragraphs = "The grid is not confirmed", ["An AC power flow does not reproduce the dispatch."]
@@ -106,7 +108,7 @@ def _grid(result: PricingResult, flat: PricingResult | None) -> Finding:
     paragraphs.append(state)
     if flat is not None and not flat.violations.empty and not np.allclose(result.tariff, flat.tariff, atol=1e-3):
         n_elements = len(flat.violations[["element", "index"]].drop_duplicates())
-        periods = listed(sorted(set(flat.violations["period"])))
+        periods = numbered(sorted(set(flat.violations["period"])), flat.time)
         paragraphs.append(
             f"A flat tariff would break the limits of {counted(n_elements, 'element')}, in period {periods}."
         )

@@ -10,6 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
+from pp_cpts.clock.labels import clock_labels, numbered
+from pp_cpts.clock.stamps import written
 from pp_cpts.elements.net import Net
 from pp_cpts.grid.feeder import bus_limits
 from pp_cpts.market.analysis import HOLD, JOIN, PayoffMatrix
@@ -42,9 +44,8 @@ def loads(result: PricingResult, ax: Axes | None = None) -> Axes:
         shade = {"color": colour[operators[name]], "alpha": 0.65 ** rank[name]} if few else {"color": colour[name]}
         ax.bar(table.index, values, bottom=bottom, label=plain(name), edgecolor="white", linewidth=0.5, **shade)
         bottom += values.to_numpy()
-    _whole_ticks(ax)
     ax.set_axisbelow(True)
-    return finish(ax, "Charging load", "period", "MW")
+    return finish(ax, "Charging load", _period_ticks(ax, result), "MW")
 
 
 def _by_period(result: PricingResult, table: pd.DataFrame, ax: Axes, title: str, unit: str) -> Axes:
@@ -67,9 +68,8 @@ def _by_period(result: PricingResult, table: pd.DataFrame, ax: Axes, title: str,
                 color=colour[operator],
                 label=plain(name),
             )
-    _whole_ticks(ax)
     ax.ticklabel_format(axis="y", useOffset=False)
-    return finish(ax, title + " (mean and range)" * (table.shape[1] > MOST_NAMED), "period", unit)
+    return finish(ax, title + " (mean and range)" * (table.shape[1] > MOST_NAMED), _period_ticks(ax, result), unit)
 
 
 def voltages(net: Net, result: Any, period: int | None = None, ax: Axes | None = None) -> Axes:
@@ -82,7 +82,7 @@ def voltages(net: Net, result: Any, period: int | None = None, ax: Axes | None =
     ax.add_collection(
         LineCollection([point.loc[list(edge)].to_numpy() for edge in tree.edges], color="C0", linewidth=1.2)
     )
-    dots(ax, point.to_numpy(), s=7, color="C0", label=f"period {period}", zorder=3)
+    dots(ax, point.to_numpy(), s=7, color="C0", label=f"period {numbered([period], result.time)}", zorder=3)
     if isinstance(result, PricingResult):
         dots(
             ax,
@@ -133,6 +133,17 @@ def _finish_history(result: PricingResult, ax: Axes, title: str, y_label: str) -
         ax.axvspan(-0.5, n_trials - 0.5, color="0.92", label="trial tariffs", zorder=0)
     _whole_ticks(ax)
     return finish(ax, title, "iteration", y_label)
+
+
+def _period_ticks(ax: Axes, result: PricingResult) -> str:
+    """Positions stay period numbers, and show the clock where there is one. Returns the axis's label."""
+    if result.time is None:
+        _whole_ticks(ax)
+        return "period"
+    labels = clock_labels(result.time)
+    step = next(step for step in (1, 2, 4, 6, 12, 24, 48, 96, 192) if len(labels) <= 6 * step + 1)
+    ax.set_xticks(range(0, len(labels), step), ["\n".join(label.rsplit(" ", 1)) for label in labels[::step]])
+    return f"time, from {written(result.time[0])}"
 
 
 def _whole_ticks(ax: Axes) -> None:

@@ -18,6 +18,7 @@ from matplotlib.figure import Figure
 
 import pp_cpts
 from pp_cpts._checks import is_blank, is_number
+from pp_cpts.clock.labels import by_clock, with_times
 from pp_cpts.elements.net import Net, check_net
 from pp_cpts.errors import InputError, collecting_warnings
 from pp_cpts.io.atomic import write_file
@@ -150,10 +151,12 @@ def _tables(result: PricingResult, flat: PricingResult | None) -> list[_Table]:
     }
     tables = [
         _table("Who gains what", None if flat is None else gains_table(result, flat), is_open=True),
-        _table("Broken limits", result.violations.set_index("element"), is_open=True, digits=4),
-        _table("Tariffs per MWh, by period", result.tariff.T, is_open=True),
-        _table("Prices per MWh, by period", result.price.T),
-        _table("Load in MW, by period", result.load_mw.T, digits=3),
+        _table(
+            "Broken limits", with_times(result.violations, result.time).set_index("element"), is_open=True, digits=4
+        ),
+        _table("Tariffs per MWh, by period", by_clock(result.tariff, result.time).T, is_open=True),
+        _table("Prices per MWh, by period", by_clock(result.price, result.time).T),
+        _table("Load in MW, by period", by_clock(result.load_mw, result.time).T, digits=3),
         _table("Stations", result.stations.astype({"road_node": str})),
         _table("Regret", pd.concat([result.regret, result.epsilon.rename("tolerated")], axis=1)),
         _table("All figures", figures.loc[list(_FIGURES)].rename(_FIGURES)),

@@ -15,6 +15,7 @@ from matplotlib.patches import ConnectionPatch
 
 from pp_cpts import _checks as checks
 from pp_cpts._checks import Floats, Lookup
+from pp_cpts.clock.labels import numbered
 from pp_cpts.elements.net import Net
 from pp_cpts.errors import InputError
 from pp_cpts.market.result import PricingResult
@@ -108,7 +109,7 @@ def _draw_road(road: Road, result: Any, period: int, ax: Axes) -> tuple[Axes, li
     if isinstance(result, PricingResult):
         sites = list(points[Lookup(links.nodes).positions(result.stations["road_node"])])
         _draw_stations(ax, result, sites)
-    return _finish_map(ax, f"Road in period {period}", equal=True), sites
+    return _finish_map(ax, f"Road in period {numbered([period], result.time)}", equal=True), sites
 
 
 def _draw_grid(net: Net, result: Any, period: int, ax: Axes) -> tuple[Axes, list[Any]]:
@@ -129,7 +130,7 @@ def _draw_grid(net: Net, result: Any, period: int, ax: Axes) -> tuple[Axes, list
     if isinstance(result, PricingResult):
         sites = [places[bus] for bus in result.stations["bus"]]
         _draw_stations(ax, result, sites)
-    return _finish_map(ax, f"Feeders in period {period}", equal=is_map), sites
+    return _finish_map(ax, f"Feeders in period {numbered([period], result.time)}", equal=is_map), sites
 
 
 def _course(places: Places, edge: tuple[Any, Any], is_map: bool) -> list[Any]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,13 +13,15 @@ import pandas as pd
 
 from pp_cpts import _checks as checks
 from pp_cpts._checks import FORMAT_VERSION, Floats, Ints, Lookup, listed, shown
+from pp_cpts.clock import stamps
+from pp_cpts.clock.periods import MAX_PERIODS, ONE_HOUR, Clock, find_clock, stated_period_h
+from pp_cpts.clock.series import Timed, Times, read_values
 from pp_cpts.errors import Faults, InputError, warn
 from pp_cpts.road.drivers import ChargingChoice, Classes, EvClass, read_classes
 from pp_cpts.road.links import Road, check_road
 
 TRIP_COLUMNS = ("origin", "destination", "gv_vph", "ev_vph", "period")
 ALL_PERIODS = -1
-MAX_PERIODS = 672
 _PERIOD = checks.Range(f"a whole number from 0 to {MAX_PERIODS - 1}", 0, MAX_PERIODS, low_allowed=True, whole=True)
 
 
@@ -34,7 +36,7 @@ class Demand:
     ev_vph: Floats
     profile: Floats
     ev_profile: Floats
-    period_h: float
+    clock: Clock
     value_of_time_per_h: float
     shift_cost: float
     max_shift: int
@@ -45,7 +47,11 @@ class Demand:
 
     @property
     def n_periods(self) -> int:
-        return len(self.profile)
+        return self.clock.n_periods
+
+    @property
+    def period_h(self) -> float:
+        return self.clock.period_h
 
     @property
     def has_ev_trips(self) -> bool:
@@ -69,7 +75,7 @@ def set_demand(
     trips: pd.DataFrame,
     *,
     profile: Sequence[float] = (1.0,),
-    period_h: float = 1,
+    period_h: float = ONE_HOUR,
     value_of_time_per_h: float = 10,
     shift_cost: float = 3,
     max_shift: int = 1,
@@ -82,6 +88,8 @@ def set_demand(
     range_km: float | None = None,
     ev_profile: Sequence[float] | None = None,
     unreachable: str = "error",
+    start: Any = None,
+    n_periods: int | None = None,
 ) -> None:
     """Store the trips and the drivers' behaviour in `road.graph["demand"]`, in place of any earlier ones.
 
@@ -92,7 +100,8 @@ def set_demand(
         optionally period. A row without a period applies to every period. Repeated rows add up.
     profile
         A factor on the trips for each period. Its length is the number of periods; with a single
-        factor, the column period sets that number.
+        factor, the column period sets that number. A Series with timestamps or times of day gives the
+        periods too, and their length unless `period_h` is given.
     shift_cost, max_shift
         What leaving one period early or late costs a driver, and the most periods by which they do.
     energy_kwh
@@ -114,6 +123,11 @@ def set_demand(
         A factor on the EV trips for each period, in place of `profile`.
     unreachable
         What happens to trips without a route: "error", or "drop" with a warning.
+    start
+        When period 0 begins: a timestamp, or text such as "2024-06-12 06:00 Europe/Berlin". Every series
+        with timestamps, here and on the net, is then cut and resampled to the periods.
+    n_periods
+        Their number, where no list by period gives it.
 
     Examples
     --------
@@ -125,8 +139,12 @@ def set_demand(
     """
     settings = _plain_settings(dict(locals()))
     check_road(road)
-    stored = {"format_version": FORMAT_VERSION, "trips": trips, **settings}
-    if _validate(road, stored).can_decline:
+    stored = {"format_version": FORMAT_VERSION, "trips": trips, **settings, "period_h": period_h}
+    demand = _validate(road, stored)
+    stored["period_h"] = (
+        demand.period_h if period_h is ONE_HOUR and demand.period_h != 1 else _plain(period_h, "period_h")
+    )
+    if demand.can_decline:
         _warn_of_unused(stored)
     numbers = {name: _vehicles(trips, name) for name in ("gv_vph", "ev_vph")}
     road.graph["demand"] = {**stored, "trips": trips.assign(**numbers).reset_index(drop=True)}
@@ -174,34 +192,40 @@ def demand_arguments(road: Road) -> dict[str, Any]:
     return _plain_settings(_DEFAULTS) | {name: value for name, value in stored.items() if name != "format_version"}
 
 
-def read_demand(road: Road) -> Demand:
-    return _validate(road, demand_arguments(road))
+def read_demand(road: Road, other_times: Mapping[str, Times] | None = None) -> Demand:
+    return _validate(road, demand_arguments(road), other_times)
 
 
 def _plain_settings(arguments: dict[str, Any]) -> dict[str, Any]:
-    return {name: _plain(arguments[name]) for name in DEMAND_SETTINGS}
+    settings = {name: _plain(arguments[name], name) for name in DEMAND_SETTINGS if name != "start"}
+    start = arguments["start"]
+    return settings | {"start": None if start is None else stamps.written(stamps.read_instant(start, "start"))}
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, what: str) -> Any:
     """Lists, dicts and numbers only, so that a pickled road depends on no class of ours."""
     if isinstance(value, (EvClass, ChargingChoice)):
         value = dataclasses.asdict(value)
+    if value is ONE_HOUR:
+        return int(value)
+    if isinstance(value, pd.Series):
+        series = read_values(value, what)
+        return series.plain() if isinstance(series, Timed) else series.tolist()
     if isinstance(value, dict):
-        return {name: _plain(part) for name, part in value.items() if part is not None}
+        return {name: _plain(part, name) for name, part in value.items() if part is not None}
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, Iterable) and not isinstance(value, (str, set, pd.DataFrame)):
-        return [_plain(part) for part in value]
+        return [part if type(part) in (str, float) else _plain(part, what) for part in value]
     return value
 
 
-def _validate(road: Road, stored: dict[str, Any]) -> Demand:
+def _validate(road: Road, stored: dict[str, Any], other_times: Mapping[str, Times] | None = None) -> Demand:
     faults = Faults()
     fields: dict[str, Any] = {}
     with faults.gather():
         fields |= _trips(road, stored["trips"])
     for name, allowed in (
-        ("period_h", checks.POSITIVE),
         ("value_of_time_per_h", checks.POSITIVE),
         ("shift_cost", checks.NON_NEGATIVE),
         ("dispersion", checks.NON_NEGATIVE),
@@ -213,12 +237,12 @@ def _validate(road: Road, stored: dict[str, Any]) -> Demand:
     with faults.gather():
         fields["drops_unreachable"] = checks.choice(stored["unreachable"], "unreachable", ("error", "drop")) == "drop"
     with faults.gather():
-        fields |= _profiles(stored, int(fields.get("period", np.zeros(1)).max()))
-        n_periods = len(fields["profile"])
+        fields |= _profiles(stored, int(fields.get("period", np.zeros(1)).max()), other_times or {})
+        clock = fields["clock"]
         with faults.gather():
             name = "reference_price_per_mwh"
-            fields[name] = checks.per_period(stored[name], name, n_periods, checks.POSITIVE)
-        fields["classes"] = read_classes(stored, n_periods)
+            fields[name] = clock.per_period(stored[name], name, checks.POSITIVE)
+        fields["classes"] = read_classes(stored, clock)
     faults.raise_any()
     demand = Demand(**fields)
     if not any(
@@ -266,24 +290,26 @@ def _trips(road: Road, trips: Any) -> dict[str, Any]:
     return fields
 
 
-def _profiles(stored: dict[str, Any], last_period: int) -> dict[str, Floats]:
-    """The factors on gasoline and on EV trips. A single factor holds for all periods."""
-    profile = checks.series(stored["profile"], "profile", checks.NON_NEGATIVE)
-    ev_profile = profile
-    if stored["ev_profile"] is not None:
-        ev_profile = checks.series(stored["ev_profile"], "ev_profile", checks.NON_NEGATIVE)
-    n_periods = max(len(profile), len(ev_profile))
-    if min(len(profile), len(ev_profile)) not in (1, n_periods):
+def _profiles(stored: dict[str, Any], last_period: int, other_times: Mapping[str, Times]) -> dict[str, Any]:
+    """The clock, and the factors on gasoline and on EV trips. A single factor holds for all periods."""
+    names = ["profile", *["ev_profile"] * (stored["ev_profile"] is not None)]
+    given = {name: read_values(stored[name], name, checks.NON_NEGATIVE) for name in names}
+    times = {name: series.times for name, series in given.items() if isinstance(series, Timed)}
+    lengths = {name: len(series) for name, series in given.items() if name not in times and len(series) > 1}
+    if stored["n_periods"] is not None:
+        lengths["n_periods"] = checks.whole_number(stored["n_periods"], "n_periods", 1)
+    if len(set(lengths.values())) > 1:
+        counts = ", and ".join(f"{name} has {length} periods" for name, length in reversed(lengths.items()))
+        raise InputError(f"{counts}. Give them the same length.")
+    n_periods = next(iter(lengths.values()), None if times else max(last_period + 1, 1))
+    clock = find_clock(times, stored["start"], stated_period_h(stored["period_h"]), n_periods).meeting(other_times)
+    if clock.n_periods > MAX_PERIODS:
+        remedy = "Give start to take one day of it." if times else "Use fewer."
+        raise InputError(f"profile has {clock.n_periods} periods, and the limit is {MAX_PERIODS}. {remedy}")
+    if last_period >= clock.n_periods:
         raise InputError(
-            f"ev_profile has {len(ev_profile)} periods, and profile has {len(profile)}. Give both the same length."
-        )
-    if n_periods == 1:
-        n_periods = max(last_period + 1, 1)
-    if n_periods > MAX_PERIODS:
-        raise InputError(f"profile has {n_periods} periods, and the limit is {MAX_PERIODS}. Use fewer.")
-    if last_period >= n_periods:
-        raise InputError(
-            f"trips has a row with period {last_period}, but profile has only {n_periods} periods, "
+            f"trips has a row with period {last_period}, but profile has only {clock.n_periods} periods, "
             "counted from 0. Correct the row, or lengthen the profile."
         )
-    return {"profile": np.resize(profile, n_periods), "ev_profile": np.resize(ev_profile, n_periods)}
+    factors = {name: np.resize(clock.on_periods(series, name), clock.n_periods) for name, series in given.items()}
+    return {"clock": clock, "ev_profile": factors["profile"], **factors}

@@ -11,6 +11,8 @@ import numpy as np
 
 from pp_cpts import _checks as checks
 from pp_cpts._checks import Floats, listed, shown
+from pp_cpts.clock.periods import Clock
+from pp_cpts.clock.series import Timed, read_values
 from pp_cpts.errors import Faults, InputError
 
 
@@ -22,7 +24,7 @@ class ChargingChoice:
     ----------
     elsewhere_price_per_mwh, elsewhere_time_min
         What a charge outside the study's stations costs in money and in time. The price is one number,
-        or one per period.
+        one per period, or a series by time.
     station_dispersion
         In money per trip: a station or period that costs this much more gets 1/e of the drivers.
     elsewhere_dispersion
@@ -42,8 +44,9 @@ class ChargingChoice:
         faults, price = Faults(), self.elsewhere_price_per_mwh
         with faults.gather():
             if isinstance(price, Iterable) and not isinstance(price, str):
-                prices = checks.series(price, "elsewhere_price_per_mwh", checks.NON_NEGATIVE)
-                object.__setattr__(self, "elsewhere_price_per_mwh", tuple(prices.tolist()))
+                prices = read_values(price, "elsewhere_price_per_mwh", checks.NON_NEGATIVE)
+                kept = prices.plain() if isinstance(prices, Timed) else tuple(prices.tolist())
+                object.__setattr__(self, "elsewhere_price_per_mwh", kept)
             else:
                 checks.number(price, "elsewhere_price_per_mwh", checks.NON_NEGATIVE)
         for name, allowed in (
@@ -115,7 +118,7 @@ class Classes(NamedTuple):
         return self.energy_mwh * self.min_per_money
 
 
-def read_classes(stored: dict[str, Any], n_periods: int) -> Classes:
+def read_classes(stored: dict[str, Any], clock: Clock) -> Classes:
     """From the arguments of `set_demand`, with classes and choices as dicts."""
     classes = stored["ev_classes"]
     if classes is None:
@@ -127,7 +130,7 @@ def read_classes(stored: dict[str, Any], n_periods: int) -> Classes:
         try:
             for name in kind:
                 checks.choice(name, "a setting", [field.name for field in dataclasses.fields(EvClass)])
-            rows.append(_read_class(stored | kind, n_periods))
+            rows.append(_read_class(stored | kind, clock))
         except InputError as error:
             prefix = f"EV class {shown(kind.get('name'))}: " if stored["ev_classes"] else ""
             for fault in error.faults:
@@ -149,11 +152,11 @@ def read_classes(stored: dict[str, Any], n_periods: int) -> Classes:
     return Classes(names, share / share.sum(), energy_mwh, time_value, sensitivity, range_km, choosing)
 
 
-def _read_class(given: dict[str, Any], n_periods: int) -> tuple[Any, ...]:
+def _read_class(given: dict[str, Any], clock: Clock) -> tuple[Any, ...]:
     energy_kwh, time_value = (
         checks.number(given[name], name, checks.POSITIVE) for name in ("energy_kwh", "value_of_time_per_h")
     )
-    sensitivity = checks.per_period(given["price_sensitivity"], "price_sensitivity", n_periods, checks.NON_NEGATIVE)
+    sensitivity = clock.per_period(given["price_sensitivity"], "price_sensitivity", checks.NON_NEGATIVE)
     share = checks.number(given.get("share"), "share", checks.SHARE)
     range_km = np.inf
     if given["range_km"] is not None:
@@ -163,11 +166,11 @@ def _read_class(given: dict[str, Any], n_periods: int) -> tuple[Any, ...]:
             "range_km needs a choice, since the paper's drivers cannot charge elsewhere when no station is in "
             "range. Give choice=pp_cpts.ChargingChoice(...), or leave out range_km."
         )
-    elsewhere = None if given["choice"] is None else _read_choice(given["choice"], n_periods)
+    elsewhere = None if given["choice"] is None else _read_choice(given["choice"], clock)
     return share, energy_kwh / 1000, time_value, sensitivity, range_km, elsewhere
 
 
-def _read_choice(settings: Any, n_periods: int) -> Elsewhere:
+def _read_choice(settings: Any, clock: Clock) -> Elsewhere:
     if not isinstance(settings, dict):
         raise InputError(f"choice is {shown(settings)}. Give a pp_cpts.ChargingChoice, such as ChargingChoice(220).")
     for name in settings:
@@ -175,5 +178,5 @@ def _read_choice(settings: Any, n_periods: int) -> Elsewhere:
     if CHOICE_SETTINGS[0] not in settings:
         raise InputError(f"choice has no {CHOICE_SETTINGS[0]}. Give the price of charging elsewhere.")
     choice = ChargingChoice(**settings)
-    price = checks.per_period(choice.elsewhere_price_per_mwh, CHOICE_SETTINGS[0], n_periods)
+    price = clock.per_period(choice.elsewhere_price_per_mwh, CHOICE_SETTINGS[0])
     return Elsewhere(price, choice.elsewhere_time_min, choice.station_dispersion, choice.elsewhere_dispersion)

@@ -11,6 +11,8 @@ import numpy as np
 
 from pp_cpts import _checks as checks
 from pp_cpts._checks import Bools, Floats, Ints, Lookup, shown
+from pp_cpts.clock.periods import Clock
+from pp_cpts.clock.series import plain_values, read_values
 from pp_cpts.errors import Faults, InputError, warn
 
 Road = Any  # a networkx Graph, DiGraph, MultiGraph or MultiDiGraph
@@ -60,23 +62,23 @@ def directed_edges(road: Road) -> Iterator[tuple[Hashable, Hashable, Hashable, d
                 yield tail, head, key, attributes
 
 
-def read_links(road: Road, n_periods: int | None) -> Links:
-    """Validate the road. Without `n_periods`, lists of any length pass and their first value is taken."""
+def read_links(road: Road, clock: Clock | None) -> Links:
+    """Validate the road. Without a clock, lists of any length pass and their first value is taken."""
     check_road(road)
-    edges = list(directed_edges(road))
+    edges, n_periods = list(directed_edges(road)), clock.n_periods if clock else 1
     if not edges:
         raise InputError("The road has no edges. Add them with road.add_edge.")
-    if len(edges) * (n_periods or 1) > MAX_LINK_PERIODS:
+    if len(edges) * n_periods > MAX_LINK_PERIODS:
         raise InputError(
             f"The road has {len(edges):,} links and {n_periods} periods, and the limit for their product is "
             f"{MAX_LINK_PERIODS:,}. Use fewer periods, or cut the road down."
         )
     faults = Faults()
-    values = {name: np.empty((n_periods or 1, len(edges))) for name in EDGE_ATTRIBUTES}
+    values = {name: np.empty((n_periods, len(edges))) for name in EDGE_ATTRIBUTES}
     for position, (tail, head, _, attributes) in enumerate(edges):
         for name, link_values in values.items():
             try:
-                link_values[:, position] = _attribute(attributes, name, n_periods)
+                link_values[:, position] = _attribute(attributes, name, clock)
             except InputError as error:
                 faults.add(f"Road edge ({shown(tail)}, {shown(head)}): {error}")
     through = [attributes.get("through", True) for _, attributes in road.nodes(data=True)]
@@ -118,7 +120,7 @@ def read_lengths_m(road: Road) -> Floats:
     return np.array(lengths, dtype=float)
 
 
-def _attribute(attributes: dict[str, Any], name: str, n_periods: int | None) -> float | Floats:
+def _attribute(attributes: dict[str, Any], name: str, clock: Clock | None) -> float | Floats:
     allowed, default = EDGE_ATTRIBUTES[name]
     value = attributes.get(name)
     if value is None:
@@ -129,6 +131,6 @@ def _attribute(attributes: dict[str, Any], name: str, n_periods: int | None) -> 
         return value
     if name not in PER_PERIOD_ATTRIBUTES or checks.is_number(value):
         return checks.number(value, name, allowed)
-    if n_periods is None:
-        return checks.series(value, name, allowed)[0]
-    return checks.per_period(value, name, n_periods, allowed)
+    if clock is None:
+        return plain_values(read_values(value, name, allowed))[0]
+    return clock.per_period(value, name, allowed)

@@ -56,7 +56,7 @@ def listed_variants(variants: Any, stations: list[str]) -> list[dict[str, Any]]:
 def run_variant(study: bytes, task: Variant) -> Row:
     try:
         net, road = pickle.loads(study)
-        with collecting_warnings():
+        with collecting_warnings() as notes:
             for station, columns in task.get("stations", {}).items():
                 update_evcs(net, checks.label(station), **columns)
             if changes := {name: task[name] for name in (*DEMAND_SETTINGS, "ev_share") if name in task}:
@@ -66,7 +66,11 @@ def run_variant(study: bytes, task: Variant) -> Row:
             )
     except Exception as error:  # one variant's failure must not end the others
         return failure(error)
-    return result_row(result) | {"messages": "\n".join(result.messages), "error": "", "status": str(result.status)}
+    return result_row(result) | {
+        "messages": "\n".join(dict.fromkeys([*result.messages, *notes])),
+        "error": "",
+        "status": str(result.status),
+    }
 
 
 def failure(error: BaseException) -> Row:

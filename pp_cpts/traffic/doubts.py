@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pp_cpts._checks import listed
+from pp_cpts.clock.labels import numbered
 from pp_cpts.traffic.choice.curve import DemandCurve
 from pp_cpts.traffic.choice.equilibrium import Equilibrium
 from pp_cpts.traffic.curves import TANGENT_FROM
@@ -30,8 +31,8 @@ def _overloads(inputs: TrafficInputs, traffic: Equilibrium) -> str:
         return ""
     return (
         f"The stations {listed(inputs.stations.names[beyond.any(axis=0)])} run at up to {saturation.max():.0%} "
-        f"of their capacity in periods {listed(np.flatnonzero(beyond.any(axis=1)))}. Above {TANGENT_FROM:.0%} their "
-        "queue time lies on a tangent, which understates it, and a visit already takes up to "
+        f"of their capacity in periods {numbered(np.flatnonzero(beyond.any(axis=1)), inputs.demand.clock.time)}. Above "
+        f"{TANGENT_FROM:.0%} their queue time lies on a tangent, which understates it, and a visit already takes up to "
         f"{traffic.station_min[beyond].max():,.0f} minutes. Raise capacity_vph."
     ) + f" The paper's drivers wait however long it takes; with {_REMEDY} they go elsewhere." * (
         not inputs.demand.can_decline
@@ -61,9 +62,9 @@ def _no_demand(inputs: TrafficInputs, traffic: Equilibrium) -> str:
     if not len(periods := np.flatnonzero(is_gone & inputs.ev_vph.any(axis=1))):
         return ""
     return (
-        f"No EV trip is left in periods {listed(periods)}: a mean price of {mean_price[periods[0]]:,.0f} is too far "
-        f"above the reference_price_per_mwh of {reference[periods[0]]:,.0f}. Set that to the price at which ev_vph "
-        f"holds, or give {_REMEDY}."
+        f"No EV trip is left in periods {numbered(periods, inputs.demand.clock.time)}: a mean price of "
+        f"{mean_price[periods[0]]:,.0f} is too far above the reference_price_per_mwh of {reference[periods[0]]:,.0f}. "
+        f"Set that to the price at which ev_vph holds, or give {_REMEDY}."
     )
 
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pp_cpts._checks import Bools, Floats, Ints, counted, listed, shown
+from pp_cpts.clock.series import Times
 from pp_cpts.elements.evcs import Stations, read_stations
 from pp_cpts.errors import Faults, InputError, warn
 from pp_cpts.road.demand import ALL_PERIODS, Demand, read_demand
@@ -51,18 +53,24 @@ class TrafficInputs:
         )
 
 
-def read_traffic_inputs(road: Road, stations: Stations | None, checked: TrafficInputs | None = None) -> TrafficInputs:
+def read_traffic_inputs(
+    road: Road,
+    stations: Stations | None,
+    checked: TrafficInputs | None = None,
+    times: Mapping[str, Times] | None = None,
+) -> TrafficInputs:
     """Validate the road, its demand and the stations' places on it.
 
     None stands for stations that are faulty: the road is then checked as if every trip were gasoline.
     `checked` holds earlier inputs; if they have the same trips, those are known to have routes.
+    `times` are those of the net's profiles, which may give the clock its start or its zone.
     """
     stations, all_gasoline = (read_stations(None), True) if stations is None else (stations, False)
     faults = Faults()
     with faults.gather():
-        demand = read_demand(road)
+        demand = read_demand(road, times)
     with faults.gather():
-        links = read_links(road, None if faults.messages else demand.n_periods)
+        links = read_links(road, None if faults.messages else demand.clock)
         station_node = _station_nodes(links, stations)
     faults.raise_any()
     if all_gasoline:

@@ -35,6 +35,8 @@ class TrafficResult:
         shift_cost and surplus.
     relative_gap, gaps, converged
         The last gap, the gap after each search for routes, and whether it met the target.
+    time
+        When each period starts, or None without a clock.
     """
 
     links: pd.DataFrame
@@ -48,6 +50,7 @@ class TrafficResult:
     gaps: pd.Series
     converged: bool
     elsewhere_vph: pd.Series = field(default_factory=pd.Series)
+    time: pd.DatetimeIndex | None = None
     _equilibrium: Equilibrium | None = field(default=None, compare=False)
     _tight: Equilibrium | None = field(default=None, compare=False)
 
@@ -78,7 +81,8 @@ class TrafficResult:
         return pd.DataFrame(self._trusted(gradient), self.load_mw.index, self.load_mw.columns)
 
     def _array(self, values: float | pd.DataFrame, what: str) -> Floats:
-        return self._exact().state.problem.inputs.stations.array(values, what, len(self.load_mw))
+        inputs = self._exact().state.problem.inputs
+        return inputs.stations.array(values, what, inputs.demand.clock)
 
     def _exact(self) -> Equilibrium:
         if self._equilibrium is None:
@@ -124,6 +128,7 @@ def tabulate(traffic: Equilibrium, gap: float) -> TrafficResult:
         gaps=pd.Series(traffic.gaps, name="relative_gap").rename_axis("search"),
         converged=bool(traffic.relative_gap <= gap),
         elsewhere_vph=pd.Series(traffic.elsewhere_vph, periods, name="elsewhere_vph"),
+        time=inputs.demand.clock.time,
         _equilibrium=traffic,
     )
 

@@ -9,6 +9,7 @@ from pp_cpts import _checks as checks
 from pp_cpts._budget import Budget
 from pp_cpts.elements.evcs import read_stations
 from pp_cpts.elements.net import Net
+from pp_cpts.elements.profiles import profile_times
 from pp_cpts.errors import ConvergenceWarning, InputError, warn
 from pp_cpts.road.links import Road, check_road
 from pp_cpts.traffic.doubts import doubts_about
@@ -46,11 +47,12 @@ def run_traffic_assignment(
     budget = Budget(time_limit_s)
     checks.number(gap, "gap", checks.POSITIVE)
     earlier = getattr(warm_start, "_equilibrium", None)
-    inputs = read_traffic_inputs(road, read_stations(net), earlier and earlier.state.problem.inputs)
+    times = None if net is None else profile_times(net)
+    inputs = read_traffic_inputs(road, read_stations(net), earlier and earlier.state.problem.inputs, times)
     if price is None:
         prices = np.outer(inputs.demand.usual_price_per_mwh, np.ones(len(inputs.stations)))
     else:
-        prices = inputs.stations.array(price, "price", inputs.demand.n_periods, checks.NON_NEGATIVE)
+        prices = inputs.stations.array(price, "price", inputs.demand.clock, checks.NON_NEGATIVE)
     drivers = drivers_of(inputs)
     if warm_start is not None:
         if earlier is None or not drivers.solver.problem.has_routes_of(earlier.state.problem):

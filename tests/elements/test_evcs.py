@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import pp_cpts
+from pp_cpts._checks import FORMAT_VERSION
 from tests import systems
 
 
@@ -54,7 +55,7 @@ def test_stations_and_profiles_survive(town, tmp_path, journey):
     net = journey(net, tmp_path)
     assert grid_cost(net, loads) == pytest.approx(cost, rel=1e-7)
     pd.testing.assert_frame_equal(pp_cpts.run_traffic_assignment(road, net).load_mw, traffic.load_mw)
-    assert net.cpts_format_version == 2
+    assert net.cpts_format_version == FORMAT_VERSION
 
 
 @pytest.mark.parametrize("journey", [through_json, through_excel])
@@ -154,7 +155,7 @@ def test_a_removed_profile_leaves_the_static_value(town):
 
 
 def test_a_net_of_a_later_format_is_refused(town):
-    town[0]["cpts_format_version"] = 3
+    town[0]["cpts_format_version"] = FORMAT_VERSION + 1
     with pytest.raises(pp_cpts.InputError, match="Upgrade"):
         pp_cpts.run_soc_opf(town[0])
 

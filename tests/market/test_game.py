@@ -61,7 +61,7 @@ def test_differential_evolution_finds_no_gain_that_regret_missed(seed):
         found = differential_evolution(
             loss, [(150, 250)] * own.sum(), rng=0, maxiter=25, popsize=8, tol=0, polish=False
         )
-        assert -found.fun - result.operator_profit[name] <= result.regret[name] + 1e-3
+        assert loss(start.price[own]) - found.fun <= result.regret[name] + 1e-3
     assert result.converged == (result.regret <= result.epsilon).all()
 
 
@@ -149,6 +149,7 @@ def test_ctrl_c_returns_the_best_point_so_far(paper, monkeypatch, method):
         return log(record, stage, point)
 
     monkeypatch.setattr(Record, "log", log_and_interrupt)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts with it ignored
     with pytest.warns(pp_cpts.ConvergenceWarning, match="Ctrl-C"):
         result = run_pricing_equilibrium(*paper, method=method, effort=0)
     assert not result.converged

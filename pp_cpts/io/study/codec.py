@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_cpts.clock import stamps
 from pp_cpts.grid.result import GridResult
 from pp_cpts.market.dso.objective import Objective
 from pp_cpts.market.dso.tariffs import TariffRule
@@ -43,6 +44,10 @@ def encode(value: Any) -> Any:
                 value.tolist() if is_plain else encode(list(value)),
             ],
         )
+    if isinstance(value, pd.DatetimeIndex):
+        return _tagged("times", [value.name, stamps.zone_name(value.tz), stamps.seconds_of(value).tolist()])
+    if isinstance(value, pd.TimedeltaIndex):
+        return _tagged("times of day", [value.name, stamps.seconds_of(value).tolist()])
     if isinstance(value, pd.Index):
         levels = [encode(value.get_level_values(level).to_numpy()) for level in range(value.nlevels)]
         return _tagged("index", [encode(list(value.names)), levels])
@@ -77,6 +82,10 @@ def decode(data: Any) -> Any:
         if len(levels) > 1:
             return pd.MultiIndex.from_arrays(levels, names=names)
         return pd.Index(levels[0], name=names[0], tupleize_cols=False)
+    if kind == "times":
+        return pd.DatetimeIndex(stamps.at_seconds(value[2], value[1]), name=value[0])
+    if kind == "times of day":
+        return pd.to_timedelta(value[1], unit="s").rename(value[0])
     if kind == "series":
         return pd.Series(value[2], value[1], name=value[0])
     if kind == "table":

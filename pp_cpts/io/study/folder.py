@@ -14,13 +14,13 @@ import tomli_w
 
 from pp_cpts import _checks as checks
 from pp_cpts._checks import FORMAT_VERSION, listed
-from pp_cpts.elements.evcs import read_stations
 from pp_cpts.elements.net import Net, check_net
 from pp_cpts.elements.profiles import clear_profiles, read_profiles
 from pp_cpts.errors import Faults, InputError, warn
 from pp_cpts.io.atomic import finish_pending, write_folder
 from pp_cpts.io.study import net_tables, road_tables
 from pp_cpts.io.study.net_json import net_bytes, read_net
+from pp_cpts.io.study.profile_tables import SAVED_SERIES, SeriesFiles, profile_frames, read_profile_table
 from pp_cpts.io.study.settings import Settings, field_names, plain, plain_options
 from pp_cpts.io.tables.sheets import Dialect, Sheet, frame_bytes
 from pp_cpts.io.tables.text import PathLike
@@ -42,7 +42,7 @@ _SECTIONS = {
     "road": ["directed", "multigraph", "attributes"],
     "demand": [*DEMAND_SETTINGS, "ev_share"],
     "run": field_names(Options),
-    "files": ["decimal", "code_page", "max_snap_distance_m", "extra_columns"],
+    "files": ["decimal", "code_page", "dayfirst", "max_snap_distance_m", "extra_columns"],
 }
 
 
@@ -86,6 +86,7 @@ def save_study(
     owned: dict[str, str] = {}
     if is_study(folder):
         owned = {name: path.name for name in _TABLES if (path := _table_path(folder, name))}
+        owned |= {path.stem: path.name for path in folder.iterdir() if SAVED_SERIES.fullmatch(path.name)}
         earlier = Settings(folder / SETTINGS_FILE).values.get("run", {})
         options = earlier if options is None else options
         # A tariff table is replaced only by a new one, and only if the study used it.
@@ -107,15 +108,15 @@ def study_files(
     check_net(net)
     check_road(road)
     tables = road_tables.road_frames(road)
-    tables |= {"stations": net_tables.stations_frame(net), "profiles": net_tables.profiles_frame(net)}
+    formats = {name: (formats or {}).get(name, "csv") for name in _TABLES}
+    tables |= {"stations": net_tables.stations_frame(net), **profile_frames(net, formats["profiles"])}
     settings: dict[str, Any] = {"format_version": FORMAT_VERSION, "road": _road_settings(road)}
     if "demand" in road.graph:
         demand = demand_arguments(road)
         tables["trips"] = demand.pop("trips")
         settings["demand"] = plain(demand)
     if isinstance(tariff := options.get("tariff"), pd.DataFrame):
-        stations = read_stations(net)
-        tables["tariff"] = stations.frame(stations.array(tariff, "tariff", len(tariff))).reset_index()
+        tables["tariff"] = net_tables.tariff_frame(net, tariff)
         options = {**options, "tariff": _TARIFF_TABLE}
     settings["run"] = plain_options(options)
     extras = {
@@ -127,8 +128,8 @@ def study_files(
         settings["files"] = {"extra_columns": {name: columns for name, columns in extras.items() if columns}}
     files = {SETTINGS_FILE: tomli_w.dumps(settings).encode(), NET_FILE: net_bytes(net_tables.bare_net(net))}
     for name, table in tables.items():
-        file_name = f"{name}.{(formats or {}).get(name, 'csv')}"
-        files[file_name] = frame_bytes(table, file_name, keep_types=name != "profiles")
+        file_name = f"{name}.{formats.get(name, formats['profiles'])}"
+        files[file_name] = frame_bytes(table, file_name, keep_types=not name.startswith("saved"))
     return files
 
 
@@ -161,16 +162,16 @@ def read_study(folder: PathLike) -> Study:
     return study
 
 
-def check_study(folder: PathLike, adjust: Callable[[Net, dict[str, Any]], dict[str, Any]]) -> Study:
+def check_study(folder: PathLike, adjust: Callable[[Net, Road, dict[str, Any]], dict[str, Any]]) -> Study:
     """Read a study and validate it for a run, raising all faults of both steps together.
 
-    `adjust` turns the net and the study's options into the options of that run.
+    `adjust` gets the net, the road and the study's options. It may change the road, and returns the run's options.
     """
     faults = Faults()
     study = _read(Path(folder), faults)
     from_file = study.options
     with faults.gather():
-        study.options = adjust(study.net, from_file)
+        study.options = adjust(study.net, study.road, from_file)
     try:
         (check_parts if faults.messages else read_inputs)(study.net, study.road, Options(**study.options))
     except InputError as error:
@@ -205,6 +206,7 @@ def _read(folder: Path, faults: Faults) -> Study:
         return None if path is None else Sheet(path, dialect)
 
     study = Study(None, None, {}, settings)
+    series = SeriesFiles(folder, dialect, files.get("dayfirst"), sections["demand"].get("start"))
     with faults.gather():
         study.net = read_net(folder / NET_FILE)
     with faults.gather():
@@ -213,7 +215,7 @@ def _read(folder: Path, faults: Faults) -> Study:
         study.road.graph.update(sections["road"].get("attributes", {}))
     with faults.gather():
         if trips := sheet("trips", "demand" in settings.values):
-            _read_demand(study, trips, sections["demand"], extras.get("trips", ()))
+            _read_demand(study, trips, _with_series(sections["demand"], series), extras.get("trips", ()))
     with faults.gather():
         if stations := sheet("stations"):
             _read_stations(study, stations, extras.get("stations", ()), files.get("max_snap_distance_m", 500))
@@ -223,7 +225,7 @@ def _read(folder: Path, faults: Faults) -> Study:
                 warn(f"{NET_FILE} has profiles of its own, which {profiles.path.name} replaces.")
                 clear_profiles(study.net)
             try:
-                net_tables.read_profile_table(profiles, study.net)
+                read_profile_table(profiles, study.net, series)
             except InputError:
                 study.net = None
                 raise
@@ -272,6 +274,15 @@ def _read_demand(study: Study, sheet: Sheet, arguments: dict[str, Any], extras: 
         raise study.settings.located(error, [*arguments, "ev_share"]) from None
 
 
+def _with_series(settings: Any, files: SeriesFiles) -> Any:
+    """With the series in place of each {file = ...}."""
+    if isinstance(settings, list):
+        return [_with_series(part, files) for part in settings]
+    if not isinstance(settings, dict):
+        return settings
+    return files.named(settings) if "file" in settings else {k: _with_series(v, files) for k, v in settings.items()}
+
+
 def _stand_in_demand() -> tuple[Road, pd.DataFrame]:
     return nx.DiGraph([(0, 1)]), pd.DataFrame({"origin": [0], "destination": [1], "gv_vph": [1], "ev_vph": [1]})
 
@@ -292,6 +303,7 @@ def _sections(settings: Settings, faults: Faults) -> dict[str, dict[str, Any]]:
         ("road", "multigraph", lambda value: isinstance(value, bool), "true or false"),
         ("road", "attributes", lambda value: isinstance(value, dict), "a section"),
         ("files", "decimal", lambda value: value in (".", ","), '"." or ","'),
+        ("files", "dayfirst", lambda value: isinstance(value, bool), "true or false"),
         ("files", "code_page", _is_code_page, 'a code page such as "cp1250"'),
         ("files", "max_snap_distance_m", lambda value: checks.is_number(value) and value > 0, "a number above 0"),
         ("files", "extra_columns", _lists_by_name, "a list of column names for each table"),

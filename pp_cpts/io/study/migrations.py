@@ -23,11 +23,19 @@ _REASONS_OF_FORMAT_1 = {
 def migrated(result: PricingResult, version: int) -> PricingResult:
     if version < 2:
         _add_extremes(result)
+    if version < 3:
+        _add_period_length(result)
     if version < 2 and not result.converged:
         reason = result.messages[0].removeprefix("Not converged: ")
         known = (status for start, status in _REASONS_OF_FORMAT_1.items() if reason.startswith(start))
         result.status = next(known, Status.STOP_RULE_MISSED)
     return result
+
+
+def _add_period_length(result: PricingResult) -> None:
+    if summed_mw := result.load_mw.to_numpy().sum():
+        for grid in result.grids.values():
+            grid.period_h = round(float(result.figures["energy_mwh"] / summed_mw), 9)
 
 
 def _add_extremes(result: PricingResult) -> None:

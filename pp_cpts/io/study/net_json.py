@@ -1,17 +1,34 @@
-"""A net as pandapower JSON, with every digit kept."""
+"""A net as pandapower JSON, with every digit kept, and with no code run on the way in."""
 
 from __future__ import annotations
 
+import enum
 import json
+import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandapower as pp
+import pandapower.control
+import pandapower.protection.protection_devices.fuse
+import pandapower.protection.protection_devices.ocrelay
+import pandapower.timeseries
 import pandas as pd
+from pandapower.io_utils import JSONSerializableClass
 
 from pp_cpts.elements.net import Net
 from pp_cpts.errors import InputError
 from pp_cpts.io.tables.text import read_text
+
+_DATA = {
+    "builtins": ("complex", "tuple", "set", "frozenset"),
+    "networkx": ("MultiGraph",),
+    "pandapower.auxiliary": ("pandapowerNet",),
+    "geopandas.geodataframe": ("GeoDataFrame",),
+    "shapely": ("Point", "LineString", "Polygon"),
+}
+_HARMLESS_FUNCTIONS = ("max", "min", "sum", "mean", "amax", "amin", "runpp")  # which an OutputWriter may name
 
 
 def net_bytes(net: Net) -> bytes:
@@ -32,9 +49,49 @@ def net_bytes(net: Net) -> bytes:
 def read_net(path: Path) -> Net:
     text = read_text(path)
     try:
+        _check_objects(json.loads(text), path)
         net = pp.from_json_string(text, convert=True)
+    except InputError:
+        raise
     except Exception as error:  # pandapower lets through whatever a damaged file causes
         raise InputError(f"{path} is no pandapower net ({error}). Write it with pp.to_json.") from error
     if not isinstance(net, pp.pandapowerNet):
         raise InputError(f"{path} is no pandapower net. Write it with pp.to_json.")
     return net
+
+
+def _check_objects(value: Any, path: Path) -> None:
+    """pandapower imports whatever module the file names, so the file may name only data and classes already loaded."""
+    if isinstance(value, list):
+        for part in value:
+            if isinstance(part, (list, dict)):
+                _check_objects(part, path)
+    elif isinstance(value, dict):
+        if "_module" in value and "_class" in value:
+            module, name, content = str(value["_module"]), str(value["_class"]), value.get("_object")
+            if not _is_allowed(module, name, content) or "engine" in value:
+                raise InputError(
+                    f"{path} is no pandapower net that is safe to open: it names {name!r} of the module {module!r}, "
+                    "and a study runs no code. Remove that object, or if it is your own class, import it first."
+                )
+            # Tables and controllers are JSON within JSON. pandas would also take the path of another file.
+            if isinstance(content, str) and (
+                name in ("DataFrame", "Series") or content.lstrip().startswith(("{", "["))
+            ):
+                _check_objects(json.loads(content), path)
+        _check_objects(list(value.values()), path)
+
+
+def _is_allowed(module: str, name: str, content: Any) -> bool:
+    package = module.partition(".")[0]
+    if name in _DATA.get(module, ()) or name == "method" or (module, name) == ("numpy", "array"):
+        return True
+    if name == "function":
+        return package in ("numpy", "pandapower") and module in sys.modules and content in _HARMLESS_FUNCTIONS
+    kind = vars(sys.modules[module]).get(name) if module in sys.modules else None
+    bases = {
+        "numpy": (np.number, np.bool_, np.str_),
+        "pandas": (pd.DataFrame, pd.Series, pd.Index),
+        "pandapower": (enum.Enum,),
+    }
+    return isinstance(kind, type) and issubclass(kind, (JSONSerializableClass, *bases.get(package, ())))

@@ -1,11 +1,8 @@
-"""A study's stations, profiles and fixed tariff as tables."""
+"""A study's stations and fixed tariff as tables."""
 
 from __future__ import annotations
 
-import contextlib
 import copy
-import re
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,25 +11,27 @@ import pandas as pd
 
 from pp_cpts import _checks as checks
 from pp_cpts._checks import Lookup, shown
+from pp_cpts.clock.periods import Clock
+from pp_cpts.clock.series import read_times, time_index
 from pp_cpts.elements import evcs
 from pp_cpts.elements.geo import nearest_site
 from pp_cpts.elements.net import Net
-from pp_cpts.elements.profiles import BASE, read_profiles, set_profile
+from pp_cpts.elements.profiles import read_profiles
 from pp_cpts.errors import Faults, InputError
 from pp_cpts.io.tables import cells
 from pp_cpts.io.tables.columns import check_ranges
+from pp_cpts.io.tables.series import TimeTable, has_times
 from pp_cpts.io.tables.sheets import Schema, Sheet, normal
 from pp_cpts.road.links import Road
 
 STATIONS = Schema(
-    dict.fromkeys(["name", "operator", "bus", "road_node"], cells.read_id)
+    dict.fromkeys(["name", "operator"], cells.read_name)
+    | dict.fromkeys(["bus", "road_node"], cells.read_id)
     | dict.fromkeys(evcs.NUMBER_COLUMNS, cells.read_number)
     | {"in_service": cells.read_flag, "x": cells.read_number, "y": cells.read_number, "index": cells.read_id},
     ["name", "operator"],
 )
-_PROFILE_COLUMNS = dict.fromkeys(["element", "attribute", "index", "scenario"], cells.read_text)
 _PLACE_COLUMNS = ("name", "operator", "bus", "road_node", "in_service")
-_ALL = "all"
 
 
 def bare_net(net: Net) -> Net:
@@ -95,6 +94,7 @@ def read_station_table(
                 faults.add(f"{sheet.path}, row {number}: {fault}")
     faults.raise_any()
     if len(table):
+        evcs.warn_of_lookalike_operators(net.evcs["operator"])
         _restore_places(sheet, net, table, old_loads)
         net.load = net.load[columns.append(net.load.columns.difference(columns, sort=False))]
 
@@ -138,82 +138,28 @@ def _restore_places(sheet: Sheet, net: Net, table: pd.DataFrame, old_loads: pd.D
         net.evcs[name] = table[name].infer_objects().to_numpy()
 
 
-def profiles_frame(net: Net) -> pd.DataFrame:
-    profiles, rows = read_profiles(net), []
-    for (element, attribute), by_row in profiles.attached.items():
-        everyone = set(net[element].index) - set(evcs.station_loads(net) if element == "load" else ())
-        users = defaultdict(list)
-        for row, profile in by_row.items():
-            for scenario, values in profile.items():
-                users[scenario, tuple(values)].append(row)
-        for (scenario, series), indices in users.items():
-            # Long lists are split, since a spreadsheet cell holds 32,767 characters.
-            groups = (
-                [_ALL]
-                if set(indices) == everyone
-                else [
-                    cells.LIST_SEPARATOR.join(map(str, indices[first : first + 1000]))
-                    for first in range(0, len(indices), 1000)
-                ]
-            )
-            for group in groups:
-                rows.append(
-                    [
-                        element,
-                        attribute,
-                        int(group) if group.isdigit() else group,
-                        None if scenario == BASE else scenario,
-                        *series,
-                    ]
-                )
-    return pd.DataFrame(rows, columns=[*_PROFILE_COLUMNS, *range(profiles.n_periods or 1)], dtype=object)
-
-
-def read_profile_table(sheet: Sheet, net: Net | None) -> None:
-    headings = sheet.rows[sheet.header(Schema(_PROFILE_COLUMNS, ()))[0]][1]
-    periods = {}
-    for cell in headings:
-        with contextlib.suppress(cells.CellError):
-            periods[normal(cell)] = checks.label(cells.read_number(cell, "."))
-    names = [str(period) for period in range(len(periods))]
-    if not names or sorted(periods.values(), key=float) != names:
-        raise InputError(
-            f"{sheet.path}: the header needs element, attribute and index, then the periods 0, 1, 2 and so on."
-        )
-    schema = Schema(
-        _PROFILE_COLUMNS | dict.fromkeys(names, cells.read_number), ["element", "attribute", "index", *names], periods
-    )
-    table, faults = sheet.table(schema), Faults()
-    seen: dict[tuple[str, str, str | None, str], Any] = {}
-    for number, row in table.to_dict("index").items() if net is not None else ():
-        element, attribute, scenario = normal(row["element"]), normal(row["attribute"]), row.get("scenario")
-        parts = [re.sub(r"[.,]0$", "", part) for part in re.split(r"[|\s]+", row["index"].lower()) if part]
-        try:
-            if parts != [_ALL] and not all(part.isdecimal() for part in parts):
-                raise InputError(f"index is {row['index']!r}. Write 'all', one index, or several with | between them.")
-            for part in parts:
-                if (earlier := seen.setdefault((element, attribute, scenario, part), number)) != number:
-                    raise InputError(
-                        f"{element} {part} already has a profile of {attribute} in row {earlier}. Remove one."
-                    )
-            if parts == [_ALL] and any(key[:3] == (element, attribute, scenario) and key[3] != _ALL for key in seen):
-                raise InputError(
-                    "this row for 'all' would replace an earlier row for single elements. Move it above that."
-                )
-            index = None if parts == [_ALL] else [int(part) for part in parts]
-            set_profile(net, element, attribute, [row[name] for name in names], index, scenario=scenario)
-        except InputError as error:
-            for fault in error.faults:
-                faults.add(f"{sheet.path}, row {number}: {fault}")
-    faults.raise_any()
+def tariff_frame(net: Net, tariff: pd.DataFrame) -> pd.DataFrame:
+    stations = evcs.read_stations(net)
+    index = time_index(tariff.index, "tariff") if len(tariff) else None
+    if index is None:
+        return stations.frame(stations.array(tariff, "tariff", Clock(len(tariff)))).reset_index(allow_duplicates=True)
+    times, order = read_times(index, "tariff")
+    table = stations.frame(stations.array(tariff.iloc[order].reset_index(drop=True), "tariff", Clock(len(tariff))))
+    return table.set_axis(pd.Index(times.texts(), name="time")).reset_index(allow_duplicates=True)
 
 
 def read_tariff_table(sheet: Sheet, net: Net) -> pd.DataFrame:
-    """A row per period and a column per station."""
+    """A row per period or time, and a column per station. A result's table has both, and goes by period."""
     stations = list(evcs.read_stations(net).names)
     aliases = {normal(name): name for name in stations}
+    if not sheet.header(Schema({"period": cells.read_number}, ()))[1] and has_times(sheet):
+        times = TimeTable(sheet)
+        columns = {times.headings[place]: times.series_at(place) for place in times.value_places}
+        table = pd.DataFrame({name: values.to_numpy() for name, values in columns.items()})
+        table = table.rename(columns=lambda name: name if name in stations else aliases.get(normal(name), name))
+        return table.set_axis(next(iter(columns.values())).index).rename_axis(columns="station")
     schema = Schema(dict.fromkeys(["period", *stations], cells.read_number), ["period", *stations], aliases)
-    table = sheet.table(schema, stations)
+    table = sheet.table(schema, [*stations, "time"])
     if sorted(table["period"]) != list(range(len(table))):
         raise InputError(f"{sheet.path}: the column period must count from 0, with one row for each.")
     table = table.sort_values("period")[list(stations)].astype(float)

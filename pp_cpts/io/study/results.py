@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from pp_cpts._checks import FORMAT_VERSION, check_version
+from pp_cpts.clock.labels import with_times
 from pp_cpts.elements.net import Net
 from pp_cpts.errors import InputError
 from pp_cpts.io.atomic import check_writable, finish_pending, write_folder
@@ -57,7 +58,9 @@ def save_result(folder: PathLike, result: PricingResult, net: Net | None = None,
     folder = Path(folder)
     check_result(result, "result")
     files = {SUMMARY_FILE: (result.summary() + "\n").encode()}
-    files |= {f"{name}.csv": frame_bytes(table, ".csv") for name, table in _tables(result).items()}
+    files |= {
+        f"{name}.csv": frame_bytes(with_times(table, result.time), ".csv") for name, table in _tables(result).items()
+    }
     if net is not None or road is not None:
         files |= {
             f"{INPUT_FOLDER}/{name}": content for name, content in study_files(net, road, result.settings).items()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,11 +11,13 @@ import numpy as np
 import pandas as pd
 
 from pp_cpts import _checks as checks
-from pp_cpts._checks import is_blank, listed, shown
+from pp_cpts._checks import Lookup, is_blank, listed, shown
+from pp_cpts.clock.series import Timed, read_values
 from pp_cpts.errors import Faults, InputError, warn
 from pp_cpts.io.tables import cells
 from pp_cpts.io.tables.columns import check_ranges, resolve_nodes
 from pp_cpts.io.tables.sheets import Schema, Sheet
+from pp_cpts.road.demand import read_demand
 from pp_cpts.road.links import EDGE_ATTRIBUTES, PER_PERIOD_ATTRIBUTES, Road
 
 NODES = Schema(
@@ -55,6 +58,8 @@ def read_road(
                 faults.add(f"{nodes.path}, row {number}: the node {shown(node)} appears twice. Remove one row.")
             road.add_nodes_from([(node, _filled(row))])
         link_table = resolve_nodes(links, link_table, ["from_node", "to_node"], road, nodes.path.name)
+    else:
+        link_table = _with_one_spelling(link_table)
     for number, row in link_table.to_dict("index").items():
         ends = (row.pop("from_node"), row.pop("to_node"))
         key = row.pop("key", None)
@@ -69,15 +74,34 @@ def read_road(
     return road
 
 
+def _with_one_spelling(links: pd.DataFrame) -> pd.DataFrame:
+    """Without a table of nodes, 05 is the node 5 if another link names that. 1.10 stays apart from 1.1."""
+    ends = ["from_node", "to_node"]
+    nodes = dict.fromkeys(links[ends].to_numpy().ravel())
+    first: dict[str, Any] = {}
+    for node in sorted(nodes, key=lambda node: isinstance(node, str)):
+        is_padded = isinstance(node, str) and not node.isdigit()
+        nodes[node] = node if is_padded else first.setdefault(checks.loose_label(node), node)
+    spellings: dict[str, list[Any]] = {}
+    for node in dict.fromkeys(nodes.values()):
+        spellings.setdefault("".join(checks.label(node).casefold().split()), []).append(node)
+    for alike in spellings.values():
+        if len(alike) > 1:
+            warn(f"The road nodes {listed(alike)} differ only in case or spacing, and count as different nodes.")
+    return links.assign(
+        **{name: pd.Series([nodes[node] for node in links[name]], links.index, object) for name in ends}
+    )
+
+
 def read_trips(sheet: Sheet, road: Road | None, extras: Sequence[str], ev_share: float | None) -> pd.DataFrame:
-    """A list or a square matrix. Without a road, only the table itself is checked."""
+    """A list or a matrix. Without a road, only the table itself is checked."""
     n_known_headings = sheet.header(TRIPS)[1]
-    if not n_known_headings and not _looks_like_matrix(sheet):
+    if not n_known_headings and not _looks_like_matrix(sheet, road):
         raise InputError(
-            f"{sheet.path} is neither a list with the columns {listed(TRIPS.required)}, nor a matrix with the same "
-            "nodes down its first column and across its first row. Make it one of these."
+            f"{sheet.path} is neither a list with the columns {listed(TRIPS.required)}, nor a matrix with origins "
+            "down its first column and destinations across its first row. Make it one of these."
         )
-    if n_known_headings > 1 or not _looks_like_matrix(sheet):
+    if n_known_headings > 1 or not _looks_like_matrix(sheet, road):
         table = sheet.table(TRIPS, extras)
     elif ev_share is None:
         raise InputError(
@@ -98,14 +122,24 @@ def read_trips(sheet: Sheet, road: Road | None, extras: Sequence[str], ev_share:
 
 
 def _matrix_rows(sheet: Sheet) -> list[tuple[int, list[Any]]]:
-    first = next((place for place, (_, row) in enumerate(sheet.rows) if len(row) > 2), len(sheet.rows))
+    least = min(max(len(row) for _, row in sheet.rows), 3)
+    first = next((place for place, (_, row) in enumerate(sheet.rows) if len(row) >= max(least, 2)), len(sheet.rows))
     return sheet.rows[first:]
 
 
-def _looks_like_matrix(sheet: Sheet) -> bool:
+def _looks_like_matrix(sheet: Sheet, road: Road | None) -> bool:
     rows = _matrix_rows(sheet)
-    headings = {checks.loose_label(cell) for cell in rows[0][1][1:]} if rows else set()
-    return 2 * sum(checks.loose_label(row[0]) in headings for _, row in rows[1:]) > max(len(rows) - 1, 1)
+    if len(rows) < 2:
+        return False
+    corner, *headings = rows[0][1]
+    zones = {checks.loose_label(cell) for cell in headings}
+    if 2 * sum(checks.loose_label(row[0]) in zones for _, row in rows[1:]) > max(len(rows) - 1, 1):
+        return True
+    # Origins and destinations may differ. A list without its header has no free corner, and repeats its nodes.
+    origins = [checks.loose_label(row[0]) for _, row in rows[1:]]
+    are_nodes = road is None or all(Lookup(road).positions(pd.Series(headings, dtype=object)) >= 0)
+    is_corner_free = road is None or Lookup(road).position(corner) < 0
+    return are_nodes and is_corner_free and len(set(origins)) == len(origins)
 
 
 def _read_matrix(sheet: Sheet) -> pd.DataFrame:
@@ -118,11 +152,9 @@ def _read_matrix(sheet: Sheet) -> pd.DataFrame:
     destinations = sheet.parse(
         "heading", ((header_number, cell) for cell in header[1:]), cells.read_id, decimal, faults, required=True
     )
-    if set(origins) != set(destinations) or len(set(origins)) != len(origins) or len(origins) != len(destinations):
-        odd = set(origins) ^ set(destinations) or [
-            node for node in origins + destinations if (origins + destinations).count(node) > 2
-        ]
-        faults.add(f"{sheet.path}: the matrix must name each zone once down and once across. See {listed(odd)}.")
+    for way, zones in (("down", origins), ("across", destinations)):
+        if repeated := [zone for zone, count in Counter(zones).items() if count > 1]:
+            faults.add(f"{sheet.path}: the matrix names {listed(repeated)} twice {way}. Name each zone once.")
     for number, row in body:
         if len(row) > len(header):
             faults.add(f"{sheet.path}, row {number} is longer than the header. Remove the extra cells.")
@@ -141,17 +173,15 @@ def road_frames(road: Road) -> dict[str, pd.DataFrame]:
     edges = road.edges(data=True, keys=True) if road.is_multigraph() else road.edges(data=True)
     for node in road:
         text = cells.written(node, keep_type=True)
-        if not cells.is_writable(node) or is_blank(node) or cells.read_id(str(text).strip(), ".") != node:
-            raise InputError(
-                f"The road node {node!r} cannot be written to a table. Use numbers, tuples or trimmed text."
-            )
+        if not cells.is_writable(node) or is_blank(node) or cells.read_id(str(text), ".") != node:
+            raise InputError(f"The road node {node!r} cannot be written to a table. Use numbers, tuples or text.")
     return {
-        "nodes": _frame(((node, data) for node, data in road.nodes(data=True)), ["node"], NODES, "nodes"),
-        "links": _frame(edges, ids, LINKS, "edges"),
+        "nodes": _frame(((node, data) for node, data in road.nodes(data=True)), ["node"], NODES, "nodes", road),
+        "links": _frame(edges, ids, LINKS, "edges", road),
     }
 
 
-def _frame(items: Iterable[tuple[Any, ...]], ids: list[str], schema: Schema, what: str) -> pd.DataFrame:
+def _frame(items: Iterable[tuple[Any, ...]], ids: list[str], schema: Schema, what: str, road: Road) -> pd.DataFrame:
     rows = [(item[:-1], item[-1]) for item in items]
     attributes = [name for name in schema.columns if name not in (*ids, "key")]
     others = list({name: None for _, data in rows for name in data if name not in attributes})
@@ -167,7 +197,12 @@ def _frame(items: Iterable[tuple[Any, ...]], ids: list[str], schema: Schema, wha
     attributes += [name for name in others if name not in unwritable]
 
     def cell(name: str, value: Any) -> Any:
-        return list(value) if name in PER_PERIOD_ATTRIBUTES and isinstance(value, Iterable) else value
+        if name not in PER_PERIOD_ATTRIBUTES or not isinstance(value, Iterable):
+            return value
+        if isinstance(series := read_values(value, name), Timed):
+            warn(f"A link's {name} by time is saved with one value per period of the present clock.")
+            return list(read_demand(road).clock.on_periods(series, name))
+        return list(series)
 
     records = [[*key, *(cell(name, data.get(name)) for name in attributes)] for key, data in rows]
     return pd.DataFrame(records, columns=ids + attributes, dtype=object)

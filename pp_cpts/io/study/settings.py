@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import datetime as dt
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
@@ -13,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pp_cpts._checks import likely, listed
+from pp_cpts.clock import stamps
 from pp_cpts.errors import Faults, InputError
 from pp_cpts.io.tables.text import read_text
 from pp_cpts.market.dso.objective import Objective
@@ -92,6 +94,8 @@ def plain_options(options: Mapping[str, Any]) -> dict[str, Any]:
 def plain(value: Any) -> Any:
     if isinstance(value, (*_OPTION_CLASSES.values(), ChargingChoice, EvClass)):
         value = vars(value)
+    if isinstance(value, (dt.date, np.datetime64)):
+        return stamps.written(stamps.read_instant(value, "A time"))
     if isinstance(value, (Mapping, pd.Series)):
         return {str(name): plain(part) for name, part in value.items() if part is not None}
     if isinstance(value, (list, tuple, range, np.ndarray)):

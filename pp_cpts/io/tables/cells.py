@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import ast
 import contextlib
+import json
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,16 +15,19 @@ import numpy as np
 from pp_cpts._checks import is_blank, is_number, label
 
 TEXT_MARK = "'"  # before text that a spreadsheet would run as a formula, or that we would read as a number
+_ESCAPED = TEXT_MARK + '"'  # before JSON, for text that trimming or a spreadsheet would change
 LIST_SEPARATOR = "|"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _TRUE = {"true", "yes", "y", "1", "wahr", "ja", "vrai", "oui", "verdadero", "vero", "waar"}
 _FALSE = {"false", "no", "n", "0", "falsch", "nein", "faux", "non", "falso", "onwaar"}
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_PLAIN = re.compile(r"-?\d+(?:([.,])(\d+))?", re.ASCII)  # most cells
 _NUMBER = {
     mark: re.compile(rf"[+-]?(\d{{1,3}}(\{group}\d{{3}})+|\d*)(\{mark}\d*)?(e[+-]?\d+)?", re.ASCII)
     for mark, group in (".,", ",.")
 }
 _SPACED_DIGITS = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(\D|$))")
+_ENDS_IN_ZERO = re.compile(r"-?\d+[.,]([1-9]|\d{2,}[1-9]\d*|[1-9]\d{2,})0+(?<![.,]\d{3})", re.ASCII)
 _WHOLE_ID = re.compile(r"(0|-?[1-9]\d*)([.,](0|00|0000+))?", re.ASCII)
 
 
@@ -53,6 +58,12 @@ def decimal_marks(cells: Iterable[Any]) -> set[str]:
 def read_number(cell: Any, decimal: str | None) -> float:
     if is_number(cell):
         return float(cell)
+    if (
+        isinstance(cell, str)
+        and (plain := _PLAIN.fullmatch(cell))
+        and (len(plain[2] or "") != 3 or plain[1] == decimal)
+    ):
+        return float(cell.replace(",", "."))
     text = _tidy(cell) if isinstance(cell, str) else ""
     if text.isascii() and text.isdigit() or text.lstrip("+-") in ("inf", "infinity"):
         return float(text)
@@ -87,11 +98,23 @@ def read_flag(cell: Any, decimal: str | None = None) -> bool:
 def read_text(cell: Any, decimal: str | None = None) -> str:
     if not isinstance(cell, str):
         return label(cell)
+    if cell.startswith(_ESCAPED):
+        with contextlib.suppress(ValueError):
+            return json.loads(cell[1:])
     return cell.removeprefix(TEXT_MARK)
 
 
+def read_name(cell: Any, decimal: str | None = None) -> str:
+    """Text as it stands, but 7.0 is the 7 that a spreadsheet made of it."""
+    return whole[1] if isinstance(cell, str) and (whole := _WHOLE_ID.fullmatch(cell)) else read_text(cell)
+
+
 def read_id(cell: Any, decimal: str | None) -> Any:
-    """7, 7.0 and "7" are the number 7, and (0, 1) is a tuple. Anything else is text."""
+    """7, 7.0 and "7" are the number 7, and (0, 1) is a tuple. Anything else is text, and 1.10 is not 1.1."""
+    return cell if isinstance(cell, str) and _ENDS_IN_ZERO.fullmatch(cell) else _read_value(cell, decimal)
+
+
+def _read_value(cell: Any, decimal: str | None) -> Any:
     if not isinstance(cell, str):
         return int(cell) if is_number(cell) and float(cell).is_integer() else cell if is_number(cell) else str(cell)
     if cell.startswith(TEXT_MARK):
@@ -103,7 +126,7 @@ def read_id(cell: Any, decimal: str | None) -> Any:
             if isinstance(value := ast.literal_eval(cell), tuple) and hash(value) is not None:
                 return value
     elif re.search("[.,]", cell) and len(_marks_that_fit(tidy := _tidy(cell))) == 1 + bool(_AMBIGUOUS.fullmatch(tidy)):
-        return read_id(read_number(cell, decimal), decimal)
+        return _read_value(read_number(cell, decimal), decimal)
     return cell
 
 
@@ -116,7 +139,7 @@ def read_any(cell: Any, decimal: str | None) -> Any:
     with contextlib.suppress(CellError):
         if isinstance(cell, str) and re.fullmatch(r"-?(\d[\d.,]*e[+-]\d+|inf)", cell):
             return read_number(cell, decimal)
-        return read_id(cell, decimal)
+        return _read_value(cell, decimal)
     return cell
 
 
@@ -132,6 +155,8 @@ def written(value: Any, *, keep_type: bool = False) -> Any:
     With `keep_type`, text that would read back as something else is marked too.
     """
     value = value.item() if isinstance(value, np.generic) else value
+    if keep_type and isinstance(value, str) and not _survives(value):
+        return TEXT_MARK + json.dumps(value)
     if is_blank(value):
         return ""
     if isinstance(value, bool):
@@ -143,8 +168,15 @@ def written(value: Any, *, keep_type: bool = False) -> Any:
     if isinstance(value, (list, np.ndarray)):
         return LIST_SEPARATOR.join(repr(float(part)) for part in value) + LIST_SEPARATOR * (len(value) == 1)
     text = str(value)
-    misread = keep_type and read_any(text, ".") != text
+    misread = keep_type and (read_any(text, ".") != text or text.startswith("#") or bool(_AMBIGUOUS.fullmatch(text)))
     return TEXT_MARK + text if misread or text.lstrip(" ").startswith((*_FORMULA_STARTS, TEXT_MARK)) else text
+
+
+def _survives(text: str) -> bool:
+    is_clean = (
+        text.isprintable() and unicodedata.is_normalized("NFC", text) and not re.search(r"_x[0-9A-Fa-f]{4}_", text)
+    )
+    return is_clean and text == text.strip() != ""
 
 
 def _plain_tuple(value: Any) -> Any:

@@ -60,10 +60,11 @@ class Sheet:
     def __init__(self, path: Path, dialect: Dialect | None = None) -> None:
         self.path, self._dialect = path, dialect or Dialect()
         self._delimiter = ""
-        raw = self._read_xlsx() if path.suffix.lower() == ".xlsx" else self._read_csv()
+        is_workbook = path.suffix.lower() == ".xlsx"
+        raw = self._read_xlsx() if is_workbook else self._read_csv()
         self.rows: list[Row] = []
         for number, row in raw:
-            trimmed = [_trimmed(cell) for cell in row]
+            trimmed = [_trimmed(cell) if is_workbook else cell.strip(_INVISIBLE) for cell in row]
             while trimmed and trimmed[-1] == "":
                 trimmed.pop()
             if trimmed and not (len(trimmed) == 1 and str(trimmed[0]).startswith("#")):
@@ -131,7 +132,7 @@ class Sheet:
     def header(self, schema: Schema) -> tuple[int, int]:
         """The position of the row that looks most like the header, and how many known names it holds."""
         known = {*schema.columns, *schema.aliases}
-        hits = [sum(normal(cell) in known for cell in row) for _, row in self.rows[:_TITLE_ROWS]]
+        hits = [len(known & set(map(normal, row))) for _, row in self.rows[:_TITLE_ROWS]]
         return hits.index(max(hits)), max(hits)
 
     def table(self, schema: Schema, extras: Sequence[str] | None = ()) -> pd.DataFrame:
@@ -244,12 +245,15 @@ def _split(text: str, delimiter: str) -> Iterable[list[str]]:
     return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
 
 
-def _fit(text: str, delimiter: str) -> tuple[int, int]:
-    """How well a delimiter splits the first rows: into many cells that are whole."""
-    rows = [row for row in itertools.islice(_split(text[:200_000], delimiter), 2 * _TITLE_ROWS) if len(row) > 1]
-    others = re.compile("[;\t]" if delimiter == "," else "\t" if delimiter == ";" else "(?!)")
-    whole = [row for row in rows if not any(others.search(cell.strip()) for cell in row)]
-    return len(whole), _DELIMITERS.index(delimiter)
+def _fit(text: str, delimiter: str) -> tuple[int, ...]:
+    """How well a delimiter splits the first rows. The wrong one may split cells, but seldom the header above them."""
+    rows = (row for row in _split(text[:200_000], delimiter) if row and not row[0].startswith("#"))
+    widths = [len(row) for row in itertools.islice(rows, 2 * _TITLE_ROWS)]
+    run = max(
+        (list(run) for is_split, run in itertools.groupby(widths, lambda n: n > 1) if is_split), key=len, default=[1]
+    )
+    usual = max(set(run), key=lambda width: (run.count(width), width))
+    return len(run) * (usual > 1), run.count(usual), usual, _DELIMITERS.index(delimiter)
 
 
 def _unclosed_quote(text: str, delimiter: str) -> int:
@@ -263,7 +267,7 @@ def table_bytes(
 ) -> bytes:
     """A table as CSV or xlsx, by the file's name. Numbers keep every digit, and text never becomes a formula."""
     lines = itertools.chain(
-        [[cells.written(name) for name in header]],
+        [[cells.written(name, keep_type=keep_types) for name in header]],
         ([cells.written(value, keep_type=keep_types) for value in row] for row in rows),
     )
     if not file_name.endswith(".xlsx"):

@@ -14,6 +14,7 @@ from pp_cpts.market.operators.game import GAP, Game
 from pp_cpts.market.operators.tangent import Tangent
 
 _MOVES = (-0.7, -0.4, -0.2, -0.08, 0.0, 0.08, 0.2, 0.4, 0.6, 1.0)  # of a price's range
+_HILL_WIDTH = 0.3  # of that range; the first hill's curvature may be far off, and a longer step would land back on it
 _SHAKES = (0.005, 0.2)
 _COUPLED = 0.3  # of a load's own-period elasticities; with more in other periods, neighbours are scanned apart
 
@@ -63,9 +64,9 @@ class Deviations:
             self.best, self.best_profit = self._last, float(profit.sum())
         return profit
 
-    def climb(self, own_price: Floats, tangent: Tangent, tolerance: float, most_solves: int) -> None:
+    def climb(self, own_price: Floats, tangent: Tangent, tolerance: float, most_solves: int, reach: float = 1) -> None:
         """Climb the nearest hill with adjoint gradients, to within a share `tolerance` of the revenue."""
-        game, own = self._game, self._own
+        game, own, width = self._game, self._own, reach * (self.high - self.low)
 
         def evaluate(price: Floats) -> tuple[float, Floats]:
             return float(self.earn(price).sum()), game.profit_gradient(own, self._tariff, self._last)[own]
@@ -78,8 +79,8 @@ class Deviations:
                 ascend(
                     evaluate,
                     own_price.ravel(),
-                    self.low.ravel(),
-                    self.high.ravel(),
+                    np.maximum(self.low, own_price - width).ravel(),
+                    np.minimum(self.high, own_price + width).ravel(),
                     curvature,
                     tolerance * revenue,
                     most_solves,
@@ -94,7 +95,7 @@ class Deviations:
             for phase, direction in itertools.product(phases, [np.ones(n_stations), *alone]):
                 before = self.best_price
                 if (other_hill := self._scan(direction, *phase)) is not None:
-                    self.climb(other_hill, tangent, 1e-5, 5)
+                    self.climb(other_hill, tangent, 1e-5, 7, _HILL_WIDTH)
                 if not np.array_equal(self.best_price, before):
                     self.climb(self.best_price, tangent, 1e-5, 5)
 

@@ -11,6 +11,7 @@ import pytest
 
 import pp_cpts
 from pp_cpts import EvClass, Objective, TariffRule, load_study, save_study
+from pp_cpts._checks import FORMAT_VERSION
 from tests import systems
 
 STORED = Path(__file__).parents[1] / "format_1"
@@ -115,7 +116,7 @@ def test_stations_are_added_removed_and_snapped_in_their_table(tmp_path):
         ("study.toml", "[run]", "[run]\nperiod_h = 2", r"Move it under \[demand\]"),
         ("study.toml", "period_h = 1", "period_h = 0,5", "decimals need a point"),
         ("study.toml", "period_h = 1", "period_h = -1", r"line \d+: period_h is -1"),
-        ("study.toml", "format_version = 2", "format_version = 3", "Upgrade"),
+        ("study.toml", "format_version = ", "format_version = 9", "Upgrade"),
         ("links.csv", "west,north", "west,nort", "links.csv, row 2, column to_node.*Did you mean 'north'"),
         ("stations.csv", "mall,Volt,5", "mall,Volt,55", "stations.csv, row 2.*bus 55"),
         ("stations.csv", "queue_factor", "queuefactor", "Did you mean 'queue_factor'"),
@@ -194,14 +195,16 @@ def test_names_never_become_formulas_in_exported_tables(tmp_path, town):
     assert (cell.data_type, cell.value) == ("s", "'=1+1")
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_files_of_every_format_still_open(tmp_path, version):
     shutil.copytree(STORED.with_name(f"format_{version}"), tmp_path / "stored")
     result, (net, road) = pp_cpts.load_result(tmp_path / "stored"), load_study(tmp_path / "stored" / "input")
     np.testing.assert_allclose(
         pp_cpts.run_traffic_assignment(road, net, result.price).load_mw, result.load_mw, atol=1e-6
     )
-    assert pp_cpts.run_soc_opf(net, result.load_mw).cost == pytest.approx(result.grid.cost)
+    assert pp_cpts.run_soc_opf(net, result.load_mw, start=road.graph["demand"]["start"]).cost == pytest.approx(
+        result.grid.cost
+    )
     assert result.status == "converged"
     pp_cpts.save_result(tmp_path / "again", result, net, road)
     pp_cpts.write_report(tmp_path / "report.html", net, road, result, compare=False)

@@ -1,0 +1,1 @@
+"""Time: stamps as people write them, series that carry them, and the periods of a study."""

@@ -1,0 +1,44 @@
+"""Periods as people read them: by number, and by the clock where there is one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TypeAlias
+
+import pandas as pd
+
+Time: TypeAlias = pd.DatetimeIndex | None
+_MOST_NAMED = 24
+
+
+def clock_labels(time: pd.DatetimeIndex) -> list[str]:
+    """The shortest text that tells the periods apart."""
+    pattern = "%H:%M" if time[0].date() == time[-1].date() else "%d %b %H:%M"
+    is_repeated = time.tz_localize(None).duplicated(keep=False)
+    return [start.strftime(pattern + " %Z" * twice) for start, twice in zip(time, is_repeated.tolist())]
+
+
+def period_labels(time: Time, n_periods: int) -> list[str]:
+    return [f"period {period}" for period in range(n_periods)] if time is None else clock_labels(time)
+
+
+def numbered(periods: Iterable[int], time: Time) -> str:
+    """For after the word "period": 17, or 17 (17:00), 18 (18:00)."""
+    labels = None if time is None else clock_labels(time)
+    texts = [str(period) if labels is None else f"{period} ({labels[period]})" for period in periods]
+    return ", ".join(texts[:_MOST_NAMED]) + f" and {len(texts) - _MOST_NAMED} more" * (len(texts) > _MOST_NAMED)
+
+
+def by_clock(table: pd.DataFrame, time: Time) -> pd.DataFrame:
+    """A table with a row per period, labelled for people."""
+    return table if time is None else table.set_axis(pd.Index(clock_labels(time), name="time"))
+
+
+def with_times(table: pd.DataFrame, time: Time) -> pd.DataFrame:
+    """A table with a column "period", and after it one with the time as ISO text."""
+    if time is None or "period" not in table.columns:
+        return table
+    place, table = list(table.columns).index("period"), table.copy()
+    texts = [time[period].isoformat(" ") for period in table.iloc[:, place]]
+    table.insert(place + 1, "time", texts, allow_duplicates=True)
+    return table
