@@ -14,8 +14,9 @@ import click
 import pp_cpts
 from pp_cpts.errors import CptsError, InfeasibleError, InputError, collecting_warnings
 
-BUNDLED = ("nguyen_dupuis_case18", "synthetic_city")
+BUNDLED = ("nguyen_dupuis_case18", "oberrhein_day", "synthetic_city")
 SOLVER_FAILED, BAD_INPUT, NOT_CONVERGED, INFEASIBLE, INTERRUPTED = 1, 2, 3, 4, 130
+_EV_SHARE = 0.002
 _FOLDER = click.Path(path_type=Path)
 _DEMAND_FLAGS = ("start", "elsewhere_price_per_mwh", "range_km", "unreachable")
 _OBJECTIVE_FLAGS = ("goal", "peak_cost_per_mw", "ramp_cost_per_mw", "loss_price_per_mwh", "min_profit", "cvar_level")
@@ -55,7 +56,7 @@ class _Group(click.Group):
 def main() -> None:
     """Charging tariffs, prices and EV traffic in equilibrium on a distribution grid.
 
-    A STUDY is a folder, or a bundled case: nguyen_dupuis_case18 or synthetic_city.
+    A STUDY is a folder, or a bundled case: nguyen_dupuis_case18, oberrhein_day or synthetic_city.
 
     \b
     Exit codes: 0 success, 1 the solver failed, 2 bad input, 3 not converged,
@@ -85,8 +86,8 @@ def _open(study: str, flags: dict[str, Any] | None = None) -> tuple[Any, Any, di
         return _with_flags(net, options, given)
 
     is_folder = (Path(study) / "study.toml").exists()
-    if study == "synthetic_city" and not is_folder:
-        net, road = pp_cpts.networks.synthetic_city()
+    if study in BUNDLED and not is_folder and not bundled_folder(study).is_dir():
+        net, road = getattr(pp_cpts.networks, study)()
         return net, road, with_flags(net, road, {})
     if not Path(study).exists() and study not in BUNDLED:
         raise InputError(f"{study} is neither a folder nor a bundled case.{likely(study, BUNDLED)} Check the path.")
@@ -198,17 +199,51 @@ def _cluster(address: str | None) -> Iterator[Any]:
 
 @main.command()
 @click.argument("folder", type=_FOLDER)
-@click.option("--case", type=click.Choice(BUNDLED), default=BUNDLED[0], show_default=True, help="What to start from.")
+@click.option("--case", type=click.Choice(BUNDLED), help=f"A bundled case to start from.  [default: {BUNDLED[0]}]")
 @click.option("--format", "table_format", type=click.Choice(["csv", "xlsx"]), default="csv", show_default=True)
-def init(folder: Path, case: str, table_format: str) -> None:
-    """Write a study to edit into FOLDER."""
+@click.option("--net", "net_file", type=_FOLDER, help="Your grid, as pandapower JSON.")
+@click.option("--road", "road_file", type=_FOLDER, help="An OSM extract, GraphML, a TNTP file or a GMNS folder.")
+@click.option(
+    "--trips", "trips_file", type=_FOLDER, help="An OMX or TNTP matrix of the peak hour.  [default: synthetic]"
+)
+@click.option("--matrix", help="Which matrix of the OMX file.")
+@click.option("--lookup", help="Which lookup of the OMX file.")
+@click.option("--total-vph", type=float, help="Synthetic trips in the peak hour.  [default: by the road's size]")
+@click.option("--zones", type=int, help="Of synthetic trips.  [default: 60]")
+@click.option("--mean-trip-min", type=float, help="Of synthetic trips.  [default: by the road's size]")
+@click.option("--ev-share", type=float, help=f"The part of the trips that needs a charge.  [default: {_EV_SHARE}]")
+@click.option("--length-unit", help="Of a GMNS road, in place of its config.csv's.")
+@click.option("--unreachable", type=click.Choice(["error", "drop"]), help="For trips without a route.")
+@click.option("--start", help="The day, such as '2024-06-12 Europe/Berlin'.")
+def init(folder: Path, case: str | None, table_format: str, **flags: Any) -> None:
+    """Write a study to edit into FOLDER: a bundled case, or a weekday on your own --net and --road."""
     from pp_cpts.io.atomic import check_writable
+    from pp_cpts.networks.starter import starter_study
 
     check_writable(folder, ["study.toml"], [])
-    net, road, _ = _open(case)
+    given = {name: value for name, value in flags.items() if value is not None}
+    if given and (case or not {"net_file", "road_file"} <= given.keys()):
+        raise InputError("A study of your own needs both --net and --road, and no --case.")
     options = {"method": "gradient", "game": "competitive", "tariff": "optimal", "seed": 0}
-    pp_cpts.save_study(folder, net, road, options, table_format=table_format)
-    click.echo(f"Wrote a study to {folder}. Edit its tables, put your grid in net.json, and then:")
+    with _printing_warnings():
+        files = [given.pop(f"{name}_file", None) for name in ("net", "road", "trips")]
+        net, road = (
+            starter_study(files[0], files[1], files[2], {"ev_share": _EV_SHARE} | given)
+            if files[0]
+            else _open(case or BUNDLED[0])[:2]
+        )
+        pp_cpts.save_study(folder, net, road, options, table_format=table_format)
+    if files[0]:
+        trips = road.graph["demand"]["trips"]
+        click.echo(
+            f"Wrote a study to {folder}, with {'synthetic' if trips.attrs else 'your'} trips: "
+            f"{trips['gv_vph'].sum():,.0f} "
+            f"cars and {trips['ev_vph'].sum():,.3g} charging EVs in the peak hour. Its prices are placeholders.\n"
+            f"Add a row to stations.{table_format} for each station: its name, operator and n_chargers, and either bus "
+            "and road_node or x and y. Then:"
+        )
+    else:
+        click.echo(f"Wrote a study to {folder}. Edit its tables, put your grid in net.json, and then:")
     click.echo(f"  pp-cpts check {folder}\n  pp-cpts run {folder} --out results")
 
 

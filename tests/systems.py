@@ -21,6 +21,7 @@ def fresh_copies(build):
 
 
 paper = fresh_copies(pp_cpts.networks.nguyen_dupuis_case18)
+oberrhein = fresh_copies(pp_cpts.networks.oberrhein_day)
 
 
 def trips(*rows):

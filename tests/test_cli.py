@@ -2,6 +2,7 @@ import inspect
 import subprocess
 import sys
 
+import pandapower
 import pandas as pd
 import pytest
 from click.testing import CliRunner
@@ -9,6 +10,8 @@ from click.testing import CliRunner
 import pp_cpts
 from pp_cpts import cli
 from tests import systems
+from tests.io.roads.test_osm import STREET, extract
+from tests.io.roads.test_roads import NET, TRIPS, write
 from tests.io.study.test_study import contents, edit
 
 
@@ -112,3 +115,30 @@ def test_a_users_mistake_is_a_message_and_exit_code_2(study, arguments, message)
     code, output = call(*(part.format(study=study) for part in arguments.split()))
     assert code == cli.BAD_INPUT
     assert message in output
+
+
+def test_init_goes_from_a_grid_and_a_map_to_a_report(tmp_path):
+    pandapower.to_json(systems.feeder(3, float("nan")), tmp_path / "grid.json")
+    ways = [([node, node + 1], STREET) for node in range(1, 12)]
+    (tmp_path / "town.osm").write_text(extract(ways))
+    study, files = tmp_path / "study", ["--net", tmp_path / "grid.json", "--road", tmp_path / "town.osm"]
+    code, output = call("init", study, *files, "--zones", 6, "--total-vph", 400, "--ev-share", 0.03)
+    assert (code, "with synthetic trips: 388 cars and 12 charging EVs" in output) == (0, True)
+    assert "no station in service" in call("check", study)[1]
+
+    rows = [{"name": "a", "bus": 1, "road_node": 3}, {"name": "b", "bus": 2, "road_node": 9}]
+    table = pd.DataFrame(rows, columns=pd.read_csv(study / "stations.csv").columns)
+    table.assign(operator=["Volt", "Ampere"], n_chargers=4).to_csv(study / "stations.csv", index=False)
+    code, output = call("run", study, "--out", tmp_path / "out", "--effort", 0)
+    assert (code, "The trips are synthetic" in output) == (0, True)
+    assert pp_cpts.load_result(tmp_path / "out").price.shape == (24, 2)
+    assert (tmp_path / "out/report.html").exists()
+
+
+def test_init_takes_the_trips_of_a_tntp_road(tmp_path):
+    pandapower.to_json(systems.feeder(), tmp_path / "grid.json")
+    road, trips = write(tmp_path, town_net_tntp=NET, town_trips_tntp=TRIPS)
+    files = ["--net", tmp_path / "grid.json", "--road", road, "--trips", trips, "--ev-share", 0.25]
+    assert call("init", tmp_path / "study", *files[:2])[0] == cli.BAD_INPUT
+    code, output = call("init", tmp_path / "study", *files)
+    assert (code, "with your trips" in output) == (0, True)

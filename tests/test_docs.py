@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import pp_cpts
+from pp_cpts.networks.shapes import FAST_CHARGING
 
 TOP = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [TOP / "README.md", *sorted(TOP.glob("docs/*.md"))]}
@@ -23,12 +24,22 @@ def scratch_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.filterwarnings("ignore:Of 48 links, defaults gave")
+@pytest.mark.filterwarnings("ignore:Of 120 links, defaults gave")
 @pytest.mark.parametrize("script", sorted(TOP.glob("tutorials/*.py")), ids=lambda path: path.stem)
-def test_a_tutorial_runs_and_writes_what_it_says(script, capsys):
+def test_a_tutorial_runs_and_writes_what_it_says(script, capsys, monkeypatch):
+    monkeypatch.setattr("sys.argv", [str(script)])
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out
     assert all(Path(name).exists() for name in re.findall(r'"(out/[\w.]+)"', script.read_text(encoding="utf-8")))
+
+
+def test_the_sessions_tutorial_reads_measured_sessions(shared, capsys, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["", str(shared / "real/epfl_sessions.csv")])
+    names = runpy.run_path(str(TOP / "tutorials/05_sessions.py"))
+    assert (names["arrivals"] / names["arrivals"].max()).tolist() == pytest.approx(FAST_CHARGING, abs=5e-4)
+    assert re.search(
+        r"(?s)1,878 sessions of 32.2 kWh in 32.9 minutes.*sell 60.00 MWh.*sell 59.5", capsys.readouterr().out
+    )
 
 
 @pytest.mark.filterwarnings("ignore:The net's scenarios")

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 
 Time: TypeAlias = pd.DatetimeIndex | None
@@ -39,6 +40,6 @@ def with_times(table: pd.DataFrame, time: Time) -> pd.DataFrame:
     if time is None or "period" not in table.columns:
         return table
     place, table = list(table.columns).index("period"), table.copy()
-    texts = [time[period].isoformat(" ") for period in table.iloc[:, place]]
+    texts = np.array([start.isoformat(" ") for start in time], dtype=object)[table.iloc[:, place].to_numpy(int)]
     table.insert(place + 1, "time", texts, allow_duplicates=True)
     return table

@@ -1,7 +1,8 @@
-"""Coordinates of buses and road nodes, and the distances between them."""
+"""Coordinates of buses, and the bus and road node nearest to a point."""
 
 from __future__ import annotations
 
+import contextlib
 import json
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -11,10 +12,9 @@ import pandas as pd
 
 from pp_cpts import _checks as checks
 from pp_cpts._checks import Floats
+from pp_cpts._places import are_degrees, distance_m, node_coordinates
 from pp_cpts.elements.net import Net, check_net
 from pp_cpts.errors import InputError
-
-_EARTH_RADIUS_M = 6_371_000.0
 
 
 class Site(NamedTuple):
@@ -39,26 +39,15 @@ def bus_coordinates(net: Net) -> pd.DataFrame:
     return pd.DataFrame(list(points.values()), list(points), ["x", "y"], dtype=float).dropna()
 
 
-def node_coordinates(road: Any) -> pd.DataFrame:
-    """x and y of the road nodes that have them."""
-    points = {node: (data.get("x"), data.get("y")) for node, data in road.nodes(data=True)}
-    table = pd.DataFrame(list(points.values()), pd.Index(list(points), tupleize_cols=False), ["x", "y"])
-    return table.apply(pd.to_numeric, errors="coerce").dropna()
-
-
-def are_degrees(points: Floats) -> bool:
-    """Whether coordinates can be longitude and latitude of one region."""
-    return bool((np.abs(points) <= (180, 90)).all() and (np.ptp(points, axis=0) < 10).all())
-
-
-def distance_m(first: Floats, second: Floats, degrees: bool) -> Floats:
-    """Between points given as (x, y) in metres, or as (longitude, latitude)."""
-    if not degrees:
-        return np.linalg.norm(first - second, axis=-1)
-    first, second = np.radians(first), np.radians(second)
-    half = np.sin((first - second) / 2) ** 2
-    chord = half[..., 1] + np.cos(first[..., 1]) * np.cos(second[..., 1]) * half[..., 0]
-    return 2 * _EARTH_RADIUS_M * np.arcsin(np.sqrt(np.minimum(chord, 1)))
+def line_courses(net: Net) -> dict[int, Floats]:
+    """The points of the lines that have a course of their own."""
+    courses = {}
+    for line, geo in net.line.get("geo", pd.Series(dtype=object)).items():
+        with contextlib.suppress(TypeError, ValueError, KeyError, IndexError):
+            points = np.array((json.loads(geo) if isinstance(geo, str) else geo)["coordinates"], float)[:, :2]
+            if len(points) > 1 and np.isfinite(points).all():
+                courses[line] = points
+    return courses
 
 
 def nearest_site(

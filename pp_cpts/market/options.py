@@ -110,7 +110,10 @@ def read_traffic(net: Net, road: Road) -> TrafficInputs:
         stations = read_stations(net)
         if not len(stations):
             stations = None
-            faults.add("The net has no station in service. Add one with pp_cpts.create_evcs.")
+            faults.add(
+                "The net has no station in service. Add one with pp_cpts.create_evcs, or to a study's table of "
+                "stations."
+            )
     with faults.gather():
         traffic = read_traffic_inputs(road, stations, times=profile_times(net))
         if stations is not None and not traffic.demand.has_ev_trips:

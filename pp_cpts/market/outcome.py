@@ -91,6 +91,8 @@ def build_result(
     _judge(result, inputs, options, record, supply)
     if result.converged and game.demand.has_kinks and (result.regret > _CLOSE_CALL * result.epsilon).any():
         result._note("The regret is close to its tolerance, and a higher effort may find more than that.", None)
+    if how := inputs.traffic.demand.synthetic:
+        result._note(f"The trips are synthetic, from {how}. They are no counts of real traffic.", None)
     doubts = [doubt for parts in zip(supply.opfs, dispatches, grids) for doubt in grid_doubts(*parts)]
     for doubt in [*_about_the_cycle(result, record.answer, supply), *doubts_about(traffic, in_game=True), *doubts]:
         result._note(doubt)

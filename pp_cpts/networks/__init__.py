@@ -2,5 +2,6 @@
 
 from pp_cpts.networks.bundled import nguyen_dupuis_case18
 from pp_cpts.networks.city import synthetic_city
+from pp_cpts.networks.oberrhein import oberrhein_day
 
-__all__ = ["nguyen_dupuis_case18", "synthetic_city"]
+__all__ = ["nguyen_dupuis_case18", "oberrhein_day", "synthetic_city"]

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import math
-import warnings
 
 import networkx as nx
 import numpy as np
-import pandapower.networks
 import pandas as pd
 
 from pp_cpts import _checks as checks
 from pp_cpts._checks import Floats
+from pp_cpts._places import distance_m, node_coordinates
 from pp_cpts.elements.evcs import create_evcs
-from pp_cpts.elements.geo import bus_coordinates, distance_m, node_coordinates
+from pp_cpts.elements.geo import bus_coordinates
 from pp_cpts.elements.net import Net
 from pp_cpts.elements.profiles import set_profile
 from pp_cpts.errors import InputError
+from pp_cpts.networks.oberrhein import oberrhein_net
 from pp_cpts.road.demand import set_demand
 from pp_cpts.road.links import Road
 
@@ -70,10 +70,7 @@ def synthetic_city(
     def by_period(shape: tuple[float, ...]) -> Floats:
         return np.interp(hours, _HOURS, shape).round(4)
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # about the file that pandapower ships
-        net = pandapower.networks.mv_oberrhein()
-    net.name = "synthetic_city"
+    net = oberrhein_net("synthetic_city")
     net.load["price_per_mwh"] = 75.0
     set_profile(net, "load", "scaling", by_period(_HOUSEHOLD_SCALING))
     set_profile(net, "sgen", "scaling", by_period(_SOLAR_SCALING))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -161,7 +163,9 @@ def payoffs(matrix: PayoffMatrix, ax: Axes | None = None) -> Axes:
         text = f"{table.iat[row, column]:,.0f}" + f" ({change[row, column]:+.1f}%)" * (row > 0 and table.shape[1] <= 4)
         ax.text(column, row, text, ha="center", va="center", fontsize=10 if table.shape[1] <= 2 else 7)
     choices = table.index.to_frame().to_numpy()
-    ax.set_yticks(range(len(table)), [_who_changes(table.columns, row) for row in choices], fontsize=9)
+    ax.set_yticks(
+        range(len(table)), [_who_changes(table.columns, row, partial(plain, width=14)) for row in choices], fontsize=9
+    )
     ax.set_xticks(
         range(table.shape[1]), [wrapped(name, 12) for name in table], fontsize=9, rotation=90 * (table.shape[1] > 4)
     )
@@ -169,10 +173,16 @@ def payoffs(matrix: PayoffMatrix, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _who_changes(names: pd.Index, choices: np.ndarray) -> str:
+def payoff_table(matrix: PayoffMatrix) -> pd.DataFrame:
+    choices = matrix.profit.index.to_frame().to_numpy()
+    rows = [_who_changes(matrix.profit.columns, row, str) for row in choices]
+    return matrix.profit.set_axis(pd.Index(rows, name="who changes"))
+
+
+def _who_changes(names: pd.Index, choices: np.ndarray, spelt: Callable[[Any], str]) -> str:
     joining, holding = names[choices == JOIN], names[choices == HOLD]
     if not len(joining) or not len(holding):
         return "all" if len(joining) else "nobody"
     if len(holding) == 1 < len(joining):
-        return f"all but {plain(holding[0], 14)}"
-    return " and ".join(plain(name, 14) for name in joining)
+        return f"all but {spelt(holding[0])}"
+    return " and ".join(map(spelt, joining))

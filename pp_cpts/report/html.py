@@ -2,38 +2,39 @@
 
 from __future__ import annotations
 
-import base64
-import io
-import warnings
-from collections.abc import Callable
+import json
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
+from markupsafe import Markup
+from plotly.offline import get_plotlyjs
 
 import pp_cpts
 from pp_cpts._checks import is_blank, is_number
 from pp_cpts.clock.labels import by_clock, with_times
+from pp_cpts.clock.stamps import written
 from pp_cpts.elements.net import Net, check_net
 from pp_cpts.errors import InputError, collecting_warnings
 from pp_cpts.io.atomic import write_file
 from pp_cpts.io.study.results import is_report
 from pp_cpts.io.study.settings import plain
 from pp_cpts.io.tables.text import PathLike
-from pp_cpts.market.analysis import check_result, payoff_matrix
+from pp_cpts.market.analysis import PayoffMatrix, check_result, payoff_matrix
 from pp_cpts.market.options import Options
 from pp_cpts.market.result import PricingResult
 from pp_cpts.market.run import solve_pricing
-from pp_cpts.report import plot
 from pp_cpts.report.answer import findings, gains_table
+from pp_cpts.report.atlas import map_data
+from pp_cpts.report.charts import payoff_table
+from pp_cpts.report.figures import charts
 from pp_cpts.road.links import Road
 
 _MOST_ROWS = 200
+_MOST_PAYOFF_PRICES, _MOST_PAYOFF_LINKS = 100, 10_000  # past these, the payoff matrix takes longer than the run
 _FIGURES = {
     "objective": "The DSO's objective",
     "dso_profit": "DSO profit",
@@ -41,8 +42,8 @@ _FIGURES = {
     "retail_revenue": "Retail revenue",
     "grid_cost": "Generation and purchases",
     "operator_profit": "Operators' profit",
-    "driver_surplus": "Drivers' surplus (only changes matter)",
-    "welfare": "Welfare (only changes matter)",
+    "driver_surplus": "Drivers' surplus",
+    "welfare": "Welfare",
     "driver_time_h": "Drivers' time (h)",
     "driver_money": "Drivers' payments",
     "energy_mwh": "Energy charged (MWh)",
@@ -50,11 +51,6 @@ _FIGURES = {
     "import_ramp_mw": "Import ramps (MW)",
     "loss_mwh": "Losses (MWh)",
 }
-
-
-class _Picture(NamedTuple):
-    text: str
-    data: str
 
 
 class _Table(NamedTuple):
@@ -74,7 +70,7 @@ def write_report(
     flat: PricingResult | None = None,
     compare: bool = True,
 ) -> None:
-    """Write an HTML report that opens with the answer in plain words, and works offline.
+    """Write an HTML report that opens with the answer in plain words, has a map and charts, and works offline.
 
     An earlier report at `path` is replaced; any other file there is refused.
 
@@ -83,7 +79,7 @@ def write_report(
     flat
         The same study's result for `tariff="flat"`, to compare with. It is computed if left out.
     compare
-        False skips what needs more solving: that flat run, and the payoff matrix.
+        False skips what needs more solving: that flat run, and a small study's payoff matrix.
     """
     path = Path(path)
     if path.exists() and not is_report(path):
@@ -93,35 +89,28 @@ def write_report(
     with collecting_warnings():  # the result's own notes already hold those about the input
         if flat is None and compare:
             flat = _flat_result(net, road, result)
-        is_game = compare and len(result.regret) > 1
-        matrix = payoff_matrix(net, road, result) if is_game else None
-        pictures = {
-            "Tariffs, prices and load": [
-                _picture("Tariffs by period", partial(plot.tariffs, result)),
-                _picture("Prices by period", partial(plot.prices, result)),
-                _picture("Charging load by period", partial(plot.loads, result)),
-                _picture("Voltage along the feeders", partial(plot.voltages, net, result)),
-            ],
-            "How the answer was found": [
-                _picture("Profits by iteration", partial(plot.profits, result)),
-                _picture("Changes by iteration", partial(plot.convergence, result)),
-                *([] if matrix is None else [_picture("Payoff matrix", partial(plot.payoffs, matrix))]),
-            ],
-        }
-        draw_system, text = (partial(plot.system, net, road, result), "The road's flows and the feeders' loading")
-        system = {"wide": _picture(text, draw_system, (1, 2)), "narrow": _picture(text, draw_system, (2, 1))}
+        is_game = compare and len(result.regret) > 1 and result.settings["game"] == "competitive"
+        is_small = result.price.size <= _MOST_PAYOFF_PRICES and len(result.traffic.links) <= _MOST_PAYOFF_LINKS
+        matrix = payoff_matrix(net, road, result) if is_game and is_small else None
+        atlas = map_data(net, road, result)
+    figures = charts(result, flat)
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=jinja2.StrictUndefined
     )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     page = environment.get_template("report.html").render(
         name=net.name or "Study",
         version=pp_cpts.__version__,
         result=result,
+        start=None if result.time is None else written(result.time[0]),
+        credit=road.graph.get("credit"),
         findings=findings(result, flat),
-        system=system,
-        pictures=pictures,
+        titles=list(figures),
+        data={"map": atlas, "charts": [json.loads(figure.to_json()) for figure in figures.values()]},
+        plotly=Markup(get_plotlyjs()),
         is_dilemma=matrix is not None and matrix.is_prisoners_dilemma,
-        tables=_tables(result, flat),
+        lacks_payoffs=is_game and not is_small,
+        tables=_tables(result, flat, matrix),
     )
     write_file(path, page.encode())
 
@@ -132,17 +121,7 @@ def _flat_result(net: Net, road: Road, result: PricingResult) -> PricingResult:
     return solve_pricing(net, road, replace(Options(**result.settings), tariff="flat", method="gradient", solver=None))
 
 
-def _picture(text: str, draw: Callable[..., Any], shape: tuple[int, int] = (1, 1)) -> _Picture:
-    figure = Figure(figsize=(5.4 * shape[1], (3.9 if shape == (1, 1) else 4.6) * shape[0]), layout="constrained")
-    content = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables show such names in full
-        draw(ax=figure.subplots(*shape))
-        figure.savefig(content, format="png", dpi=150, metadata={"Software": None})
-    return _Picture(text, base64.b64encode(content.getvalue()).decode())
-
-
-def _tables(result: PricingResult, flat: PricingResult | None) -> list[_Table]:
+def _tables(result: PricingResult, flat: PricingResult | None, matrix: PayoffMatrix | None) -> list[_Table]:
     figures = pd.DataFrame({"this run": result.figures} | ({} if flat is None else {"flat tariff": flat.figures}))
     settings = {
         name: "a table" if isinstance(value, pd.DataFrame) else str(plain(value))
@@ -159,7 +138,8 @@ def _tables(result: PricingResult, flat: PricingResult | None) -> list[_Table]:
         _table("Load in MW, by period", by_clock(result.load_mw, result.time).T, digits=3),
         _table("Stations", result.stations.astype({"road_node": str})),
         _table("Regret", pd.concat([result.regret, result.epsilon.rename("tolerated")], axis=1)),
-        _table("All figures", figures.loc[list(_FIGURES)].rename(_FIGURES)),
+        _table("Payoffs if operators take other prices", None if matrix is None else payoff_table(matrix)),
+        _table("All figures", figures.loc[[name for name in _FIGURES if name in figures.index]].rename(_FIGURES)),
         _table("Scenarios", result.scenarios.T if len(result.scenarios) > 1 else None),
         _table("Settings and versions", pd.Series(settings | result.versions, name="value").to_frame()),
     ]

@@ -9,13 +9,33 @@ import numpy as np
 import pandapower.topology
 
 from pp_cpts._checks import Floats
-from pp_cpts.elements.geo import are_degrees, bus_coordinates, node_coordinates
+from pp_cpts._places import are_degrees, node_coordinates
+from pp_cpts.elements.geo import bus_coordinates
 from pp_cpts.elements.net import Net
+from pp_cpts.errors import InputError
+from pp_cpts.grid.result import GridResult
 from pp_cpts.grid.support import in_service, slack_gens
-from pp_cpts.road.links import Road
+from pp_cpts.road.links import Links, Road
+from pp_cpts.traffic.result import TrafficResult
 
 Places = dict[Any, Floats]
+BRANCH_ENDS = [
+    ("line", ("from_bus", "to_bus")),
+    ("trafo", ("hv_bus", "lv_bus")),
+    *(("trafo3w", ("hv_bus", side)) for side in ("mv_bus", "lv_bus")),
+    ("trafo3w", ("mv_bus", "lv_bus")),
+]
 _MOST_STRESS_NODES = 400  # Kamada-Kawai needs memory for every pair of nodes
+
+
+def check_road_of(links: Links, traffic: TrafficResult) -> None:
+    if len(links) * len(traffic.price) != len(traffic.links):
+        raise InputError("The result belongs to another road: their links differ. Give the road that was run.")
+
+
+def check_net_of(net: Net, grid: GridResult) -> None:
+    if not grid.vm_pu.columns.equals(net.bus.index) or not grid.line_loading_percent.columns.equals(net.line.index):
+        raise InputError("The result belongs to another net: their buses or lines differ. Give the net that was run.")
 
 
 def road_places(road: Road) -> Places:
@@ -72,6 +92,12 @@ def bus_places(net: Net) -> tuple[Places, bool]:
             rows += 1
             places[bus] = np.array([0.0 if parent is None else places[parent][0] + 1, -rows])
     return places, False
+
+
+def tree_course(places: Places, edge: tuple[Any, ...], is_map: bool) -> list[Any]:
+    """In a tree diagram, a branch turns a corner."""
+    start, end = sorted((places[bus] for bus in edge), key=lambda place: place[0] * (not is_map))
+    return [start, end] if is_map else [start, (start[0], end[1]), end]
 
 
 def _undistorted(names: Any, points: Floats) -> Places:

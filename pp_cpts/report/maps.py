@@ -17,14 +17,20 @@ from pp_cpts import _checks as checks
 from pp_cpts._checks import Floats, Lookup
 from pp_cpts.clock.labels import numbered
 from pp_cpts.elements.net import Net
-from pp_cpts.errors import InputError
 from pp_cpts.market.result import PricingResult
-from pp_cpts.report.layout import Places, bus_places, road_places, supply_tree
+from pp_cpts.report.layout import (
+    BRANCH_ENDS,
+    bus_places,
+    check_net_of,
+    check_road_of,
+    road_places,
+    supply_tree,
+    tree_course,
+)
 from pp_cpts.report.style import MOST_NAMED, axes, dots, legend_below, operator_colours, plain
 from pp_cpts.road.links import Road, read_links
 
 _USE_COLOURS = ListedColormap(colormaps["viridis_r"](np.linspace(0.15, 1, 256))).with_extremes(over="red")
-_ENDS = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus")}
 
 
 def chosen_period(result: Any, period: int | None) -> int:
@@ -74,8 +80,7 @@ def system(
 def _draw_road(road: Road, result: Any, period: int, ax: Axes) -> tuple[Axes, list[Any]]:
     table = getattr(result, "traffic", result).links.query("period == @period")
     links, places = read_links(road, None), road_places(road)
-    if len(links) != len(table):
-        raise InputError("The result belongs to another road: their links differ. Give the road that was run.")
+    check_road_of(links, getattr(result, "traffic", result))
     points = np.array([places[node] for node in links.nodes])
     start, end = points[links.tail], points[links.head]
     # Each direction is drawn a little to its right.
@@ -114,12 +119,11 @@ def _draw_road(road: Road, result: Any, period: int, ax: Axes) -> tuple[Axes, li
 
 def _draw_grid(net: Net, result: Any, period: int, ax: Axes) -> tuple[Axes, list[Any]]:
     grid, (places, is_map) = getattr(result, "grid", result), bus_places(net)
-    if not grid.vm_pu.columns.equals(net.bus.index):
-        raise InputError("The result belongs to another net: their buses differ. Give the net that was run.")
+    check_net_of(net, grid)
     loading = _loading_by_buses(net, grid, period)
     edges = list(supply_tree(net).edges)
     percent = np.array([loading.get(frozenset(edge), 0.0) for edge in edges])
-    segments = [_course(places, edge, is_map) for edge in edges]
+    segments = [tree_course(places, edge, is_map) for edge in edges]
     _draw_links(ax, segments, percent, np.where(percent > 100.01, 4.0, 2.2), 100.01, "loading (%)", "right")
     if len(places) <= 80:
         dots(ax, list(places.values()), s=8, color="0.25", zorder=3)
@@ -133,18 +137,9 @@ def _draw_grid(net: Net, result: Any, period: int, ax: Axes) -> tuple[Axes, list
     return _finish_map(ax, f"Feeders in period {numbered([period], result.time)}", equal=is_map), sites
 
 
-def _course(places: Places, edge: tuple[Any, Any], is_map: bool) -> list[Any]:
-    start, end = places[edge[0]], places[edge[1]]
-    return [start, end] if is_map else [start, (start[0], end[1]), end]
-
-
 def _loading_by_buses(net: Net, grid: Any, period: int) -> dict[frozenset[Any], float]:
     loading: dict[frozenset[Any], float] = {}
-    pairs = [
-        *_ENDS.items(),
-        *(("trafo3w", ends) for ends in (("hv_bus", "mv_bus"), ("hv_bus", "lv_bus"), ("mv_bus", "lv_bus"))),
-    ]
-    for element, ends in pairs:
+    for element, ends in BRANCH_ENDS:
         percent = getattr(grid, f"{element}_loading_percent").iloc[period].fillna(0)
         for buses, value in zip(map(frozenset, net[element][list(ends)].to_numpy()), percent):
             loading[buses] = max(loading.get(buses, 0.0), value)

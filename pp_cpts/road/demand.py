@@ -22,6 +22,7 @@ from pp_cpts.road.links import Road, check_road
 
 TRIP_COLUMNS = ("origin", "destination", "gv_vph", "ev_vph", "period")
 ALL_PERIODS = -1
+SYNTHETIC = "synthetic_trips"  # in the attributes of trips and of their road: how they were made
 _PERIOD = checks.Range(f"a whole number from 0 to {MAX_PERIODS - 1}", 0, MAX_PERIODS, low_allowed=True, whole=True)
 
 
@@ -44,6 +45,7 @@ class Demand:
     reference_price_per_mwh: Floats  # by period
     classes: Classes
     drops_unreachable: bool
+    synthetic: str  # how the trips were made up, if they were
 
     @property
     def n_periods(self) -> int:
@@ -148,6 +150,8 @@ def set_demand(
         _warn_of_unused(stored)
     numbers = {name: _vehicles(trips, name) for name in ("gv_vph", "ev_vph")}
     road.graph["demand"] = {**stored, "trips": trips.assign(**numbers).reset_index(drop=True)}
+    road.graph.pop(SYNTHETIC, None)
+    road.graph.update({name: trips.attrs[name] for name in [SYNTHETIC] if name in trips.attrs})
 
 
 _DEFAULTS = {name: setting.default for name, setting in list(inspect.signature(set_demand).parameters.items())[2:]}
@@ -244,7 +248,7 @@ def _validate(road: Road, stored: dict[str, Any], other_times: Mapping[str, Time
             fields[name] = clock.per_period(stored[name], name, checks.POSITIVE)
         fields["classes"] = read_classes(stored, clock)
     faults.raise_any()
-    demand = Demand(**fields)
+    demand = Demand(**fields, synthetic=str(stored["trips"].attrs.get(SYNTHETIC, "")))
     if not any(
         (vph * np.where(demand.period == ALL_PERIODS, profile.max(), profile[demand.period])).any()
         for vph, profile in ((demand.gv_vph, demand.profile), (demand.ev_vph, demand.ev_profile))

@@ -37,6 +37,8 @@ class TrafficResult:
         The last gap, the gap after each search for routes, and whether it met the target.
     time
         When each period starts, or None without a clock.
+    synthetic_trips
+        Whether the trips came from `make_trips`.
     """
 
     links: pd.DataFrame
@@ -51,6 +53,7 @@ class TrafficResult:
     converged: bool
     elsewhere_vph: pd.Series = field(default_factory=pd.Series)
     time: pd.DatetimeIndex | None = None
+    synthetic_trips: bool = False
     _equilibrium: Equilibrium | None = field(default=None, compare=False)
     _tight: Equilibrium | None = field(default=None, compare=False)
 
@@ -58,7 +61,7 @@ class TrafficResult:
         n_periods, n_stations = self.load_mw.shape
         return (
             f"<TrafficResult: {len(self.links) // n_periods} links, {n_stations} stations, "
-            f"{n_periods} periods, relative gap {self.relative_gap:.1e}>"
+            f"{n_periods} periods, relative gap {self.relative_gap:.1e}{', synthetic trips' * self.synthetic_trips}>"
         )
 
     def elasticity(self) -> pd.DataFrame:
@@ -129,6 +132,7 @@ def tabulate(traffic: Equilibrium, gap: float) -> TrafficResult:
         converged=bool(traffic.relative_gap <= gap),
         elsewhere_vph=pd.Series(traffic.elsewhere_vph, periods, name="elsewhere_vph"),
         time=inputs.demand.clock.time,
+        synthetic_trips=bool(inputs.demand.synthetic),
         _equilibrium=traffic,
     )
 

@@ -32,14 +32,14 @@ def close_figures():
 
 def test_the_report_answers_first_works_offline_and_keeps_names_as_text(tmp_path, town):
     net, road = town
-    pp_cpts.create_evcs(net, 2, "west", r"$\x$ <script>", 10, name="<b>x")
+    pp_cpts.create_evcs(net, 2, "west", r"$\x$ </script>", 10, name="<b>x")
     result, flat = (pp_cpts.run_pricing_equilibrium(net, road, tariff=tariff, effort=0) for tariff in (100, 120))
     pp_cpts.write_report(tmp_path / "report.html", net, road, result)
     page = Page(tmp_path / "report.html")
-    assert not page.tags & {"b", "script", "link"}
+    assert "b" not in page.tags
+    assert (tmp_path / "report.html").read_text(encoding="utf-8").count("</script>") == 3
     assert "<b>x" in page.text
-    assert len(page.addresses) == 9
-    assert all(address.startswith("data:image/png") for address in page.addresses)
+    assert page.addresses == ["data:,"]
     answer = page.text.partition("Road, stations and feeders")[0]
     assert f"Against a flat tariff of 120, the DSO loses {flat.dso_profit - result.dso_profit:.0f}" in answer
     assert re.search("(?s)The grid holds.*The prices are an equilibrium", answer)

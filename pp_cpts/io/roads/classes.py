@@ -38,15 +38,19 @@ def report_guesses(road: Road, n_links: int, guessed: dict[str, int]) -> None:
         warn(f"Of {counted(n_links, 'link')}, defaults gave {', '.join(counts)}. See road.graph['guessed'].")
 
 
-def set_zone_demand(road: Road, trips: pd.DataFrame, ev_share: float, file_name: str, **settings: Any) -> None:
-    """Set the demand from a table of origin, destination and vph, without the trips within a zone."""
+def trips_between_zones(trips: pd.DataFrame, ev_share: float, where: str) -> tuple[pd.DataFrame, float]:
+    """Trips for `set_demand` from a table of origin, destination and vph; and the vehicles within a zone."""
     within = trips["origin"] == trips["destination"]
-    road.graph["left_out"]["intrazonal_vph"] = within_vph = float(trips["vph"][within].sum())
-    if within_vph:
+    if within_vph := float(trips["vph"][within].sum()):
         warn(
-            f"{file_name}: left out {counted(int(within.sum()), 'trip')} within a zone "
+            f"{where}: left out {counted(int(within.sum()), 'trip')} within a zone "
             f"({within_vph:,.0f} vehicles/h), which use no link."
         )
     vph = trips["vph"][~within]
     split = trips[~within].drop(columns="vph").assign(gv_vph=vph * (1 - ev_share), ev_vph=vph * ev_share)
-    set_demand(road, split, **settings)
+    return split.reset_index(drop=True), within_vph
+
+
+def set_zone_demand(road: Road, trips: pd.DataFrame, ev_share: float, file_name: str, **settings: Any) -> None:
+    trips, road.graph["left_out"]["intrazonal_vph"] = trips_between_zones(trips, ev_share, file_name)
+    set_demand(road, trips, **settings)

@@ -11,66 +11,21 @@ import numpy as np
 import pandas as pd
 
 from pp_cpts import _checks as checks
-from pp_cpts._checks import counted, listed
-from pp_cpts.elements.geo import are_degrees, distance_m, node_coordinates
+from pp_cpts._checks import Floats, counted, listed
+from pp_cpts._places import are_degrees, distance_m, node_coordinates
 from pp_cpts.errors import Faults, InputError, warn
 from pp_cpts.io.roads.classes import OTHER_ROAD, ROAD_CLASSES, report_guesses, set_zone_demand
-from pp_cpts.io.tables import cells
+from pp_cpts.io.roads.gmns_tables import DELAY_COLUMNS, KMH, LINK_NUMBERS, METRES, Folder, unit_of
 from pp_cpts.io.tables.columns import check_ranges, resolve_nodes
-from pp_cpts.io.tables.sheets import Dialect, Schema, Sheet
+from pp_cpts.io.tables.sheets import Dialect, Sheet
 from pp_cpts.io.tables.text import PathLike
+from pp_cpts.road.geometry import course, line_points
 from pp_cpts.road.links import Road
 
-_METRES = {"mile": 1609.344, "km": 1000.0, "meter": 1.0, "foot": 0.3048}
-_KMH = {"mph": 1.609344, "kph": 1.0}
-_SPELLINGS = {
-    "mi": "mile",
-    "miles": "mile",
-    "kilometer": "km",
-    "kilometre": "km",
-    "kilometers": "km",
-    "kilometres": "km",
-    "m": "meter",
-    "metre": "meter",
-    "meters": "meter",
-    "metres": "meter",
-    "ft": "foot",
-    "feet": "foot",
-    "km/h": "kph",
-    "kmh": "kph",
-    "kmph": "kph",
-    "mi/h": "mph",
-}
 _CAR_USES = {"all", "auto", "car", "sov", "drive", "c", "motor_vehicle", "vehicle"}
 _PLAUSIBLE_DETOUR = (0.7, 2.5)  # the median link's length over the straight line between its ends
-_BLANKS = ("NaN", "nan", "NULL", "NA")
-_NUMBERS = ("length", "free_speed", "capacity", "lanes", "toll")
-
-_CONFIG = Schema(dict.fromkeys(["long_length", "speed", "currency"], cells.read_text), (), blanks=_BLANKS)
-_NODES = Schema(
-    {"node_id": cells.read_id, "zone_id": cells.read_id, "node_type": cells.read_text}
-    | dict.fromkeys(["x_coord", "y_coord"], cells.read_number),
-    ["node_id"],
-    blanks=_BLANKS,
-)
-_LINKS = Schema(
-    dict.fromkeys(["link_id", "from_node_id", "to_node_id"], cells.read_id)
-    | dict.fromkeys(_NUMBERS, cells.read_number)
-    | {"directed": cells.read_flag, "facility_type": cells.read_text, "allowed_uses": cells.read_text},
-    ["from_node_id", "to_node_id", "length"],
-    blanks=_BLANKS,
-)
-_DEMAND = Schema(
-    {"o_zone_id": cells.read_id, "d_zone_id": cells.read_id, "volume": cells.read_number},
-    ["o_zone_id", "d_zone_id", "volume"],
-    {
-        "orig_taz": "o_zone_id",
-        "dest_taz": "d_zone_id",
-        "total": "volume",
-        "origin": "o_zone_id",
-        "destination": "d_zone_id",
-    },
-)
+_PATHS = ("footway", "footpath", "sidewalk", "crosswalk", "cycleway", "bikeway", "path", "steps", "railway", "rail")
+_ENDS = ["from_node_id", "to_node_id"]
 
 
 def read_gmns(
@@ -80,8 +35,9 @@ def read_gmns(
     speed_unit: str | None = None,
     ev_share: float = 0,
     decimal: str | None = None,
+    unreachable: str = "error",
 ) -> Road:
-    """Read node.csv and link.csv, with config.csv and demand.csv where they exist, as a MultiDiGraph.
+    """Read node.csv and link.csv, with config, geometry, use_group and demand where they exist, as a MultiDiGraph.
 
     Links closed to cars and trips within a zone are left out, with a warning. `road.graph["guessed"]`
     counts the values that came from defaults.
@@ -97,38 +53,48 @@ def read_gmns(
         The part of every trip in demand.csv that is electric. Its volumes are taken as vehicles per hour.
     decimal
         "." or ",", for numbers such as 1,234 in files that do not show which they use.
+    unreachable
+        As in `set_demand`.
     """
-    folder = Path(folder)
     checks.number(ev_share, "ev_share", checks.SHARE)
-    dialect = Dialect(decimal and checks.choice(decimal, "decimal", (".", ",")))
-    config: dict[Any, Any] = {}
-    if (folder / "config.csv").exists():
-        config = next(iter(Sheet(folder / "config.csv", dialect).table(_CONFIG, None).to_dict("records")), {})
-    node_sheet, link_sheet = Sheet(folder / "node.csv", dialect), Sheet(folder / "link.csv", dialect)
-    nodes = node_sheet.table(_NODES, None).reindex(columns=list(_NODES.columns))
+    files = Folder(Path(folder), Dialect(decimal and checks.choice(decimal, "decimal", (".", ","))))
+    config = {
+        name: value
+        for row in files.optional("config").to_dict("records")[:1]
+        for name, value in row.items()
+        if pd.notna(value)
+    }
+    (node_sheet, nodes), (link_sheet, links) = files.read("node"), files.read("link")
     road = _road_with_nodes(node_sheet, nodes)
-    links = link_sheet.table(_LINKS, None).reindex(columns=list(_LINKS.columns))
-    check_ranges(link_sheet, links, dict.fromkeys(_NUMBERS, checks.NON_NEGATIVE))
-    links = resolve_nodes(link_sheet, links, ["from_node_id", "to_node_id"], road, "node.csv")
-    links = links.astype(dict.fromkeys(_NUMBERS, float))
-
-    unit = _unit(length_unit or config.get("long_length"), "length_unit", _METRES)
-    if length_unit is None:
-        _check_length_unit(road, links, unit)
-    links["length"] *= _METRES[unit]
-    if links["free_speed"].notna().any():
-        links["free_speed"] *= _KMH[_unit(speed_unit or config.get("speed"), "speed_unit", _KMH)]
+    check_ranges(link_sheet, links, dict.fromkeys(LINK_NUMBERS, checks.NON_NEGATIVE))
+    links = resolve_nodes(link_sheet, links, _ENDS, road, "node.csv").astype(dict.fromkeys(LINK_NUMBERS, float))
+    if links["osm_way_id"].notna().any():  # osm2gmns writes no config.csv
+        config = {"long_length": "meter", "speed": "kph"} | config
+    if links["geometry_id"].notna().any():
+        shapes = files.optional("geometry").drop_duplicates("geometry_id").set_index("geometry_id")["geometry"]
+        links["geometry"] = links["geometry"].where(links["geometry"].notna(), links["geometry_id"].map(shapes))
+    # Where DTALite's own time stands beside them, length and speed are not needed, and nor are their units.
+    is_timed = bool(links["vdf_fftt"].notna().all())
+    speed_unit, declared = speed_unit or config.get("speed"), length_unit or config.get("long_length")
+    links["free_speed"] = _in_units(links["free_speed"], speed_unit, "speed_unit", KMH, is_timed)
+    metres = _in_units(links["length"], declared, "length_unit", METRES, is_timed)
+    if length_unit is None and declared is not None:
+        _check_length_unit(road, links.assign(length=metres), unit_of(declared, "length_unit", METRES))
+    links["length"] = metres
     links["toll"] /= 100 if "cent" in str(config.get("currency")).lower() else 1
-    _add_links(road, links)
-    if (folder / "demand.csv").exists():
-        _add_demand(road, Sheet(folder / "demand.csv", dialect), nodes, ev_share)
+    links = _for_cars(road, links, files.optional("use_group"))
+    _add_links(road, _with_lengths(road, links, link_sheet))
+    if "demand" in files:
+        _add_demand(road, *files.read("demand"), nodes, ev_share, unreachable)
     return road
 
 
-def _unit(name: Any, argument: str, known: dict[str, float]) -> str:
-    if name is None:
-        raise InputError(f"config.csv gives no unit for {argument[:-5]}. Pass {argument}, one of {listed(known)}.")
-    return checks.choice(_SPELLINGS.get(str(name).lower(), str(name).lower()), argument, list(known))
+def _in_units(measures: pd.Series, unit: Any, argument: str, known: dict[str, float], is_optional: bool) -> pd.Series:
+    """In metres or km/h."""
+    given = measures.dropna()
+    needs_unit = any(size is None for _, size in given) and not (is_optional and unit is None)
+    usual = known[unit_of(unit, argument, known)] if needs_unit else np.nan
+    return pd.Series([number * (size or usual) for number, size in given], given.index, float).reindex(measures.index)
 
 
 def _road_with_nodes(sheet: Sheet, nodes: pd.DataFrame) -> Road:
@@ -142,7 +108,8 @@ def _road_with_nodes(sheet: Sheet, nodes: pd.DataFrame) -> Road:
 
 
 def _check_length_unit(road: Road, links: pd.DataFrame, declared: str) -> None:
-    points = node_coordinates(road)
+    points, links = node_coordinates(road), links[links["length"] > 0]
+    links = links.assign(length=links["length"] / METRES[declared])
     if points.empty:
         return
     degrees = are_degrees(points.to_numpy())
@@ -152,11 +119,11 @@ def _check_length_unit(road: Road, links: pd.DataFrame, declared: str) -> None:
         return
     ratio = np.median(links["length"].to_numpy()[straight > 0] / straight[straight > 0])
     # Projected coordinates are in metres or in feet; the file does not say which.
-    per_coordinate = np.array([1.0] if degrees else [1.0, 1 / _METRES["foot"]])
+    per_coordinate = np.array([1.0] if degrees else [1.0, 1 / METRES["foot"]])
     low, high = _PLAUSIBLE_DETOUR
     fitting = [
         unit
-        for unit, metres in _METRES.items()
+        for unit, metres in METRES.items()
         if any(low <= detour <= high for detour in ratio * metres * per_coordinate)
     ]
     if declared not in fitting:
@@ -165,60 +132,129 @@ def _check_length_unit(road: Road, links: pd.DataFrame, declared: str) -> None:
             f"config.csv declares lengths in {declared}, but the nodes' coordinates disagree: the median link "
             f"has a length of {links['length'].median():g}, which is {ratio:.3g} times the straight line in "
             f"{'metres' if degrees else 'coordinate units'}. {look}"
-            f"Pass the right unit as length_unit, one of {listed(_METRES)}."
+            f"Pass the right unit as length_unit, one of {listed(METRES)}."
         )
 
 
-def _add_links(road: Road, links: pd.DataFrame) -> None:
-    uses = links["allowed_uses"].map(
-        lambda text: set(re.split(r"[\s,;|]+", text.lower())) if isinstance(text, str) else {"all"}
+def _for_cars(road: Road, links: pd.DataFrame, groups: pd.DataFrame) -> pd.DataFrame:
+    def uses_in(text: Any) -> set[str]:
+        return set(re.split(r"[\s,;|]+", text.lower())) if isinstance(text, str) else {"all"}
+
+    car_uses, members = set(_CAR_USES), {name.lower(): uses_in(str(uses)) for name, uses in groups.to_numpy()}
+    for _ in members:  # a group may hold groups
+        car_uses |= {name for name, uses in members.items() if uses & car_uses}
+    has_no_room = (links[["lanes", "capacity"]] == 0).any(axis=1) & links["vdf_cap"].isna() | (links["vdf_cap"] == 0)
+    closed = links["allowed_uses"].map(uses_in).map(car_uses.isdisjoint) | has_no_room | (links["free_speed"] == 0)
+    links = links.assign(
+        link_id=links["link_id"].where(links["link_id"].notna(), links.index),
+        facility_type=links["facility_type"].where(links["facility_type"].notna(), links["link_type_name"]),
     )
-    closed = uses.map(_CAR_USES.isdisjoint) | (links[["lanes", "capacity", "free_speed"]] == 0).any(axis=1)
-    names = links["link_id"].where(links["link_id"].notna(), links.index)
-    road.graph["left_out"] = {"links": names[closed].tolist()}
+    closed |= links["allowed_uses"].isna() & links["facility_type"].map(lambda kind: str(kind).lower() in _PATHS)
+    road.graph["left_out"] = {"links": links["link_id"][closed].tolist()}
     if closed.any():
         warn(
             f"link.csv: left out {counted(int(closed.sum()), 'link')} closed to cars, or with 0 lanes, capacity or "
-            f"speed: {listed(names[closed], 5)}."
+            f"speed: {listed(links['link_id'][closed], 5)}."
         )
-    links = links[~closed]
-    if links.empty:
+    if closed.all():
         raise InputError(
-            f"link.csv holds no link for cars. allowed_uses must be blank or name one of {listed(sorted(_CAR_USES))}."
+            f"link.csv holds no link for cars. allowed_uses must be blank or name one of {listed(sorted(car_uses))}."
         )
-    guessed = links[["free_speed", "lanes", "capacity", "directed"]].isna().sum()
-    report_guesses(road, len(links), dict(zip(["speed", "lanes", "capacity", "direction"], map(int, guessed))))
-    for name, link in zip(names[~closed], links.to_dict("records")):
+    return links[~closed]
+
+
+def _with_lengths(road: Road, links: pd.DataFrame, sheet: Sheet) -> pd.DataFrame:
+    """A blank length is that of the link's geometry, or of the straight line between its nodes."""
+    blank, points = links["length"].isna() & links["vdf_fftt"].isna(), node_coordinates(road)
+    if not blank.any():
+        return links
+
+    def course_of(link: Any) -> Floats:
+        shape = line_points(link["geometry"])
+        return points.reindex([link[end] for end in _ENDS]).to_numpy() if shape is None else shape
+
+    courses = [course_of(link) for link in links.to_dict("records")]
+    degrees = are_degrees(np.vstack([shape for shape in courses if np.isfinite(shape).all()] or [np.zeros((1, 2))]))
+    drawn = pd.Series([distance_m(shape[:-1], shape[1:], degrees).sum() for shape in courses], links.index)
+    # Projected coordinates are in metres or in feet, which only the other links can tell.
+    ratio = (links["length"] / drawn[drawn > 0]).dropna()
+    is_feet = not degrees and len(ratio) > 0 and ratio.median() < _PLAUSIBLE_DETOUR[0]
+    if (unknown := blank & drawn.isna()).any():
+        raise InputError(f"{sheet.path}, rows {listed(links.index[unknown])} have no length or geometry. Fill one in.")
+    if straight := sum(line_points(shape) is None for shape in links["geometry"][blank]):
+        warn(f"link.csv: {counted(straight, 'link')} without a length or geometry count as straight lines.")
+    if not degrees and not len(ratio):
+        warn("link.csv has no lengths, so they come from the coordinates, which are taken as metres.")
+    return links.assign(length=links["length"].mask(blank, drawn * (METRES["foot"] if is_feet else 1)))
+
+
+def _add_links(road: Road, links: pd.DataFrame) -> None:
+    # In GMNS, dir_flag tells which way a shared geometry is drawn. In DTALite, 0 is both ways and -1 the reverse.
+    is_dtalite = links[["directed", "geometry_id"]].isna().all(axis=None)
+    flag = links["dir_flag"] if is_dtalite else pd.Series(np.nan, links.index)
+    guessed = {
+        "speed": links["free_speed"].isna() & links["vdf_fftt"].isna(),
+        "lanes": links["lanes"].isna() & links["vdf_cap"].isna(),
+        "capacity": links["capacity"].isna() & links["vdf_cap"].isna(),
+        "direction": links["directed"].isna() & flag.isna(),
+    }
+    report_guesses(road, len(links), {name: int(is_guess.sum()) for name, is_guess in guessed.items()})
+    for link, way in zip(links.to_dict("records"), flag):
         default = ROAD_CLASSES.get(re.sub(r"[\s-]+", "_", str(link["facility_type"]).lower()), OTHER_ROAD)
         speed_kmh, lanes, per_lane = (
             fallback if pd.isna(link[column]) else link[column]
             for column, fallback in zip(("free_speed", "lanes", "capacity"), default)
         )
         attributes = {"free_flow_min": link["length"] / 1000 / speed_kmh * 60, "capacity_vph": lanes * per_lane}
-        attributes |= {"link_id": name, "length_m": link["length"]} | (
-            {"toll": link["toll"]} if link["toll"] > 0 else {}
-        )
-        road.add_edge(link["from_node_id"], link["to_node_id"], **attributes)
-        if link["directed"] is False:
-            road.add_edge(link["to_node_id"], link["from_node_id"], **attributes)
+        attributes |= {"link_id": link["link_id"], "length_m": link["length"], "toll": link["toll"] or np.nan}
+        attributes |= {name: link[column] for column, name in DELAY_COLUMNS.items() if pd.notna(link[column])}
+        attributes = {name: value for name, value in attributes.items() if not checks.is_blank(value)}
+        ends = [link[end] for end in _ENDS][:: -1 if way == -1 else 1]
+        for tail, head in [ends, ends[::-1]][: 2 if link["directed"] is False or way == 0 else 1]:
+            road.add_edge(tail, head, **attributes, **course(road, tail, link["geometry"]))
 
 
-def _add_demand(road: Road, sheet: Sheet, nodes: pd.DataFrame, ev_share: float) -> None:
-    table = sheet.table(_DEMAND, None)
+def _add_demand(
+    road: Road, sheet: Sheet, table: pd.DataFrame, nodes: pd.DataFrame, ev_share: float, unreachable: str
+) -> None:
     check_ranges(sheet, table, {"volume": checks.NON_NEGATIVE})
+    if (blank := table["volume"].isna()).any():
+        warn(f"{sheet.path}, rows {listed(table.index[blank])} have no volume, and count as no trips.")
+    table = table[~blank]
+    node_of = _zone_nodes(road, pd.unique(table[["o_zone_id", "d_zone_id"]].to_numpy().ravel()), nodes, sheet)
+    ends = {"origin": table["o_zone_id"].map(node_of), "destination": table["d_zone_id"].map(node_of)}
+    trips = pd.DataFrame(ends | {"vph": table["volume"].astype(float)})
+    set_zone_demand(road, trips, ev_share, sheet.path.name, unreachable=unreachable)
+
+
+def _zone_nodes(road: Road, zones: Any, nodes: pd.DataFrame, sheet: Sheet) -> dict[Any, Any]:
+    """A zone's centroid, or its only node. A zone of several nodes gets a centroid that joins them at no cost."""
     members = nodes.groupby("zone_id", sort=False)["node_id"].agg(list).to_dict()
-    node_of, faults = {}, Faults()
-    for zone in pd.unique(table[["o_zone_id", "d_zone_id"]].to_numpy().ravel()):
+    # Many models number their centroids as their zones, and mark them no further.
+    are_numbered = all(zone in road for zone in zones) and (
+        2 * sum(zone in members.get(zone, [zone]) for zone in zones) > len(zones)
+    )
+    node_of, faults, joined = {}, Faults(), []
+    for zone in zones:
         inside = members.get(zone, [])
         centroids = [node for node in inside if road.nodes[node].get("through") is False]
-        for candidates in (centroids, inside, [zone] * (zone in road)):
-            if len(candidates) == 1:
-                node_of[zone] = candidates[0]
-                break
+        if single := [own[0] for own in (centroids, inside, [zone] * are_numbered) if len(own) == 1]:
+            node_of[zone] = single[0]
+        elif inside and not centroids and f"zone {zone}" not in road:
+            node_of[zone] = _add_centroid(road, f"zone {zone}", inside)
+            joined.append(zone)
         else:
-            faults.add(
-                f"{sheet.path}: the zone {zone!r} has {len(inside)} nodes. Give one of them the node_type 'centroid'."
-            )
+            cause = f"{len(centroids)} centroids. Keep one" if inside else "no node. Give one this zone_id in node.csv"
+            faults.add(f"{sheet.path}: the zone {zone!r} has {cause}.")
     faults.raise_any()
-    ends = {"origin": table["o_zone_id"].map(node_of), "destination": table["d_zone_id"].map(node_of)}
-    set_zone_demand(road, pd.DataFrame(ends | {"vph": table["volume"].astype(float)}), ev_share, sheet.path.name)
+    if joined:
+        warn(f"The zones {listed(joined)} have no centroid, so their trips start and end at whichever node is nearest.")
+    return node_of
+
+
+def _add_centroid(road: Road, name: str, inside: list[Any]) -> str:
+    points = node_coordinates(road.subgraph(inside))
+    road.add_node(name, through=False, **({} if points.empty else points.mean().to_dict()))
+    for node in inside:
+        road.add_edges_from([(name, node), (node, name)], free_flow_min=0.0, capacity_vph=np.inf, length_m=0.0)
+    return name

@@ -2,44 +2,26 @@
 
 from __future__ import annotations
 
-import ast
-import contextlib
 import io
-import math
 import os
 import re
 from collections import Counter
-from collections.abc import Mapping
-from statistics import fmean
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import networkx as nx
 
-from pp_cpts import _checks as checks
 from pp_cpts._checks import counted, shown
 from pp_cpts.errors import Faults, InputError, warn
-from pp_cpts.io.roads.classes import OTHER_ROAD, ROAD_CLASSES, RoadClass, report_guesses
+from pp_cpts.io.roads import osm_tags
+from pp_cpts.io.roads.classes import report_guesses
+from pp_cpts.io.roads.kinds import refuse_other_kinds
+from pp_cpts.io.roads.osm_tags import numbers, parts
 from pp_cpts.io.tables import cells
 from pp_cpts.io.tables.text import PathLike, read_bytes, read_text
+from pp_cpts.road.geometry import course
 from pp_cpts.road.links import Road, directed_edges
-
-_NOT_FOR_CARS = {
-    "footway",
-    "path",
-    "cycleway",
-    "pedestrian",
-    "steps",
-    "bridleway",
-    "corridor",
-    "busway",
-    "bus_guideway",
-    "platform",
-    "construction",
-    "proposed",
-    "elevator",
-    "escalator",
-}
-_KMH_PER_UNIT = {"": 1.0, "km/h": 1.0, "kmh": 1.0, "kph": 1.0, "mph": 1.609344, "knots": 1.852}
 
 
 def read_osmnx(
@@ -58,31 +40,28 @@ def read_osmnx(
     graph = _read_graphml(source) if isinstance(source, (str, os.PathLike)) else source
     if not isinstance(graph, nx.DiGraph):
         raise InputError("source must be a directed OSMnx graph or its GraphML file: one-way streets need directions.")
-    classes = dict(ROAD_CLASSES)
-    for name, values in (road_classes or {}).items():
-        figures = checks.series(values, f"road_classes[{name!r}]", checks.POSITIVE)
-        if len(figures) != len(RoadClass._fields):
-            raise InputError(f"road_classes[{name!r}] must be (km/h, lanes, vehicles/h per lane).")
-        classes[name] = RoadClass(*figures.tolist())
+    classes = osm_tags.road_classes_with(road_classes)
 
     road = nx.MultiDiGraph(**({"crs": str(graph.graph["crs"])} if "crs" in graph.graph else {}))
     for node, data in graph.nodes(data=True):
-        road.add_node(node, **{axis: numbers[0] for axis in "xy" if (numbers := _numbers(data.get(axis), signed=True))})
+        road.add_node(node, **{axis: found[0] for axis in "xy" if (found := numbers(data.get(axis), signed=True))})
     counts: Counter[str] = Counter()
-    faults = Faults()
-    for tail, head, key, tags in directed_edges(graph):
-        kinds = _parts(tags.get("highway"))
-        if kinds and _NOT_FOR_CARS.issuperset(kinds):
+    faults, edges = Faults(), list(_links(graph))
+    # Among streets, an edge without the tag is a railway, a river or a building's outline.
+    has_streets = any(parts(tags.get("highway")) for *_, tags, _, _ in edges)
+    for tail, head, key, tags, way, is_one_way in edges:
+        kinds = parts(tags.get("highway"))
+        if (has_streets and not kinds) or not osm_tags.is_for_cars(tags, way):
             counts["closed"] += 1
-        elif not (length := _numbers(tags.get("length"), signed=True)) or length[0] < 0:
+        elif not (length := numbers(tags.get("length"), signed=True)) or length[0] < 0:
             faults.add(
                 f"Road edge ({shown(tail)}, {shown(head)}): length is {tags.get('length')!r}. Give it in metres."
             )
         else:
-            default = min((classes[kind] for kind in kinds if kind in classes), default=OTHER_ROAD)
-            road.add_edge(
-                tail, head, key, **_attributes(tags, length[0], default, counts), highway="/".join(kinds) or "road"
-            )
+            speed_kmh, capacity_vph = osm_tags.link_attributes(tags, way, is_one_way, classes, counts)
+            link: dict[str, Any] = {"free_flow_min": length[0] / 1000 / speed_kmh * 60, "capacity_vph": capacity_vph}
+            link |= {"length_m": length[0], "highway": "/".join(kinds) or "road"}
+            road.add_edge(tail, head, key, **link, **course(road, tail, tags.get("geometry")))
     faults.raise_any()
     if not road.number_of_edges():
         raise InputError("The graph has no edge for cars. Build it with OSMnx's network_type='drive'.")
@@ -97,6 +76,7 @@ def read_osmnx(
 
 
 def _read_graphml(path: PathLike) -> Road:
+    refuse_other_kinds(Path(path), "graphml", "a GraphML file")
     # The text is decoded already, so the file's own declaration of its encoding must go.
     declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w-]+)", read_bytes(path))
     text = re.sub(r"^\s*<\?xml[^>]*\?>", "", read_text(path, declared[1].decode() if declared else "cp1252"))
@@ -107,46 +87,16 @@ def _read_graphml(path: PathLike) -> Road:
     return nx.relabel_nodes(graph, lambda node: cells.read_id(node.strip(), "."))
 
 
-def _attributes(tags: dict[str, Any], length_m: float, default: RoadClass, counts: Counter[str]) -> dict[str, float]:
-    speeds = _numbers(tags.get("speed_kph")) or [
-        speed for part in _parts(tags.get("maxspeed")) if (speed := _speed_kmh(part))
-    ]
-    lanes = _numbers(tags.get("lanes"))
-    counts["speed"] += not speeds
-    counts["lanes"] += not lanes
-    # The tag counts both directions of a two-way street, and the narrowest stretch sets the capacity.
-    one_way = bool({"true", "yes", "1", "-1"} & set(_parts(tags.get("oneway"))))
-    own_lanes = max(min(lanes) / (1 if one_way else 2), 1) if lanes else default.lanes
-    return {
-        "free_flow_min": length_m / 1000 / (fmean(speeds) if speeds else default.speed_kmh) * 60,
-        "capacity_vph": float(own_lanes * default.capacity_vph_per_lane),
-        "length_m": length_m,
-    }
-
-
-def _parts(value: Any) -> list[str]:
-    """The values of a tag, which may be a list, a list's text, or several joined by ; or |."""
-    if isinstance(value, str) and value.lstrip().startswith("[") and len(value) < 10_000:
-        with contextlib.suppress(ValueError, SyntaxError):
-            value = ast.literal_eval(value.strip())
-    if isinstance(value, (list, tuple, set)):
-        return [part for item in value for part in _parts(item)]
-    return (
-        []
-        if checks.is_blank(value)
-        else [part.strip() for part in re.split("[;|]", str(value).lower()) if part.strip()]
+def _links(graph: Road) -> Iterator[tuple[Any, Any, Any, dict[str, Any], str, bool]]:
+    """Each edge with its direction along OSM's way, and whether that is one-way."""
+    edges = list(directed_edges(graph))
+    # With OSMnx's setting all_oneway, a two-way street has one edge, and `oneway` keeps OSM's own words.
+    has_one_edge_each = all(
+        parts(tags.get("reversed")) == ["false"] and not {"true", "false"} & set(parts(tags.get("oneway")))
+        for *_, tags in edges
     )
-
-
-def _numbers(value: Any, *, signed: bool = False) -> list[float]:
-    numbers = []
-    for part in _parts(value):
-        with contextlib.suppress(ValueError):
-            numbers.append(float(part.replace(",", ".")))
-    return [number for number in numbers if math.isfinite(number) and (signed or number > 0)]
-
-
-def _speed_kmh(text: str) -> float | None:
-    """None for words such as "none", "signals" or "RO:urban", whose speed the class must give."""
-    found = re.fullmatch(r"(?:\w+:zone:?)?(\d+(?:[.,]\d+)?)\s*(\S*)", text)
-    return float(found[1].replace(",", ".")) * _KMH_PER_UNIT[found[2]] if found and found[2] in _KMH_PER_UNIT else None
+    for tail, head, key, tags in edges:
+        is_one_way = len(osm_tags.directions(tags)) == 1
+        yield tail, head, key, tags, "backward" if parts(tags.get("reversed")) == ["true"] else "forward", is_one_way
+        if has_one_edge_each and not is_one_way:
+            yield head, tail, f"{key} back" if graph.has_edge(head, tail) else key, tags, "backward", False

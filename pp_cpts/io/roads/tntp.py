@@ -14,6 +14,7 @@ from pp_cpts import _checks as checks
 from pp_cpts._checks import counted, listed
 from pp_cpts.errors import InputError, warn
 from pp_cpts.io.roads.classes import set_zone_demand
+from pp_cpts.io.roads.kinds import refuse_other_kinds
 from pp_cpts.io.tables.text import PathLike, read_text
 from pp_cpts.road.links import Road
 
@@ -29,6 +30,7 @@ def read_tntp(
     distance_weight: float = 0,
     toll_weight: float = 0,
     ev_share: float = 0,
+    unreachable: str = "error",
 ) -> Road:
     """Read a TNTP road, with its trips as one period of demand if `trips_file` is given.
 
@@ -42,6 +44,8 @@ def read_tntp(
         at the default value of time of 10 per hour.
     ev_share
         The part of every trip that is electric.
+    unreachable
+        As in `set_demand`.
 
     Returns
     -------
@@ -55,7 +59,14 @@ def read_tntp(
         _read_nodes(_File(node_file), road)
     if trips_file is not None:
         trips = _read_trips(_File(trips_file))
-        set_zone_demand(road, trips, ev_share, Path(trips_file).name, value_of_time_per_h=_VALUE_OF_TIME_PER_H)
+        set_zone_demand(
+            road,
+            trips,
+            ev_share,
+            Path(trips_file).name,
+            value_of_time_per_h=_VALUE_OF_TIME_PER_H,
+            unreachable=unreachable,
+        )
     return road
 
 
@@ -64,6 +75,7 @@ class _File:
 
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
+        refuse_other_kinds(self.path, "tntp", "a TNTP file")
         self.tags: dict[str, tuple[int, str]] = {}
         self.lines: list[tuple[int, str]] = []
         for number, line in enumerate(read_text(path).split("\n"), start=1):

@@ -25,7 +25,7 @@ from pp_cpts.io.study.settings import Settings, field_names, plain, plain_option
 from pp_cpts.io.tables.sheets import Dialect, Sheet, frame_bytes
 from pp_cpts.io.tables.text import PathLike
 from pp_cpts.market.options import Options, check_parts, read_inputs
-from pp_cpts.road.demand import DEMAND_SETTINGS, demand_arguments, set_demand
+from pp_cpts.road.demand import DEMAND_SETTINGS, SYNTHETIC, demand_arguments, set_demand
 from pp_cpts.road.links import Road, check_road
 
 SETTINGS_FILE, NET_FILE = "study.toml", "net.json"
@@ -266,6 +266,7 @@ def _read_demand(study: Study, sheet: Sheet, arguments: dict[str, Any], extras: 
                 set_demand(*_stand_in_demand(), **arguments)
             faults.raise_any()
         else:
+            trips.attrs = {name: study.road.graph[name] for name in [SYNTHETIC] if name in study.road.graph}
             set_demand(study.road, trips, **arguments)
     except InputError as error:
         error = InputError(

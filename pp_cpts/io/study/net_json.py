@@ -47,6 +47,8 @@ def net_bytes(net: Net) -> bytes:
 
 
 def read_net(path: Path) -> Net:
+    if path.suffix.lower() in (".p", ".pkl", ".xlsx"):
+        raise InputError(f"{path} is not JSON. Open it with pandapower, and write it with pp.to_json.")
     text = read_text(path)
     try:
         _check_objects(json.loads(text), path)

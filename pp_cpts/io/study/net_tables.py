@@ -49,11 +49,13 @@ def stations_frame(net: Net) -> pd.DataFrame:
     frame = table.drop(columns="load").rename_axis("name").reset_index()
     frame = frame[[name for name in STATIONS.columns if name in frame]].astype(object)
     frame["in_service"] = checks.flags(net.load.loc[table["load"]], "in_service", True)
-    if len(frame):
-        if not net.evcs.index.equals(pd.RangeIndex(len(frame))):
-            frame["index"] = net.evcs.index
-        for name in net.evcs.columns.difference(frame.columns, sort=False):
-            frame[name] = net.evcs[name].to_numpy()
+    if not len(frame):  # a table to fill in
+        first = ["name", "operator", "n_chargers", "bus", "road_node", "x", "y"]
+        return frame.reindex(columns=[*first, *frame.columns.drop(first, errors="ignore")])
+    if not net.evcs.index.equals(pd.RangeIndex(len(frame))):
+        frame["index"] = net.evcs.index
+    for name in net.evcs.columns.difference(frame.columns, sort=False):
+        frame[name] = net.evcs[name].to_numpy()
     return frame
 
 

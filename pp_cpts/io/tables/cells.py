@@ -154,6 +154,8 @@ def written(value: Any, *, keep_type: bool = False) -> Any:
 
     With `keep_type`, text that would read back as something else is marked too.
     """
+    if type(value) in (int, float) and value == value:  # most cells
+        return value
     value = value.item() if isinstance(value, np.generic) else value
     if keep_type and isinstance(value, str) and not _survives(value):
         return TEXT_MARK + json.dumps(value)

@@ -47,6 +47,7 @@ class Schema:
     required: Sequence[str]  # each row needs a value in these
     aliases: Mapping[str, str] = field(default_factory=dict)
     blanks: Sequence[str] = ()  # words that mean an empty cell
+    numeric: Sequence[str] = ()  # columns with readers of their own that show the decimal mark too
 
 
 def normal(heading: Any) -> str:
@@ -161,8 +162,9 @@ class Sheet:
             for place, name in enumerate(names)
             if name and (extras is not None or name in schema.columns)
         }
-        numeric = (cells.read_number, cells.read_numbers)
-        decimal = self.decimal(cell for name in raw if schema.columns.get(name) in numeric for cell in raw[name])
+        readers = (cells.read_number, cells.read_numbers)
+        numeric = [name for name in raw if schema.columns.get(name) in readers or name in schema.numeric]
+        decimal = self.decimal(cell for name in numeric for cell in raw[name])
         numbers = [number for number, _ in body]
         table = {}
         for name, column in raw.items():

@@ -21,12 +21,13 @@ _MARKS = (
 )
 
 
-def read_bytes(path: PathLike) -> bytes:
+def read_bytes(path: PathLike, first: int = -1) -> bytes:
     path = Path(path)
     try:
-        if path.stat().st_size > MAX_FILE_BYTES:
+        if first < 0 and path.stat().st_size > MAX_FILE_BYTES:
             raise InputError(f"{path} is larger than the limit of 1 GB. Cut the data down to the study area.")
-        return path.read_bytes()
+        with path.open("rb") as file:
+            return file.read(first)
     except FileNotFoundError:
         neighbours = [other.name for other in path.parent.iterdir()] if path.parent.is_dir() else []
         raise InputError(f"{path} does not exist.{likely(path.name, neighbours)} Check the path.") from None

@@ -19,9 +19,10 @@ TRIPS = "<TOTAL OD FLOW> 45\n<END OF METADATA>\nOrigin 1\n 1 : 5.0;  2 : 40.0;\n
 
 
 def write(folder, **texts):
-    for name, text in texts.items():
-        (folder / name.replace("_", ".")).write_text(text)
-    return [folder / name.replace("_", ".") for name in texts]
+    paths = [folder / ".".join(name.rsplit("_", 1)) for name in texts]
+    for path, text in zip(paths, texts.values()):
+        path.write_text(text)
+    return paths
 
 
 def test_tntp_with_zones_parallel_links_and_things_left_out(tmp_path):
@@ -89,7 +90,7 @@ def test_lima_declares_miles_but_gives_feet_and_is_assigned(shared):
     [
         ({"highway": "primary", "maxspeed": "30 mph", "lanes": "4", "oneway": False}, 48.28032, 2400, (0, 0)),
         ({"highway": "primary", "maxspeed": "70|100", "lanes": ["3", "2"], "oneway": True}, 85, 2400, (0, 0)),
-        ({"highway": ["residential", "tertiary"], "maxspeed": "RO:urban"}, 30, 600, (1, 1)),
+        ({"highway": ["residential", "tertiary"], "maxspeed": "signals"}, 30, 600, (1, 1)),
         ({"highway": "motorway", "maxspeed": ["none", "120"], "oneway": True}, 120, 4000, (0, 1)),
         ({"highway": "road", "maxspeed": "50", "speed_kph": 42.0, "lanes": "1"}, 42, 600, (0, 0)),
     ],

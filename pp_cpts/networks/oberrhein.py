@@ -1,0 +1,123 @@
+"""A summer weekday on pandapower's `mv_oberrhein`, with money at the levels of 2024."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import pandapower.networks
+
+from pp_cpts._places import distance_m
+from pp_cpts.elements.evcs import create_evcs
+from pp_cpts.elements.geo import bus_coordinates, nearest_site
+from pp_cpts.elements.net import Net
+from pp_cpts.elements.profiles import set_profile
+from pp_cpts.networks.shapes import FAST_CHARGING, SESSION_KWH, SESSION_MIN, WEEKDAY_TRAFFIC
+from pp_cpts.road.demand import set_demand
+from pp_cpts.road.drivers import ChargingChoice
+from pp_cpts.road.gravity import make_trips
+from pp_cpts.road.links import Road
+
+# Germany's day-ahead prices of 12 June 2024 in EUR (Bundesnetzagentur, SMARD.de, CC BY 4.0).
+_WHOLESALE_PER_MWH = (
+    88.85, 85.35, 80.29, 82.11, 86.11, 94.65, 124.74, 136.40, 114.62, 78.65, 64.19, 58.00,
+    42.09, 40.72, 39.68, 45.34, 63.00, 81.20, 99.95, 135.70, 154.34, 154.66, 130.88, 107.07,
+)  # fmt: skip
+# From `calibrate_choice`: a made-up 80 MWh at 600, with the elasticity of -0.76 that Kuang et al. (2024) found.
+_CHOICE = ChargingChoice(600, elsewhere_time_min=26.24, station_dispersion=4, elsewhere_dispersion=7.271)
+
+# All that follows is made up.
+_HOUSEHOLD_SCALING = (
+    0.30, 0.27, 0.26, 0.26, 0.27, 0.32, 0.42, 0.49, 0.50, 0.49, 0.49, 0.51,
+    0.52, 0.49, 0.47, 0.48, 0.52, 0.57, 0.61, 0.60, 0.56, 0.50, 0.42, 0.35,
+)  # fmt: skip
+_SOLAR_SCALING = (
+    0.00, 0.00, 0.00, 0.00, 0.00, 0.01, 0.06, 0.15, 0.27, 0.39, 0.49, 0.56,
+    0.60, 0.60, 0.56, 0.48, 0.37, 0.25, 0.13, 0.04, 0.01, 0.00, 0.00, 0.00,
+)  # fmt: skip
+_STATIONS = (  # name, bus, operator, chargers
+    ("market", 192, "Amber", 32),
+    ("depot", 45, "Birch", 32),
+    ("harbour", 120, "Cedar", 24),
+    ("mill", 289, "Amber", 16),
+    ("castle", 133, "Birch", 16),
+    ("vineyard", 286, "Cedar", 16),
+)
+_MONEY_PER_MWH: dict[str, Any] = {
+    "min_price_per_mwh": 350,
+    "max_price_per_mwh": 900,
+    "min_tariff_per_mwh": 150,
+    "max_tariff_per_mwh": 550,
+    "max_mean_tariff_per_mwh": 320,
+}
+_RETAIL_PER_MWH = 130.0
+_THIN_LINE = 192  # it feeds the first two sites, and gets 95 mm² in place of 185
+_N_JUNCTIONS, _PEAK_VPH, _EV_VPH = 48, 9000, 300
+_COUNTRY_ROAD_M, _COUNTRY_ROAD, _STREET = 1500, (70.0, 1400.0), (40.0, 900.0)  # km/h, vehicles/h
+
+
+def oberrhein_day() -> tuple[Net, Road]:
+    """Wednesday 12 June 2024 by the hour, with PV and six fast-charging sites of three operators. Money is in EUR.
+
+    Under the flat tariff, charging overloads a line in the evening. `mv_oberrhein` is a generic net, and the road,
+    trips, sites and the shapes of household load and PV are made up. docs/cases.md credits the measured figures.
+    """
+    net = oberrhein_net("oberrhein_day")
+    pandapower.change_std_type(net, _THIN_LINE, "NA2XS2Y 1x95 RM/25 12/20 kV")
+    net.load["price_per_mwh"] = _RETAIL_PER_MWH
+    set_profile(net, "ext_grid", "price_per_mwh", _WHOLESALE_PER_MWH)
+    set_profile(net, "load", "scaling", _HOUSEHOLD_SCALING)
+    set_profile(net, "sgen", "scaling", _SOLAR_SCALING)
+
+    buses = bus_coordinates(net)
+    road = _road(buses.loc[[bus for _, bus, *_ in _STATIONS] + sorted(set(net.load["bus"]))].to_numpy())
+    homes = buses.loc[net.load["bus"]].assign(weight=net.load["p_mw"].to_numpy())
+    set_demand(
+        road,
+        make_trips(road, _PEAK_VPH, ev_share=_EV_VPH / _PEAK_VPH, zones=homes),
+        start="2024-06-12 00:00 Europe/Berlin",
+        profile=WEEKDAY_TRAFFIC,
+        ev_profile=FAST_CHARGING,
+        energy_kwh=SESSION_KWH,
+        value_of_time_per_h=15,
+        choice=_CHOICE,
+    )
+    for name, bus, operator, n_chargers in _STATIONS:
+        node = nearest_site(net, road, *buses.loc[bus], bus=bus).road_node
+        create_evcs(
+            net, bus, node, operator, name=name, n_chargers=n_chargers, charging_time_min=SESSION_MIN, **_MONEY_PER_MWH
+        )
+    return net, road
+
+
+def oberrhein_net(name: str) -> Net:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # about the file that pandapower ships
+        net = pandapower.networks.mv_oberrhein()
+    net.name = name
+    return net
+
+
+def _road(places: np.ndarray) -> Road:
+    """Junctions at the stations and at places far from each other, joined where no third lies between two."""
+    metres = np.array([distance_m(places, place, True) for place in places])
+    chosen = list(range(len(_STATIONS)))
+    while len(chosen) < _N_JUNCTIONS:
+        chosen.append(int(metres[chosen].min(axis=0).argmax()))
+    metres, road = metres[np.ix_(chosen, chosen)], nx.DiGraph()
+    road.add_nodes_from(
+        (node, {"x": round(x, 5), "y": round(y, 5)}) for node, (x, y) in enumerate(places[chosen].tolist())
+    )
+    for tail, head in zip(*np.triu_indices(_N_JUNCTIONS, 1)):
+        if (metres[tail] ** 2 + metres[head] ** 2 >= 0.9 * metres[tail, head] ** 2).all():
+            length_m = round(1.2 * metres[tail, head])  # roads bend
+            speed_kmh, capacity_vph = _COUNTRY_ROAD if length_m > _COUNTRY_ROAD_M else _STREET
+            road.add_edges_from(
+                [(int(tail), int(head)), (int(head), int(tail))],
+                free_flow_min=round(0.06 * length_m / speed_kmh, 3),
+                capacity_vph=capacity_vph,
+                length_m=float(length_m),
+            )
+    return road

@@ -1,0 +1,121 @@
+"""The report's charts, in plotly. They show their values on hover."""
+
+from __future__ import annotations
+
+import html
+from typing import Any
+
+import pandas as pd
+import plotly.graph_objects as go
+from matplotlib.colors import to_hex
+
+from pp_cpts.clock.labels import clock_labels
+from pp_cpts.market.result import PricingResult
+from pp_cpts.report.style import MOST_NAMED, operator_colours
+
+_DASHES = ("solid", "dash", "dot", "dashdot")
+_LIMIT = {"color": "#b3261e", "dash": "dash", "width": 1}
+
+
+def as_text(name: Any, width: int = 32) -> str:
+    """plotly reads markup in labels."""
+    return html.escape(str(name) if len(str(name)) <= width else str(name)[: width - 1] + "…", quote=False)
+
+
+def hex_colours(result: PricingResult) -> dict[str, str]:
+    return {name: to_hex(colour) for name, colour in operator_colours(result).items()}
+
+
+def base_layout() -> dict[str, Any]:
+    return {
+        "template": "none",
+        "font": {"family": "system-ui, sans-serif", "size": 12, "color": "#1c2430"},
+        "hoverlabel": {"namelength": -1},
+        "margin": {"l": 8, "r": 8, "t": 8, "b": 8},
+        "legend": {"orientation": "h", "x": 0, "y": 0, "yref": "container", "yanchor": "bottom"},
+    }
+
+
+def charts(result: PricingResult, flat: PricingResult | None) -> dict[str, go.Figure]:
+    """By title."""
+    runs = {"this run": result} | ({} if flat is None or flat is result else {"flat tariff": flat})
+    voltages = {
+        f"{side}, {name}": pd.concat([getattr(grid.vm_pu, pick)(axis=1) for grid in run.grids.values()], axis=1).agg(
+            pick, axis=1
+        )
+        for name, run in runs.items()
+        for side, pick in (("lowest", "min"), ("highest", "max"))
+    }
+    loading = _lines(result, {name: highest_loading(run) for name, run in runs.items()}, "%", ".1f")
+    return {
+        "Tariffs of the DSO": _by_station(result, result.tariff),
+        "Prices of the operators": _by_station(result, result.price),
+        "Charging load": _loads(result, flat),
+        "Highest loading of a line or transformer": loading.add_hline(100, line=_LIMIT),
+        "Voltages": _lines(result, voltages, "pu", ".3f"),
+        "Profits along the search": _history(result),
+    }
+
+
+def highest_loading(result: PricingResult) -> pd.Series:
+    names = [f"{element}_loading_percent" for element in ("line", "trafo", "trafo3w")]
+    return pd.concat([getattr(grid, name) for grid in result.grids.values() for name in names], axis=1).max(axis=1)
+
+
+def _figure(traces: list[Any], x_title: str, unit: str, digits: str) -> go.Figure:
+    axis = {"automargin": True, "fixedrange": True, "gridcolor": "#e6eaf0", "zeroline": False}
+    return go.Figure(traces, base_layout()).update_layout(
+        hovermode="x unified",
+        showlegend=len(traces) <= 16,
+        xaxis=axis | {"title": x_title, "type": "category", "nticks": 7, "tickangle": 0, "showgrid": False},
+        yaxis=axis | {"title": unit, "hoverformat": digits},
+    )
+
+
+def _periods(result: PricingResult) -> tuple[list[str], str]:
+    if result.time is None:
+        return list(map(str, result.tariff.index)), "period"
+    return clock_labels(result.time), "time"
+
+
+def _line(x: list[str], values: pd.Series, name: str, **look: Any) -> go.Scatter:
+    mode = "lines" if len(x) > 8 else "lines+markers"
+    return go.Scatter(x=x, y=values.round(5).tolist(), name=as_text(name), mode=mode, line=look)
+
+
+def _by_station(result: PricingResult, table: pd.DataFrame) -> go.Figure:
+    (x, x_title), colour, traces = _periods(result), hex_colours(result), []
+    for operator, stations in result.stations.groupby("operator", sort=False):
+        own = table[stations.index]
+        lines = own.items() if table.shape[1] <= MOST_NAMED else [(f"{operator}, mean", own.mean(axis=1))]
+        for rank, (name, values) in enumerate(lines):
+            traces.append(_line(x, values, name, color=colour[operator], dash=_DASHES[rank % 4], shape="hvh"))
+    return _figure(traces, x_title, "per MWh", ",.1f")
+
+
+def _loads(result: PricingResult, flat: PricingResult | None) -> go.Figure:
+    (x, x_title), colour = _periods(result), hex_colours(result)
+    by_operator = result.load_mw.T.groupby(result.stations["operator"], sort=False).sum().T
+    traces = [
+        go.Bar(x=x, y=values.round(5).tolist(), name=as_text(name), marker_color=colour[name])
+        for name, values in by_operator.items()
+    ]
+    if flat is not None and flat is not result:
+        traces.append(_line(x, flat.load_mw.sum(axis=1), "flat tariff", color="#58616e", dash="dot"))
+    return _figure(traces, x_title, "MW", ".3f").update_layout(barmode="stack", legend_traceorder="normal")
+
+
+def _lines(result: PricingResult, lines: dict[str, pd.Series], unit: str, digits: str) -> go.Figure:
+    x, x_title = _periods(result)
+    looks = {False: {"color": "#1f5fa8"}, True: {"color": "#58616e", "dash": "dot"}}
+    traces = [_line(x, values, name, **looks[name.endswith("flat tariff")]) for name, values in lines.items()]
+    return _figure(traces, x_title, unit, digits)
+
+
+def _history(result: PricingResult) -> go.Figure:
+    """As changes, since the DSO's profit holds all its other customers too."""
+    history, x = result.history, list(map(str, result.history.index))
+    change = history.select_dtypes("number") - history.select_dtypes("number").iloc[0]
+    traces = [_line(x, change["dso_profit"], "DSO", color="black")]
+    traces += [_line(x, change[f"profit {name}"], name, color=colour) for name, colour in hex_colours(result).items()]
+    return _figure(traces, "iteration", "change since the first", ",.2f")

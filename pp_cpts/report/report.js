@@ -1,0 +1,80 @@
+"use strict";
+const data = JSON.parse(document.getElementById("data").textContent);
+const slider = document.getElementById("period");
+const map = data.map;
+const stations = map.stations;
+const highestLoad = Math.max(1e-9, ...stations.load_mw.map((loads) => Math.max(...loads)));
+
+for (const layer of map.panels.flatMap((panel) => panel.layers)) {
+  layer.percent = Uint8Array.from(atob(layer.percent), (letter) => letter.charCodeAt(0));
+}
+
+function percentIn(layer, period) {
+  return layer.percent.subarray(period * layer.courses.length, (period + 1) * layer.courses.length);
+}
+
+// One trace for each class of loading, and one of invisible points to hover over.
+function lineTraces(layer, period) {
+  const percent = percentIn(layer, period);
+  const traces = layer.classes.map(([from, color, width], rank) => ({
+    name: `${layer.title} ${rank + 1 < layer.classes.length ? `${from}–${layer.classes[rank + 1][0]}` : `over ${from}`}%`,
+    x: [null], y: [null], mode: "lines", line: { color, width }, hoverinfo: "skip",
+  }));
+  layer.courses.forEach(([x, y], line) => {
+    const trace = traces[layer.classes.findLastIndex(([from]) => percent[line] > from || from === 0)];
+    trace.x.push(...x, null);
+    trace.y.push(...y, null);
+  });
+  const named = layer.courses.slice(0, layer.names.length);
+  const middle = (along) => (along[(along.length - 1) >> 1] + along[along.length >> 1]) / 2;
+  return [...traces, {
+    x: named.map(([x]) => middle(x)), y: named.map(([, y]) => middle(y)), mode: "markers", showlegend: false,
+    // A transformer has no length, so only a dot can show its overload.
+    marker: { size: 9, color: layer.classes.at(-1)[1], opacity: named.map((_, line) => Number(percent[line] > 100)) },
+    text: layer.names.map((name, line) => `${name}: ${percent[line]}%${percent[line] === 255 ? " or more" : ""}`),
+    hoverinfo: "text",
+  }];
+}
+
+function stationTraces(panel, period) {
+  const [load, tariff, price] = ["load_mw", "tariff", "price"].map((name) => stations[name][period]);
+  return stations.operators.map(({ name, colour, own }) => ({
+    name, mode: "markers", hoverinfo: "text",
+    x: own.map((station) => panel.sites[0][station]),
+    y: own.map((station) => panel.sites[1][station]),
+    marker: {
+      color: colour, line: { color: "white", width: 1.5 }, opacity: 0.95,
+      size: own.map((station) => 8 + 18 * Math.sqrt(load[station] / highestLoad)),
+    },
+    text: own.map((station) => `${stations.names[station]}<br>${load[station].toFixed(3)} MW<br>`
+      + `tariff ${tariff[station].toFixed(1)}, price ${price[station].toFixed(1)}`),
+  }));
+}
+
+function showPeriod() {
+  const period = Number(slider.value);
+  const total = stations.load_mw[period].reduce((sum, load) => sum + load, 0);
+  const grid = map.panels.at(-1).layers.at(-1);
+  const fullest = percentIn(grid, period).reduce((most, percent) => Math.max(most, percent), 0);
+  document.getElementById("when").textContent = map.labels[period];
+  document.getElementById("state").textContent = `${total.toFixed(2)} MW of charging, highest grid loading ${fullest}%`;
+  slider.setAttribute("aria-valuetext", map.labels[period]);
+  map.panels.forEach((panel, number) => {
+    const sources = {
+      name: "ext_grid", x: panel.sources[0], y: panel.sources[1], mode: "markers", hoverinfo: "name",
+      marker: { symbol: "square-open", size: 13, color: "#1c2430", line: { width: 2 } },
+    };
+    const traces = [...panel.layers.flatMap((layer) => lineTraces(layer, period)), sources, ...stationTraces(panel, period)];
+    Plotly.react(`map-${number}`, traces, {
+      ...structuredClone(map.layout), uirevision: 1, hovermode: "closest",
+      dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
+      xaxis: { visible: false }, yaxis: { visible: false, scaleanchor: panel.isToScale ? "x" : false },
+    }, { responsive: true, displayModeBar: false, showTips: false });
+  });
+}
+
+slider.addEventListener("input", showPeriod);
+showPeriod();
+data.charts.forEach((chart, number) => {
+  Plotly.newPlot(`chart-${number}`, chart.data, chart.layout, { responsive: true, displayModeBar: false });
+});

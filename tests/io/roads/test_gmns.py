@@ -1,0 +1,75 @@
+import networkx as nx
+import pytest
+
+import pp_cpts
+from tests.io.roads.test_roads import write
+
+pytestmark = pytest.mark.filterwarnings("ignore:Of . links?, defaults gave")
+
+CONFIG = "long_length,speed\nkm,kph\n"
+NODES = "node_id,x_coord,y_coord\n1,0,0\n2,1000,0\n3,2000,0\n"
+HEADER = "link_id,from_node_id,to_node_id,directed,length,free_speed,capacity,lanes"
+
+
+def minutes(road):
+    return {(tail, head): pytest.approx(value) for tail, head, value in road.edges(data="free_flow_min")}
+
+
+def test_trips_between_zones_of_several_nodes_cross_between_the_zones(tmp_path):
+    rows = "".join(f"{node},{node},{node + 1},false,1,60,1000,1\n" for node in (1, 2, 3))
+    nodes = "node_id,x_coord,y_coord,zone_id\n1,0,0,2\n2,1000,0,2\n3,2000,0,1\n4,3000,0,1\n"
+    demand = "o_zone_id,d_zone_id,volume\n1,2,100\n"
+    write(tmp_path, config_csv=CONFIG, node_csv=nodes, link_csv=f"{HEADER}\n{rows}", demand_csv=demand)
+    with pytest.warns(pp_cpts.CptsWarning, match="no centroid"):
+        road = pp_cpts.read_gmns(tmp_path)
+    links = pp_cpts.run_traffic_assignment(road).links.query("flow_vph > 0")
+    used = set(zip(links["from_node"], links["to_node"], links["flow_vph"]))
+    assert used == {("zone 1", 3, 100), (3, 2, 100), (2, "zone 2", 100)}
+
+
+def test_dtalites_delay_function_sets_the_time(tmp_path):
+    links = f"{HEADER},VDF_fftt1,VDF_cap1,VDF_alpha1,VDF_beta1\na,1,2,true,1,60,500,1,2,500,1,1\n"
+    nodes = "node_id,zone_id\n1,1\n2,2\n"
+    write(tmp_path, node_csv=nodes, link_csv=links, demand_csv="o_zone_id,d_zone_id,volume\n1,2,1000\n")
+    assert pp_cpts.run_traffic_assignment(pp_cpts.read_gmns(tmp_path)).links["time_min"].tolist() == [6]
+
+
+def test_blank_lengths_and_speeds_with_units(tmp_path):
+    links = (
+        f"{HEADER},allowed_uses,geometry\n"
+        "a,1,2,true,1,25 mph,500,1,,\n"
+        'b,2,3,true,,60,500,1,,"LINESTRING (1000 0, 1000 750, 2000 750, 2000 0)"\n'
+        "c,3,1,true,,,,,walk,\n"
+    )
+    write(tmp_path, config_csv=CONFIG, node_csv=NODES, link_csv=links)
+    with pytest.warns(pp_cpts.CptsWarning, match="1 link closed to cars"):
+        road = pp_cpts.read_gmns(tmp_path)
+    assert minutes(road) == {(1, 2): 60 / (25 * 1.609344), (2, 3): 2.5}
+    assert road.edges[2, 3, 0]["geometry"].startswith("LINESTRING (1000 0, 1000 750")
+
+
+def test_a_shapefiles_short_headers_use_groups_and_blank_volumes(tmp_path):
+    write(
+        tmp_path,
+        config_csv=CONFIG,
+        node_csv="node_id,zone_id\n1,1\n2,2\n3,3\n",
+        link_csv="link_id,from_node_,to_node_id,directed,length,free_speed,capacity,lanes,allowed_us\n"
+        "a,1,2,true,1,60,500,1,everyone\nb,2,3,true,2,60,500,1,motors\nc,3,1,true,1,5,500,1,slow\n",
+        use_group_csv='use_group,uses\neveryone,"motors, slow"\nmotors,"auto, truck"\nslow,"walk, bike"\n',
+        demand_csv="o_zone_id,d_zone_id,volume\n1,3,20\n1,2,\n",
+    )
+    with pytest.warns(pp_cpts.CptsWarning, match="closed to cars|have no volume"):
+        road = pp_cpts.read_gmns(tmp_path)
+    assert minutes(road) == {(1, 2): 1, (2, 3): 2}
+    assert road.graph["demand"]["trips"].to_numpy().tolist() == [[1, 3, 20, 0]]
+
+
+def test_osm2gmns_gives_metres_without_a_config(tmp_path):
+    write(tmp_path, node_csv=NODES, link_csv=f"{HEADER},osm_way_id,allowed_uses\n1,1,2,1,1000,30,900,2,77,auto\n")
+    assert nx.get_edge_attributes(road := pp_cpts.read_gmns(tmp_path), "capacity_vph") == {(1, 2, 0): 1800}
+    assert minutes(road) == {(1, 2): 2}
+
+
+def test_a_file_in_place_of_the_folder_is_named(tmp_path):
+    with pytest.raises(pp_cpts.InputError, match="is an OpenStreetMap extract.*read_osm"):
+        pp_cpts.read_gmns(*write(tmp_path, town_osm="<osm version='0.6'></osm>"))
