@@ -18,7 +18,7 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 class Range(NamedTuple):
@@ -41,6 +41,7 @@ FINITE = Range("a finite number")
 NON_NEGATIVE = Range("a finite number of 0 or more", 0, low_allowed=True)
 POSITIVE = Range("a finite number above 0", 0)
 POSITIVE_OR_INFINITE = Range("a number above 0", 0, high_allowed=True)
+NON_NEGATIVE_OR_INFINITE = Range("a number of 0 or more", 0, low_allowed=True, high_allowed=True)
 COUNT = Range("a whole number of 1 or more", 1, low_allowed=True, whole=True)
 SHARE = Range("a number from 0 to 1", 0, 1, low_allowed=True, high_allowed=True)
 POSITIVE_SHARE = Range("a number above 0 and at most 1", 0, 1, high_allowed=True)

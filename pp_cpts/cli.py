@@ -107,7 +107,7 @@ def _with_flags(net: Any, options: dict[str, Any], flags: dict[str, Any]) -> dic
 
     if changes := {name: flags.pop(name) for name in _OBJECTIVE_FLAGS if name in flags}:
         flags["objective"] = dataclasses.replace(options.get("objective") or pp_cpts.Objective(), **changes)
-    if changes := {name: flags.pop(name) for name in ("groups", "blocks") if name in flags}:
+    if changes := {name: flags.pop(name) for name in ("groups", "blocks", "mean") if name in flags}:
         if "blocks" in changes:
             changes["blocks"] = [block.strip() for block in changes["blocks"].split(",")]
         flags["tariff_rule"] = dataclasses.replace(options.get("tariff_rule") or pp_cpts.TariffRule(), **changes)
@@ -137,7 +137,9 @@ def _runner_flags(command: Callable[..., None]) -> Callable[..., None]:
     for option in reversed(
         [
             click.option("--method", type=click.Choice(["gradient", "aem"]), help="[default: gradient]"),
-            click.option("--game", type=click.Choice(["competitive", "cooperative"]), help="[default: competitive]"),
+            click.option(
+                "--game", type=click.Choice(["competitive", "cooperative", "regulated"]), help="[default: competitive]"
+            ),
             click.option("--tariff", help="optimal, dlmp, flat, a number, or a CSV or xlsx table.  [default: optimal]"),
             click.option("--seed", type=int, help="[default: 0]"),
             click.option("--solver", help="CLARABEL or MOSEK."),
@@ -156,6 +158,7 @@ def _runner_flags(command: Callable[..., None]) -> Callable[..., None]:
                 "--tariff-groups", "groups", help="Who shares a tariff: station, bus, feeder, operator or all."
             ),
             click.option("--tariff-blocks", "blocks", help="A label per period, such as low,high,high,low."),
+            click.option("--tariff-mean", "mean", type=click.Choice(["plain", "energy"]), help="Which mean is capped."),
             click.option("--scenario", "scenarios", multiple=True, metavar="NAME=WEIGHT", help="Once for each."),
             click.option("--run-control/--no-run-control", default=None, help="Let the net's tap controllers act."),
             click.option("--start", help="When period 0 begins, such as '2024-06-12 00:00 Europe/Berlin'."),

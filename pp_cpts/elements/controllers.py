@@ -10,9 +10,9 @@ import pandas as pd
 from pandapower.control import ConstControl
 
 from pp_cpts import _checks as checks
-from pp_cpts.elements.evcs import station_loads
 from pp_cpts.elements.net import Net, check_net
 from pp_cpts.elements.profiles import ATTRIBUTES, has_profile, set_profiles
+from pp_cpts.elements.stations import station_loads
 from pp_cpts.errors import Faults, InputError, warn
 
 

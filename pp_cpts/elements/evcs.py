@@ -1,11 +1,9 @@
-"""Charging stations: a row of `net.evcs` tied by name to one row of `net.load`."""
+"""Adding, changing and removing charging stations."""
 
 from __future__ import annotations
 
 import itertools
-import re
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -13,91 +11,18 @@ import pandapower as pp
 import pandas as pd
 
 from pp_cpts import _checks as checks
-from pp_cpts._checks import Floats, Ints, Lookup, is_blank, label, listed, loose_label, shown
-from pp_cpts.clock.periods import Clock
-from pp_cpts.clock.series import read_values, time_index
+from pp_cpts._checks import Lookup, label, shown
 from pp_cpts.elements.net import Net, check_net, set_text, stamp
-from pp_cpts.errors import Faults, InputError, warn
-
-# The numeric columns of net.evcs. Their defaults are those of create_evcs.
-NUMBER_COLUMNS = {
-    "capacity_vph": checks.POSITIVE,
-    "charging_time_min": checks.NON_NEGATIVE,
-    "queue_factor": checks.NON_NEGATIVE,
-    "min_price_per_mwh": checks.NON_NEGATIVE,
-    "max_price_per_mwh": checks.NON_NEGATIVE,
-    "min_tariff_per_mwh": checks.NON_NEGATIVE,
-    "max_tariff_per_mwh": checks.NON_NEGATIVE,
-    "max_mean_tariff_per_mwh": checks.NON_NEGATIVE,
-    "power_factor": checks.POSITIVE_SHARE,
-    "attraction": checks.FINITE,
-    "n_chargers": checks.COUNT,
-}
-# Nets of earlier formats lack these columns.
-_LATER_DEFAULTS = {"n_chargers": 1.0}
-_ORDERED_COLUMNS = (
-    ("min_price_per_mwh", "max_price_per_mwh"),
-    ("min_tariff_per_mwh", "max_tariff_per_mwh"),
-    ("min_tariff_per_mwh", "max_mean_tariff_per_mwh"),
+from pp_cpts.elements.stations import (
+    LATER_DEFAULTS,
+    LOAD_NAME_PREFIX,
+    NUMBER_COLUMNS,
+    check_rows,
+    load_links,
+    read_stations,
+    station_names,
 )
-_LOAD_NAME_PREFIX = "evcs "
-
-
-@dataclass(frozen=True)
-class Stations:
-    """The validated stations in service, in the order of `net.evcs`."""
-
-    table: pd.DataFrame  # indexed by name: operator, road_node, bus, load and the numeric columns
-
-    def __len__(self) -> int:
-        return len(self.table)
-
-    def __getitem__(self, column: str) -> Floats:
-        return self.table[column].to_numpy(dtype=float, copy=True)
-
-    @property
-    def names(self) -> pd.Index:
-        return self.table.index
-
-    @property
-    def loads(self) -> Ints:
-        return self.table["load"].to_numpy(dtype=np.int64)
-
-    @property
-    def mvar_per_mw(self) -> Floats:
-        return np.tan(np.arccos(self["power_factor"]))
-
-    def frame(self, values: Floats) -> pd.DataFrame:
-        """A period x station table."""
-        return pd.DataFrame(values, pd.RangeIndex(len(values), name="period"), self.names, copy=True)
-
-    def array(self, values: Any, what: str, clock: Clock, allowed: checks.Range = checks.FINITE) -> Floats:
-        """A user's number or period x station table, as an array in the stations' order."""
-        n_periods = clock.n_periods
-        if checks.is_number(values):
-            return np.full((n_periods, len(self)), checks.number(values, what, allowed))
-        if not isinstance(values, pd.DataFrame):
-            raise InputError(
-                f"{what} is a {type(values).__name__}. Give a number, or a DataFrame with a row per period "
-                "and a column per station."
-            )
-        order = Lookup(self.names).positions(values.columns.to_series())
-        if sorted(order) != list(range(len(self))):
-            missing = self.names.delete(order[order >= 0])
-            raise InputError(
-                f"{what} has the columns {listed(values.columns)}"
-                + (f", and none for {listed(missing)}" if len(missing) else "")
-                + f". Give one column for each station in service: {listed(self.names)}."
-            )
-        if len(values) and time_index(values.index, what) is not None:
-            return clock.on_periods(read_values(values, what, allowed), what)[:, np.argsort(order)].copy()
-        if len(values) != n_periods:
-            raise InputError(
-                f"{what} has {len(values)} rows, but the study has {n_periods} periods. Give a row per period."
-            )
-        values = checks.in_period_order(values, what)
-        columns = [checks.column(values, name, what, allowed) for name in values.columns[np.argsort(order)]]
-        return np.array(columns).reshape(len(self), n_periods).T.copy()
+from pp_cpts.errors import Faults, InputError, warn
 
 
 def create_evcs(
@@ -119,6 +44,13 @@ def create_evcs(
     attraction: float = 0,
     in_service: bool = True,
     n_chargers: int = 1,
+    markup_per_mwh: float = 0,
+    demand_charge_per_mw: float = 0,
+    max_draw_mw: float = np.inf,
+    battery_mwh: float = 0,
+    battery_mw: float = 0,
+    battery_efficiency: float = 0.95,
+    pv_mw: float = 0,
 ) -> int:
     """Add a charging station to the net, and return its index in `net.evcs`.
 
@@ -142,6 +74,14 @@ def create_evcs(
         cos(phi) of the station's load, inductive.
     attraction
         What a visit is worth to a driver, in money, beside its time and price.
+    markup_per_mwh
+        With `game="regulated"`, the price is the tariff plus this.
+    demand_charge_per_mw
+        What the operator pays the DSO for the site's highest draw over the study's periods.
+    max_draw_mw, pv_mw
+        The most that the site may draw from the grid, and what its PV yields. Each may have a profile.
+    battery_mwh, battery_mw, battery_efficiency
+        What its battery holds, its power each way, and the share that is left of each way.
 
     Examples
     --------
@@ -152,7 +92,7 @@ def create_evcs(
     """
     numbers = {column: value for column, value in dict(locals()).items() if column in NUMBER_COLUMNS}
     check_net(net)
-    taken = _names(net)
+    taken = station_names(net)
     name = _default_name(operator, road_node, taken) if name is None else label(name)
     faults = Faults()
     for column, value in numbers.items():
@@ -172,16 +112,16 @@ def create_evcs(
     node = label(road_node) if isinstance(road_node, (tuple, list)) else road_node
     row = pd.DataFrame([{"name": name, "road_node": node, "operator": operator, **numbers}], dtype=object)
     row = row.astype(dict.fromkeys(numbers, float))
-    _check_rows(row.set_axis([name]))
+    check_rows(row.set_axis([name]))
     row["operator"] = label(operator)
 
     _warn_of_zip_neighbours(net, bus, name)
-    load = pp.create_load(net, int(bus), p_mw=0.0, name=_LOAD_NAME_PREFIX + name, in_service=in_service)
+    stamp(net)
+    load = pp.create_load(net, int(bus), p_mw=0.0, name=LOAD_NAME_PREFIX + name, in_service=in_service)
     set_text(net.load, load, "evcs", name)
     index = int(net.evcs.index.max()) + 1 if taken else 0
     row = row.set_axis([index])
-    net["evcs"] = pd.concat([net.evcs, row]).fillna(_LATER_DEFAULTS) if taken else row
-    stamp(net)
+    net["evcs"] = pd.concat([net.evcs, row]).fillna(LATER_DEFAULTS) if taken else row
     return index
 
 
@@ -192,11 +132,11 @@ def _chargers_vph(numbers: dict[str, Any]) -> float:
 def drop_evcs(net: Net, station: str | int) -> None:
     """Remove a station with its load and results. `station` is its name, or its index in `net.evcs`."""
     check_net(net)
-    names = _names(net)
+    names = station_names(net)
     position = _position(net, names, station)
     lookup = Lookup(names)
     if names.count(names[position]) == 1:
-        links = _links(net)
+        links = load_links(net)
         loads = links.index[lookup.positions(links) == position]
         pp.toolbox.drop_elements(net, "load", loads)
         if "res_evcs" in net:
@@ -224,6 +164,7 @@ def update_evcs(net: Net, station: str | int, **changes: Any) -> None:
     trial = pp.create_empty_network(add_stdtypes=False)
     trial.bus = net.bus
     create_evcs(trial, name=table.index[position], **arguments | changes)
+    stamp(net)
     for name in changes:
         target, index, source = (
             (net.load, load, trial.load) if name in ("bus", "in_service") else (net.evcs, row, trial.evcs)
@@ -247,125 +188,10 @@ def _position(net: Net, names: list[str], station: str | int) -> int:
     return position
 
 
-def read_stations(net: Net | None, *, in_service_only: bool = True) -> Stations:
-    """Validate `net.evcs` and its links to `net.load`."""
-    if net is None:
-        columns = ["operator", "road_node", "bus", "load", *NUMBER_COLUMNS]
-        return Stations(pd.DataFrame(columns=columns, index=pd.Index([], name="station")))
-    check_net(net)
-    names = _names(net)
-    rows = net.evcs.set_axis(names) if names else pd.DataFrame(columns=["operator", "road_node"])
-    faults = Faults()
-    with faults.gather():
-        numbers = _check_rows(rows)
-    with faults.gather():
-        loads = _find_loads(net, names)
-    faults.raise_any()
-    table = pd.DataFrame(
-        {
-            "operator": [label(operator) for operator in rows["operator"]],
-            "road_node": rows["road_node"].to_numpy(dtype=object),
-            "bus": net.load["bus"].loc[loads].to_numpy(dtype=np.int64),
-            "load": np.array(loads, dtype=np.int64),
-            **numbers,
-        },
-        pd.Index(names, name="station", dtype=object),
-    )
-    for name, bus in table["bus"][~table["bus"].isin(net.bus.index)].items():
-        faults.add(f"Station {name!r}: its load is at bus {bus}, which is not in net.bus. Move the load.")
-    faults.raise_any()
-    in_service = checks.flags(net.load.loc[loads], "in_service", True)
-    return Stations(table[in_service] if in_service_only else table)
-
-
-def station_loads(net: Net) -> pd.Index:
-    """The rows of `net.load` that belong to stations."""
-    return _links(net).index
-
-
-def _links(net: Net) -> pd.Series:
-    if "evcs" not in net.load:
-        return pd.Series(dtype=object)
-    return net.load["evcs"][~net.load["evcs"].map(is_blank).astype(bool)]
-
-
-def _names(net: Net) -> list[str]:
-    if "evcs" not in net or net.evcs.empty:
-        return []
-    if "name" not in net.evcs:
-        raise InputError("net.evcs has no column 'name'. Add stations with create_evcs.")
-    # Excel turns the name "007" into 7, but leaves the load's name "evcs 007" alone.
-    load_names = net.load["name"].loc[_links(net).index].astype(str).str.removeprefix(_LOAD_NAME_PREFIX)
-    spelling = {loose_label(name): name for name in load_names}
-    return [
-        label(name) if isinstance(name, str) else spelling.get(label(name), label(name)) for name in net.evcs["name"]
-    ]
-
-
 def _default_name(operator: Any, road_node: Any, taken: list[str]) -> str:
     stem = f"{label(operator)} at {label(road_node)}"
     candidates = itertools.chain([stem], (f"{stem} ({count})" for count in itertools.count(2)))
     return next(name for name in candidates if name not in taken)
-
-
-def _check_rows(rows: pd.DataFrame) -> dict[str, Floats]:
-    faults = Faults()
-    numbers = {}
-    for column, allowed in NUMBER_COLUMNS.items():
-        with faults.gather():
-            numbers[column] = checks.column(rows, column, "net.evcs", allowed, _LATER_DEFAULTS.get(column))
-    for low, high in _ORDERED_COLUMNS:
-        if low in numbers and high in numbers:
-            with faults.gather():
-                checks.ordered(numbers[low], numbers[high], (low, high), "Station", rows.index)
-    for column in ("operator", "road_node"):
-        for name in rows.index[rows[column].map(is_blank).astype(bool)] if column in rows else rows.index:
-            faults.add(f"Station {name!r} has no {column}. Give it one.")
-    faults.raise_any()
-    return numbers
-
-
-def _find_loads(net: Net, names: list[str]) -> list[int]:
-    repeated = sorted({name for name in names if names.count(name) > 1})
-    if repeated:
-        raise InputError(
-            f"net.evcs has several stations named {listed(repeated)}. Give each its own name, both in "
-            "net.evcs.name and in net.load.evcs."
-        )
-    links = _links(net)
-    owners = Lookup(names).positions(links)
-    faults = Faults()
-    for load, name in links[owners < 0].items():
-        faults.add(
-            f"net.load, row {load} belongs to the station {shown(name)}, which is not in net.evcs. Drop the "
-            "load or restore the station (select_subnet needs keep_everything_else=True)."
-        )
-    counts = np.bincount(owners[owners >= 0], minlength=len(names))
-    for position in np.flatnonzero(counts != 1):
-        name = names[position]
-        if counts[position] == 0:
-            faults.add(
-                f"Station {name!r} has lost its load: no row of net.load has evcs={name!r}. If its bus was "
-                f"dropped, remove the station with drop_evcs(net, {name!r})."
-            )
-        else:
-            faults.add(
-                f"Station {name!r} has several loads: rows {listed(links.index[owners == position])} of "
-                "net.load. Clear the column 'evcs' in all but one."
-            )
-    faults.raise_any()
-    return list(links.index[np.argsort(owners)])
-
-
-def warn_of_lookalike_operators(operators: Iterable[Any]) -> None:
-    spellings: dict[str, dict[str, None]] = {}
-    for name in map(label, operators):
-        spellings.setdefault(re.sub(r"[\s_.-]+(?!\d)|(?<!\d)[\s_]+", "", name.casefold()), {})[name] = None
-    for names in spellings.values():
-        if len(names) > 1:
-            warn(
-                f"The operators {listed(names)} count as rivals, but differ only in case or spacing. Spell them alike."
-            )
 
 
 def _warn_of_zip_neighbours(net: Net, bus: int, name: str) -> None:

@@ -7,12 +7,23 @@ from typing import Any
 import pandapower as pp
 import pandas as pd
 
-from pp_cpts._checks import FORMAT_VERSION, check_version
-from pp_cpts.errors import InputError
+from pp_cpts._checks import FORMAT_VERSION, check_version, listed
+from pp_cpts.errors import InputError, warn
 
 Net = Any  # a pandapowerNet, whose tables are dynamic attributes
 
 _VERSION_KEY = "cpts_format_version"
+# The columns of net.evcs that earlier formats lack: the format that brought each, and its default.
+LATER_COLUMNS = {
+    "n_chargers": (2, 1.0),
+    "markup_per_mwh": (4, 0.0),
+    "demand_charge_per_mw": (4, 0.0),
+    "max_draw_mw": (4, float("inf")),
+    "battery_mwh": (4, 0.0),
+    "battery_mw": (4, 0.0),
+    "battery_efficiency": (4, 0.95),
+    "pv_mw": (4, 0.0),
+}
 
 
 def check_net(net: Net) -> None:
@@ -22,7 +33,26 @@ def check_net(net: Net) -> None:
 
 
 def stamp(net: Net) -> None:
+    if "evcs" in net:
+        net["evcs"] = current_stations(net)
     net[_VERSION_KEY] = FORMAT_VERSION
+
+
+def current_stations(net: Net) -> pd.DataFrame:
+    """`net.evcs` in today's format."""
+    version = net.get(_VERSION_KEY, FORMAT_VERSION)
+    return own_aside(net.evcs, [name for name, (since, _) in LATER_COLUMNS.items() if version < since])
+
+
+def own_aside(stations: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """A user's own column must not take on the meaning that a later release gave its name."""
+    if not (own := [name for name in names if name in stations]):
+        return stations
+    warn(
+        f"The stations' columns {listed(own)} date from before pp_cpts used those names. They play no part, and are "
+        "kept with 'own_' in front. To use such a figure, give it to update_evcs."
+    )
+    return stations.rename(columns={name: f"own_{name}" for name in own})
 
 
 def set_text(table: pd.DataFrame, rows: Any, name: str, text: Any) -> None:

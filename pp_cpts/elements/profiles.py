@@ -20,8 +20,8 @@ from pp_cpts import _checks as checks
 from pp_cpts._checks import Floats, is_blank, label, listed
 from pp_cpts.clock.periods import Clock
 from pp_cpts.clock.series import Timed, Times, Values, plain_values, read_values, time_index
-from pp_cpts.elements.evcs import station_loads
 from pp_cpts.elements.net import Net, check_net, set_text, stamp
+from pp_cpts.elements.stations import station_loads, station_names
 from pp_cpts.errors import Faults, InputError
 
 BASE = "base"
@@ -35,8 +35,11 @@ ATTRIBUTES = {
     "gen": ("p_mw", "vm_pu", "scaling", *_LIMITS, "price_per_mwh"),
     "storage": (*_SET_POINTS, *_LIMITS),
     "motor": ("scaling", "loading_percent"),
+    "evcs": ("pv_mw", "max_draw_mw"),
 }
-_RANGES = {"scaling": checks.NON_NEGATIVE, "loading_percent": checks.NON_NEGATIVE, "vm_pu": checks.POSITIVE}
+_RANGES = dict.fromkeys(["scaling", "loading_percent", "pv_mw"], checks.NON_NEGATIVE)
+_RANGES |= {"vm_pu": checks.POSITIVE, "max_draw_mw": checks.NON_NEGATIVE_OR_INFINITE}
+NO_LIMIT_MW = 1e9  # stands for inf, which pandapower's JSON would lose
 
 Profile = dict[str, Floats]  # values by scenario
 Stored = dict[str, Values]
@@ -62,7 +65,7 @@ def set_profile(
         A Series or DataFrame with timestamps, or times of day, is aligned to the study's clock in each run.
         None removes the profile.
     index
-        One row or several. None means every row; the loads of stations are never among them.
+        One row or several. None means every row; the loads of stations are never among them. Stations may go by name.
     scenario
         The name of the scenario in which these values replace the base profile.
 
@@ -101,23 +104,34 @@ def set_profiles(net: Net, tables: Mapping[tuple[str, str], pd.DataFrame | pd.In
             new[element, attribute] = {row: Timed(timed.times, own.copy()) for row, own in zip(rows, timed.values.T)}
         else:
             table = checks.in_period_order(table, what).reset_index(drop=True)
-            new[element, attribute] = {row: checks.series(table[row], f"{what}, row {row},", allowed) for row in rows}
+            new[element, attribute] = {
+                row: checks.series(table[column], f"{what}, row {row},", allowed) for row, column in zip(rows, table)
+            }
     _attach(net, new, scenario)
 
 
 def _attach(net: Net, new: dict[tuple[str, str], dict[int, Values | None]], scenario: str | None) -> None:
     library, scenario = _library(net), BASE if scenario is None else label(scenario)
+    if scenario != BASE and any(element == "evcs" for element, _ in new):
+        raise InputError("Operators act alike in all scenarios, so a station's profile can have none. Leave it out.")
     for (element, attribute), by_row in new.items():
         old_names, names = _links(net, element, attribute), {}
         for row, values in by_row.items():
             if (key := (old_names.get(row), id(values))) not in names:
-                profile = {**library.get(key[0], {}), scenario: values}
+                profile = {**library.get(key[0], {}), scenario: _finite(values)}
                 kept = {name: series for name, series in profile.items() if series is not None}
                 names[key] = _digest(kept) if kept else None
                 library[names[key]] = kept
         links = [names[old_names.get(row), id(values)] for row, values in by_row.items()]
         set_text(net[element], list(by_row), f"{attribute}_profile", links)
     _store(net, library)
+
+
+def _finite(values: Values | None) -> Values | None:
+    if values is None or np.isfinite(plain := plain_values(values)).all():
+        return values
+    finite = np.where(np.isinf(plain), NO_LIMIT_MW, plain)
+    return Timed(values.times, finite) if isinstance(values, Timed) else finite
 
 
 def described(element: str, attribute: str) -> str:
@@ -210,19 +224,24 @@ def profile_times(net: Net) -> dict[str, Times]:
 
 
 def clear_profiles(net: Net) -> None:
-    for element, attributes in ATTRIBUTES.items():
-        net[element] = net[element].drop(columns=[f"{name}_profile" for name in attributes], errors="ignore")
+    for element, attribute, _ in list(_all_links(net)):
+        net[element] = net[element].drop(columns=f"{attribute}_profile")
     net.pop("cpts_profile", None)
 
 
 def _rows(net: Net, element: str, index: Any) -> list[int]:
     stations = station_loads(net) if element == "load" else pd.Index([])
-    if index is None:
+    if element not in net:
+        rows = []
+    elif index is None:
         rows = list(net[element].index.difference(stations, sort=False))
     else:
         rows = list(index) if isinstance(index, Iterable) and not isinstance(index, str) else [index]
     if not rows:
         raise InputError(f"There is no row of net.{element} to give a profile. Create the element first.")
+    if element == "evcs":
+        by_name = dict(zip(station_names(net), net.evcs.index))
+        rows = [by_name.get(row, row) for row in rows]
     if unknown := [row for row in rows if row not in net[element].index]:
         raise InputError(f"net.{element} has no row {listed(unknown)}. Give indices from net.{element}.")
     if charging := [row for row in rows if row in stations]:
@@ -240,7 +259,7 @@ def _links(net: Net, element: str, attribute: str) -> pd.Series:
 def _all_links(net: Net) -> Iterator[tuple[str, str, pd.Series]]:
     for element, attributes in ATTRIBUTES.items():
         for attribute in attributes:
-            if f"{attribute}_profile" in net[element]:
+            if f"{attribute}_profile" in net.get(element, ()):
                 yield element, attribute, _links(net, element, attribute)
 
 

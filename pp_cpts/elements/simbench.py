@@ -14,9 +14,9 @@ from pp_cpts._checks import Floats
 from pp_cpts.clock import stamps
 from pp_cpts.clock.periods import Clock
 from pp_cpts.clock.series import Timed, read_times, time_index
-from pp_cpts.elements.evcs import station_loads
 from pp_cpts.elements.net import Net, check_net, stamp
 from pp_cpts.elements.profiles import BASE, set_profiles
+from pp_cpts.elements.stations import station_loads
 from pp_cpts.errors import InputError, warn
 
 Tables = dict[tuple[str, str], pd.DataFrame]  # period x row, by element and attribute

@@ -12,9 +12,10 @@ import scipy.sparse as sparse
 
 from pp_cpts import _checks as checks
 from pp_cpts._checks import Bools, Floats, Ints, listed
-from pp_cpts.elements.evcs import Stations
+from pp_cpts.elements.equipment import Equipment
 from pp_cpts.elements.net import Net
 from pp_cpts.elements.profiles import BASE, Profiles
+from pp_cpts.elements.stations import Stations
 from pp_cpts.errors import Faults, InputError, warn
 from pp_cpts.grid.costs import Curves, priced_elements, read_costs
 from pp_cpts.grid.feeder import Feeder, build_feeder
@@ -58,6 +59,10 @@ class GridCase:
     @property
     def time(self) -> pd.DatetimeIndex | None:
         return self.profiles.clock.time
+
+    @cached_property
+    def equipment(self) -> Equipment:
+        return Equipment.of(self.stations, self.profiles)
 
     @property
     def feeder(self) -> Feeder:

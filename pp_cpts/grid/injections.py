@@ -11,9 +11,9 @@ import pandas as pd
 
 from pp_cpts import _checks as checks
 from pp_cpts._checks import Bools, Floats, Ints, flags, listed
-from pp_cpts.elements.evcs import station_loads
 from pp_cpts.elements.net import Net
 from pp_cpts.elements.profiles import Profiles
+from pp_cpts.elements.stations import station_loads
 from pp_cpts.errors import Faults, InputError, warn
 from pp_cpts.grid.ppc import Circuit
 from pp_cpts.grid.support import in_service

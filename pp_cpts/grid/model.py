@@ -22,9 +22,12 @@ _WIDEST_VM_PU = (0.3, 1.7)  # where limits are soft or missing, voltage-dependen
 
 
 class BranchFlow:
-    """The constraints and costs of one scenario, for a period x station load in MW."""
+    """The constraints and costs of one scenario, for a period x station load in MW.
 
-    def __init__(self, case: GridCase, load_mw: Floats, limits: Limits) -> None:
+    `change_mw` is a flat expression that adds to that load.
+    """
+
+    def __init__(self, case: GridCase, load_mw: Floats, limits: Limits, change_mw: Expression | None = None) -> None:
         self.case, self.programme, network = case, Conic(limits), case.network
         self.units = Units(self.programme, case)
         self.impedance = network.impedance * case.base_mva
@@ -34,7 +37,7 @@ class BranchFlow:
         self.p, self.q, self.current_sq = (cp.Variable(len(self.size) or 1) for _ in range(3))
         self.sending = network.at_nodes(network.from_node, np.abs(network.ratio) ** -2.0).T  # behind the ratio
 
-        self._unserved = self._unserved_load(load_mw)
+        self._unserved = self._unserved_load(load_mw) if change_mw is None else -change_mw / case.base_mva
         demand = case.demand(load_mw) / case.base_mva
         self.active_balance = self._power_balance(self.units.p, demand, np.real)
         self.programme.constraints += [self.active_balance, self._power_balance(self.units.q, demand, np.imag)]

@@ -15,10 +15,10 @@ from scipy.sparse.linalg import MatrixRankWarning
 from pp_cpts import _checks as checks
 from pp_cpts._checks import Floats
 from pp_cpts.clock.periods import Clock
-from pp_cpts.elements.evcs import Stations, read_stations
 from pp_cpts.elements.net import Net, check_net
 from pp_cpts.elements.profiles import BASE, Profiles, clear_profiles, read_profiles
 from pp_cpts.elements.simbench import stop_following_clock
+from pp_cpts.elements.stations import Stations, read_stations
 from pp_cpts.elements.timing import on_clock
 from pp_cpts.errors import InputError, collecting_warnings
 from pp_cpts.grid.ac import Operation

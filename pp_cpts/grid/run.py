@@ -13,10 +13,10 @@ from pp_cpts._checks import Floats
 from pp_cpts.clock.labels import numbered
 from pp_cpts.clock.periods import ONE_HOUR, Clock, find_clock, periods_in_a_day, stated_period_h
 from pp_cpts.clock.series import read_times, time_index
-from pp_cpts.elements.evcs import read_stations
 from pp_cpts.elements.net import Net, check_net
 from pp_cpts.elements.profiles import BASE, StoredProfiles, read_profiles
 from pp_cpts.elements.simbench import follows_clock
+from pp_cpts.elements.stations import read_stations
 from pp_cpts.elements.timing import on_clock
 from pp_cpts.errors import InfeasibleError, warn
 from pp_cpts.grid.case import read_cases

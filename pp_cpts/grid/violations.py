@@ -14,6 +14,7 @@ from pp_cpts.grid.feeder import RATED_ELEMENTS
 VOLTAGE_TOLERANCE_PU = 1e-5
 POWER_TOLERANCE = 5e-5  # of the base power
 _LOADING_TOLERANCE_PERCENT = 0.01
+_DRAW_TOLERANCE_MW = 1e-5
 _COLUMN_TYPES = {
     "element": object,
     "index": np.int64,
@@ -70,6 +71,8 @@ def violations_of(case: GridCase, operation: Operation, readings: Readings | Non
         rise = pd.DataFrame(np.diff(power.real, axis=0, prepend=power.real[:1]) / case.period_h, columns=indices)
         for limit, sign in (("ramp_up_mw_per_h", 1), ("ramp_down_mw_per_h", -1)):
             compare(element, limit, sign * rise, units[limit].to_numpy()[positions], tolerance_mw / case.period_h)
+    drawn = pd.DataFrame(operation.load_mw, columns=case.stations.rows)
+    compare("evcs", "max_draw_mw", drawn, case.equipment.max_draw_mw, _DRAW_TOLERANCE_MW)
     unserved = pd.DataFrame(operation.load_mw - operation.served_mw, columns=case.stations.loads)
     compare("load", "unserved_mw", unserved, np.zeros(1), 0.0)
     return pd.DataFrame(rows, columns=list(_COLUMN_TYPES)).astype(_COLUMN_TYPES)

@@ -14,19 +14,21 @@ from pp_cpts import _checks as checks
 from pp_cpts._budget import Budget
 from pp_cpts._checks import Floats
 from pp_cpts.clock.labels import numbered
-from pp_cpts.elements.evcs import Stations
+from pp_cpts.elements.equipment import read_equipment
 from pp_cpts.elements.net import Net
 from pp_cpts.elements.profiles import profile_times
+from pp_cpts.elements.stations import Stations
 from pp_cpts.errors import InputError
 from pp_cpts.market.demand import Response
 from pp_cpts.market.effort import Looks
 from pp_cpts.market.methods import aem
 from pp_cpts.market.methods.genetic import evolve
 from pp_cpts.market.operators.deviations import Deviations
-from pp_cpts.market.operators.game import ALLIANCE, GAMES, Game
+from pp_cpts.market.operators.game import ALLIANCE, STRATEGIC_GAMES, Game
+from pp_cpts.market.operators.newton import settle
 from pp_cpts.market.operators.regret import measure_regret
 from pp_cpts.market.operators.tangent import Tangent
-from pp_cpts.market.options import EFFORT, game_of, read_traffic
+from pp_cpts.market.options import EFFORT, game_of, read_traffic, refuse_aem
 from pp_cpts.market.result import PricingResult
 from pp_cpts.road.demand import read_demand
 from pp_cpts.road.links import Road
@@ -77,7 +79,7 @@ def compute_regret(
     true regret, and a higher `effort` can only be expected to raise it.
     """
     effort, seed = checks.number(effort, "effort", EFFORT), checks.whole_number(seed, "seed")
-    played, _, response, tariffs = _position(net, road, price, tariff, checks.choice(game, "game", GAMES))
+    played, _, response, tariffs = _position(net, road, price, tariff, checks.choice(game, "game", STRATEGIC_GAMES))
     gain = measure_regret(played, tariffs, response, Looks.of(effort, played.demand), seed).gain
     return pd.Series(gain, pd.Index(list(played.players), name="player"), name="regret")
 
@@ -113,12 +115,16 @@ def best_response(
     search = Deviations(game, tariffs, own, start)
     before, response = search.best_profit, start
     if method == "aem":
+        refuse_aem(game.sites is not None)
         for _ in range(aem.MAX_ITERATIONS):
             previous, response = response, aem.operator_step(game, tariffs, own, response)
             if np.linalg.norm(response.price - previous.price) < aem.TOLERANCE * np.linalg.norm(previous.price):
                 break
     else:
         if method == "gradient":
+            if game.sites is not None:
+                alone = game.alone(own, start.price)
+                search.earn(settle(alone, tariffs, Tangent(alone, tariffs, start), 1e-6).response.price[:, own[0]])
             search.climb(search.best_price, Tangent(game, tariffs, start), 1e-9, 100)
         else:
             evolve(search, *sizes, checks.whole_number(seed, "seed"))
@@ -196,7 +202,8 @@ def _position(net: Net, road: Road, price: Table, tariff: Table, game: str) -> t
         stations.array(values, name, demand.clock, allowed)
         for name, values, allowed in (("price", price, checks.NON_NEGATIVE), ("tariff", tariff, checks.FINITE))
     )
-    played = game_of(traffic, game, Budget())
+    equipment = read_equipment(net, stations, demand.clock)
+    played = game_of(traffic, equipment, game, Budget())
     for period, station in np.argwhere((prices < played.low - 1e-9) | (prices > played.high + 1e-9)):
         raise InputError(
             f"price is {prices[period, station]:g} at {stations.names[station]!r} in period "
@@ -226,7 +233,8 @@ def _better_for_all(game: Game, tariff: Floats, start: Response) -> Floats:
 
     def jacobian(variables: Floats) -> Floats:
         response = respond(variables)
-        rows = np.array([game.profit_gradient(own, tariff, response).ravel() for own in game.owned])
+        cost = game.schedule(tariff, response).marginal_per_mwh
+        rows = np.array([game.profit_gradient(own, cost, response).ravel() for own in game.owned])
         return np.column_stack([rows * span * percent[:, None], -np.ones(len(rows))])
 
     minimize(

@@ -55,14 +55,14 @@ class Effort:
     in_check: Looks
 
     @classmethod
-    def of(cls, level: float, traffic: Traffic) -> Effort:
+    def of(cls, level: float, traffic: Traffic, has_sites: bool = False) -> Effort:
         """`level` is the user's `effort`. docs/performance.md shows what these counts buy."""
         is_rough = traffic.has_kinks and traffic.work_per_solve >= _SMALL_ROAD
         return cls(
             hops=math.ceil(2 * level),
             scattered_starts=max(round(2 * (level - 1)), 0),
-            steps=20,
-            true_steps=0 if is_rough else 15,
+            steps=round(6 + 6 * max(level, 1)) if has_sites else 20,  # a climb over their kinks never ends by itself
+            true_steps=0 if is_rough else 5 if has_sites else 15,
             rounds=math.ceil(level) + (1 if is_rough else 4),
             checks=2 if is_rough else 3,
             jumps=0 if is_rough else 4,

@@ -13,6 +13,8 @@ from pp_cpts.grid.feeder import RATED_ELEMENTS
 from pp_cpts.grid.violations import Readings
 from pp_cpts.market.dso.objective import risk_weights
 from pp_cpts.market.dso.supply import Supply
+from pp_cpts.market.operators.sites import Schedule
+from pp_cpts.market.result import weighted_mean
 from pp_cpts.traffic.choice.equilibrium import Equilibrium
 from pp_cpts.traffic.result import totals
 
@@ -23,12 +25,18 @@ class Accounts:
     idle: list[Operation]  # each scenario without charging
 
     def figures(
-        self, tariff: Floats, traffic: Equilibrium, operations: list[Operation], readings: list[Readings]
+        self,
+        tariff: Floats,
+        traffic: Equilibrium,
+        schedule: Schedule,
+        operations: list[Operation],
+        readings: list[Readings],
     ) -> tuple[pd.Series, pd.DataFrame]:
         """Over all scenarios, and with a row for each."""
         inputs, drivers, objective = traffic.state.problem.inputs, totals(traffic), self.supply.objective
-        energy_mwh = inputs.demand.period_h * traffic.load_mw
-        revenue, operator_profit = (float((money * energy_mwh).sum()) for money in (tariff, traffic.price - tariff))
+        energy_mwh, drawn_mwh = (inputs.demand.period_h * power for power in (traffic.load_mw, schedule.draw_mw))
+        revenue = float((tariff * drawn_mwh + schedule.demand_charge).sum())
+        operator_profit = float((traffic.price * energy_mwh - schedule.wear).sum()) - revenue
         scenarios = self._scenarios(revenue, drivers["surplus"] + operator_profit, operations, readings)
         weights, values = scenarios["weight"].to_numpy(), scenarios["objective"].to_numpy()
         figures = (scenarios["weight"] @ scenarios.drop(columns="weight")).rename("value")
@@ -48,6 +56,7 @@ class Accounts:
             "mean_price": traffic.price.mean(),
             "charging_margin": margin,
             "served_share": traffic.station_vph.sum() / max(inputs.ev_vph.sum(), 1e-300),
+            "energy_weighted_tariff": float(weighted_mean(tariff.ravel(), drawn_mwh.ravel())),
         }
         return pd.concat([figures, pd.Series(more)]).rename("value"), scenarios.drop(columns="charging_margin")
 

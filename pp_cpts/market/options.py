@@ -13,9 +13,10 @@ from pp_cpts import _checks as checks
 from pp_cpts._budget import Budget
 from pp_cpts._checks import Floats
 from pp_cpts.clock.periods import Clock, find_clock
-from pp_cpts.elements.evcs import Stations, read_stations
+from pp_cpts.elements.equipment import Equipment
 from pp_cpts.elements.net import Net, check_net
 from pp_cpts.elements.profiles import BASE, StoredProfiles, profile_times, read_profiles
+from pp_cpts.elements.stations import Stations, read_stations
 from pp_cpts.elements.timing import on_clock
 from pp_cpts.errors import Faults, InputError, warn
 from pp_cpts.grid.case import GridCase, read_cases
@@ -23,14 +24,16 @@ from pp_cpts.grid.solvers import choose_solver
 from pp_cpts.market.dso.objective import Objective
 from pp_cpts.market.dso.tariffs import TariffRule, TariffSpace, build_space
 from pp_cpts.market.operators.game import ALLIANCE, GAMES, Game
+from pp_cpts.market.operators.sites import Sites
 from pp_cpts.market.slips import warn_of_slips
 from pp_cpts.road.demand import read_demand
 from pp_cpts.road.links import Road, check_road
 from pp_cpts.traffic.drivers import drivers_of
-from pp_cpts.traffic.inputs import TrafficInputs, read_traffic_inputs
+from pp_cpts.traffic.inputs import TrafficInputs, read_traffic_inputs, refuse_above
 
 METHODS = ("gradient", "aem")
 TARIFF_RULES = ("optimal", "dlmp", "flat")
+_MOST_EQUIPPED_PRICES, _MOST_EQUIPPED_PERIODS = 2500, 200  # their matrices couple all prices
 _TOLERANCE = checks.Range("a share above 0 and below 1", 0, 1)
 EFFORT = checks.Range("a number from 0 to 1000", 0, 1000, low_allowed=True, high_allowed=True)
 
@@ -122,16 +125,28 @@ def read_traffic(net: Net, road: Road) -> TrafficInputs:
     return traffic
 
 
-def game_of(traffic: TrafficInputs, game: str, budget: Budget) -> Game:
+def game_of(traffic: TrafficInputs, equipment: Equipment, game: str, budget: Budget) -> Game:
     demand, stations, drivers = traffic.demand, traffic.stations, drivers_of(traffic)
     drivers.loads_only = True
     low, high = (np.tile(stations[f"{side}_price_per_mwh"], (demand.n_periods, 1)) for side in ("min", "max"))
     owner, players = pd.factorize(
         np.full(len(stations), ALLIANCE) if game == "cooperative" else stations.table["operator"]
     )
-    return Game(
-        drivers, list(map(str, players)), owner, low, high, demand.period_h, demand.classes.mean_energy_mwh, budget
-    )
+    sites, energy_mwh = None, demand.classes.mean_energy_mwh
+    if equipment.is_present.any():
+        refuse_above(low.size, _MOST_EQUIPPED_PRICES, "prices, with batteries, PV, limits or demand charges among them")
+        refuse_above(len(low), _MOST_EQUIPPED_PERIODS, "periods, with batteries, PV, limits or demand charges in them")
+        typical_mw = energy_mwh * np.minimum(stations["capacity_vph"], traffic.ev_vph.sum(axis=1).max() / len(stations))
+        sites = Sites(equipment, demand.period_h, max(high.max(), 1e-9), typical_mw)
+    markup = stations["markup_per_mwh"] if game == "regulated" else None
+    return Game(drivers, list(map(str, players)), owner, low, high, demand.period_h, energy_mwh, budget, sites, markup)
+
+
+def refuse_aem(has_equipment: bool) -> None:
+    if has_equipment:
+        raise InputError(
+            "The paper's AEM knows no battery, PV, limit on the draw or demand charge. Use method='gradient'."
+        )
 
 
 def read_inputs(net: Net, road: Road, options: Options) -> Inputs:
@@ -145,6 +160,7 @@ def read_inputs(net: Net, road: Road, options: Options) -> Inputs:
     with faults.gather():
         cases, space, tariff = _read_grid(net, road, options)
     faults.raise_any()
+    refuse_aem(options.method == "aem" and bool(cases[0].equipment.is_present.any()))
     warn_of_slips(traffic, cases, tariff if options.rule == "fixed" else None)
     return Inputs(traffic, cases, np.array(list(options.scenario_weights().values())), space, tariff)
 

@@ -4,28 +4,34 @@ from __future__ import annotations
 
 import copy
 import platform
+from collections.abc import Iterator
+from dataclasses import replace
 from importlib.metadata import version
 
 import numpy as np
 import pandas as pd
 
 import pp_cpts
-from pp_cpts.errors import ConvergenceWarning, CptsWarning
+from pp_cpts._checks import listed
+from pp_cpts.errors import ConvergenceWarning, CptsWarning, SolverError
+from pp_cpts.grid.opf import Dispatch
 from pp_cpts.grid.powerflow import run_power_flows
 from pp_cpts.grid.result import tabulate as tabulate_grid
 from pp_cpts.grid.run import doubts_about as grid_doubts
 from pp_cpts.grid.run import fails_without_charging
 from pp_cpts.grid.violations import describe_violations, own_readings, violations_of
-from pp_cpts.market.dso.step import Point
+from pp_cpts.market.dso.step import Dso, Point
 from pp_cpts.market.dso.supply import Supply
 from pp_cpts.market.figures import Accounts
 from pp_cpts.market.methods.dlmp import with_congestion_prices
 from pp_cpts.market.methods.record import Outcome, Record
-from pp_cpts.market.operators.game import TIGHT_GAP
+from pp_cpts.market.operators.game import TIGHT_GAP, Game
 from pp_cpts.market.operators.regret import stakes
 from pp_cpts.market.options import Inputs, Options
+from pp_cpts.market.planner import welfare_bound
 from pp_cpts.market.result import PricingResult
 from pp_cpts.market.verdict import Fault, Status
+from pp_cpts.traffic.choice.coupled import ChoiceEquilibrium
 from pp_cpts.traffic.choice.equilibrium import Equilibrium
 from pp_cpts.traffic.doubts import doubts_about
 from pp_cpts.traffic.result import tabulate
@@ -36,19 +42,19 @@ _CLOSE_CALL = 0.4  # of the tolerated regret; four times the effort found up to 
 _DLMP_TOLERANCE = 5e-3  # of the mean DLMP
 
 
-def build_result(
-    inputs: Inputs, options: Options, record: Record, supply: Supply, traffic: Equilibrium
-) -> PricingResult:
+def build_result(inputs: Inputs, options: Options, record: Record, dso: Dso, traffic: Equilibrium) -> PricingResult:
     """`traffic` answers the prices of the record's answer, solved tightly."""
     game, stations, tariff, load_mw = record.game, inputs.traffic.stations, record.answer.point.tariff, traffic.load_mw
-    supply = supply.with_taps_for(load_mw)
-    dispatches = [opf.dispatch(load_mw) for opf in supply.opfs]
+    schedule = game.schedule(tariff, traffic)
+    supply = dso.supply.with_taps_for(schedule.draw_mw)
+    dispatches = [opf.dispatch(schedule.draw_mw) for opf in supply.opfs]
     if record.clearing is not None:
         dispatches = with_congestion_prices(dispatches, record.clearing, supply, game.period_h)
     readings = [run_power_flows(opf.case, dispatch.operation) for opf, dispatch in zip(supply.opfs, dispatches)]
     grids = [tabulate_grid(*parts) for parts in zip(supply.opfs, dispatches, readings)]
     accounts = Accounts(supply, supply.with_taps_for(0 * load_mw).best_bill(0 * load_mw).operations)
-    figures, scenarios = accounts.figures(tariff, traffic, [dispatch.operation for dispatch in dispatches], readings)
+    operations = [dispatch.operation for dispatch in dispatches]
+    figures, scenarios = accounts.figures(tariff, traffic, schedule, operations, readings)
     cycle = _cycle(record, accounts, figures)
     if record.flat is not None:
         flat = (
@@ -61,8 +67,10 @@ def build_result(
             profits = [flat, *(point.profit for point in record.flat.cycle)]
             cycle.loc["gain_over_flat"] = cycle.loc["dso_profit"] - [max(profits), min(profits)]
 
+    unbounded = _add_welfare_bound(figures, game, replace(dso, supply=supply), traffic, dispatches)
     station_table = stations.table[["operator", "road_node", "bus"]].assign(
-        energy_mwh=game.period_h * load_mw.sum(axis=0), profit=game.earnings(tariff, traffic).sum(axis=0)
+        energy_mwh=game.period_h * load_mw.sum(axis=0),
+        profit=(game.earnings(tariff, traffic) + schedule.penalty).sum(axis=0),
     )
     players = pd.Index(game.players, name="player")
     result = PricingResult(
@@ -87,16 +95,45 @@ def build_result(
         traffic_solves=game.demand.n_solves,
         runtime_s=0.0,
         cycle=cycle,
+        battery_mwh=stations.frame(schedule.battery_mwh + 0 * load_mw).loc[:, stations["battery_mwh"] > 0],
     )
     _judge(result, inputs, options, record, supply)
-    if result.converged and game.demand.has_kinks and (result.regret > _CLOSE_CALL * result.epsilon).any():
-        result._note("The regret is close to its tolerance, and a higher effort may find more than that.", None)
-    if how := inputs.traffic.demand.synthetic:
-        result._note(f"The trips are synthetic, from {how}. They are no counts of real traffic.", None)
+    for remark in [*_remarks(result, inputs, record.game), *unbounded]:
+        result._note(remark, None)
     doubts = [doubt for parts in zip(supply.opfs, dispatches, grids) for doubt in grid_doubts(*parts)]
     for doubt in [*_about_the_cycle(result, record.answer, supply), *doubts_about(traffic, in_game=True), *doubts]:
         result._note(doubt)
     return result
+
+
+def _add_welfare_bound(
+    figures: pd.Series, game: Game, dso: Dso, traffic: Equilibrium, dispatches: list[Dispatch]
+) -> list[str]:
+    """Returns the reason if there should be one, and is none."""
+    if not isinstance(traffic, ChoiceEquilibrium):
+        return []
+    bound, reason = np.nan, "the run was stopped"
+    if not game.budget.spent:
+        try:
+            bound = welfare_bound(game, dso, traffic, dispatches)
+            reason = "no charging load keeps the grid's limits"
+        except SolverError as error:
+            reason = str(error).rstrip(".")
+    figures["welfare_bound"], figures["welfare_gap"] = bound, bound - figures["welfare"]
+    return [f"There is no welfare_bound, since {reason}."] * bool(np.isnan(bound))
+
+
+def _remarks(result: PricingResult, inputs: Inputs, game: Game) -> Iterator[str]:
+    """What a reader should know, though nothing is wrong."""
+    names, pv_mw, price = result.price.columns, inputs.cases[0].equipment.pv_mw, result.price.to_numpy()
+    if result.converged and game.demand.has_kinks and (result.regret > _CLOSE_CALL * result.epsilon).any():
+        yield "The regret is close to its tolerance, and a higher effort may find more than that."
+    if how := inputs.traffic.demand.synthetic:
+        yield f"The trips are synthetic, from {how}. They are no counts of real traffic."
+    if game.is_regulated and (outside := ((price < game.low) | (price > game.high)).any(axis=0)).any():
+        yield f"The regulated prices of {listed(names[outside])} leave the bounds, which bind only free operators."
+    if len(pv_mw) * game.period_h >= 18 and (steady := (pv_mw.min(axis=0) > 0) & (np.ptp(pv_mw, axis=0) == 0)).any():
+        yield f"The PV of {listed(names[steady])} yields the same by day and night. Give pv_mw a profile."
 
 
 def _flat_profit(record: Record, supply: Supply) -> float:
@@ -113,7 +150,7 @@ def _cycle(record: Record, accounts: Accounts, own: pd.Series) -> pd.DataFrame |
         readings = [
             own_readings(opf.case, operation) for opf, operation in zip(accounts.supply.opfs, point.bill.operations)
         ]
-        return accounts.figures(point.tariff, traffic, point.bill.operations, readings)[0]
+        return accounts.figures(point.tariff, traffic, point.schedule, point.bill.operations, readings)[0]
 
     if not record.answer.cycle:
         return None
@@ -184,7 +221,7 @@ def _grid_faults(result: PricingResult, options: Options, supply: Supply) -> lis
         real = all(grid.exact for grid in result.grids.values())
         return [] if real else [Fault(Status.AC_MISMATCH, "the AC power flow does not confirm the dispatch")]
     fails_alone = any(
-        fails_without_charging(opf, result.load_mw.to_numpy())
+        fails_without_charging(opf, result.draw_mw.to_numpy())
         for opf, grid in zip(supply.opfs, result.grids.values())
         if not grid.violations.empty
     )

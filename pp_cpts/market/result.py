@@ -6,8 +6,10 @@ import textwrap
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from pp_cpts._checks import Floats
 from pp_cpts.clock.labels import by_clock
 from pp_cpts.clock.stamps import written
 from pp_cpts.errors import CptsWarning, warn
@@ -27,6 +29,8 @@ class PricingResult:
     ----------
     tariff, price, load_mw
         Period x station.
+    draw_mw, battery_mwh
+        What each station draws from the grid, and what each battery holds at a period's end.
     stations
         Each station's operator, road_node, bus, energy_mwh and profit.
     operator_profit, dso_profit
@@ -73,6 +77,7 @@ class PricingResult:
     status: Status = Status.CONVERGED
     cycle: pd.DataFrame | None = None
     cycle_violations: pd.DataFrame | None = None
+    battery_mwh: pd.DataFrame = field(default_factory=pd.DataFrame)
     _categories: dict[str, type[CptsWarning] | None] = field(default_factory=dict)
 
     def _note(self, message: str, category: type[CptsWarning] | None = CptsWarning) -> None:
@@ -89,6 +94,17 @@ class PricingResult:
     @property
     def grid(self) -> GridResult:
         return self.grids[self.scenarios["weight"].idxmax()]
+
+    @property
+    def draw_mw(self) -> pd.DataFrame:
+        """Without a battery or PV, it is the load."""
+        return self.grid.load_mw
+
+    @property
+    def mean_tariffs(self) -> pd.DataFrame:
+        """By station: the plain mean, and the one weighted by its draw."""
+        energy_weighted = weighted_mean(self.tariff.to_numpy(), self.draw_mw.to_numpy())
+        return pd.DataFrame({"plain": self.tariff.mean(), "energy_weighted": energy_weighted})
 
     @property
     def time(self) -> pd.DatetimeIndex | None:
@@ -127,6 +143,8 @@ class PricingResult:
             "",
             f"Charging: {figures['energy_mwh']:,.1f} MWh{served} at a mean price of {figures['mean_price']:.1f} "
             f"and a mean tariff of {figures['mean_tariff']:.1f}",
+            f"Weighted by energy, operators pay a mean tariff of {figures['energy_weighted_tariff']:.1f}",
+            *welfare_in_words(self),
             f"Peak import {figures['peak_import_mw']:,.2f} MW, losses {figures['loss_mwh']:,.2f} MWh",
             "Regret: "
             + ", ".join(
@@ -151,6 +169,19 @@ class PricingResult:
         if not all(grid.ac_feasible for grid in self.grids.values()):
             return "Grid: the AC power flow does NOT confirm the dispatch"
         return "Grid: all limits hold in an AC power flow"
+
+
+def weighted_mean(tariff: Floats, draw_mw: Floats) -> Floats:
+    """Along the first axis. Without any draw it is the plain mean."""
+    return np.average(tariff, axis=0, weights=draw_mw + (draw_mw.sum(axis=0) <= 0))
+
+
+def welfare_in_words(result: PricingResult) -> list[str]:
+    if pd.isna(gap := result.figures.get("welfare_gap")):
+        return []
+    if not result.violations.empty:
+        return [f"Within the grid's limits, a planner's welfare would differ by at most {gap:+,.2f}."]
+    return [f"A planner who set every price could add at most {gap:z,.2f} to welfare."]
 
 
 def cycle_in_words(result: PricingResult) -> list[str]:

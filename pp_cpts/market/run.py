@@ -34,7 +34,7 @@ from pp_cpts.market.outcome import build_result
 from pp_cpts.market.result import PricingResult
 from pp_cpts.road.links import Road
 
-_PRECISION = 1e-5  # see `Market`
+_PRECISION, _REGULATED_PRECISION = 1e-5, 1e-8  # see `Market`; regulated prices carry no rounding of their own
 _FIRST_GAP = 1e-9
 
 
@@ -66,7 +66,8 @@ def run_pricing_equilibrium(
     method
         "gradient", or "aem" for Algorithm 1 of Lu et al. (2024).
     game
-        "competitive", or "cooperative" for one alliance of all operators.
+        "competitive"; "cooperative" for one alliance of all operators; or "regulated", where each price is the
+        tariff plus the station's `markup_per_mwh`, whatever its price bounds.
     tariff
         "optimal"; "dlmp"; "flat" for the highest constant tariff allowed; a number; or a period x station
         DataFrame. The stations' tariff bounds bind only "optimal" and "flat".
@@ -148,7 +149,8 @@ def solve_pricing(
 
 def _solve(inputs: Inputs, options: Options, budget: Budget, bar: tqdm, executor: Executor | None) -> PricingResult:
     market, start = _first_point(inputs, options, budget)
-    game, seed, effort = market.game, int(options.seed), Effort.of(options.effort, market.game.demand)
+    game, seed = market.game, int(options.seed)
+    effort = Effort.of(options.effort, game.demand, game.sites is not None)
     record = Record(game, inputs.traffic.stations.table["operator"], bar, Outcome(start))
     try:
         if options.method == "aem":
@@ -167,16 +169,17 @@ def _solve(inputs: Inputs, options: Options, budget: Budget, bar: tqdm, executor
     answer, game.demand.loads_only = record.answer.point, False
     # Only a run stopped within its very first solve is spared a last, exact one.
     unfinished = budget if budget.spent and answer is start else None
-    traffic = game.demand.respond(answer.response.price, TIGHT_GAP, answer.response, unfinished)
+    price = game.first_guess(answer.tariff) if game.is_regulated else answer.response.price
+    traffic = game.demand.respond(price, TIGHT_GAP, answer.response, unfinished)
     if options.method == "gradient" or record.history().empty:
         record.log("final", market.point(answer.tariff, traffic, answer.bill))
-    return build_result(inputs, options, record, market.dso.supply, traffic)
+    return build_result(inputs, options, record, market.dso, traffic)
 
 
 def _first_point(inputs: Inputs, options: Options, budget: Budget) -> tuple[Market, Point]:
     """The true market, and its point at a guess of the prices."""
     game, solver, objective = (
-        game_of(inputs.traffic, options.game, budget),
+        game_of(inputs.traffic, inputs.cases[0].equipment, options.game, budget),
         choose_solver(options.solver),
         options.objective or Objective(),
     )
@@ -185,12 +188,15 @@ def _first_point(inputs: Inputs, options: Options, budget: Budget) -> tuple[Mark
     response = game.demand.respond(game.first_guess(inputs.tariff), _FIRST_GAP, budget=budget)
     game.demand.loads_only = objective.goal != "welfare"
     opfs = [Opf(case, solver, extra_costs(objective)) for case in inputs.cases]
-    supply = Supply(opfs, inputs.weights, objective).with_taps_for(response.load_mw)
+    schedule = game.schedule(inputs.tariff, response)
+    max_draw_mw = inputs.cases[0].equipment.max_draw_mw if game.is_regulated else np.inf
+    supply = Supply(opfs, inputs.weights, objective, max_draw_mw).with_taps_for(schedule.draw_mw)
     typical_mwh = game.period_h * max(
         response.load_mw.sum(), 0.1 * len(game.low) * inputs.cases[0].typical_station_mw.sum(), 1e-6
     )
     dso = Dso(supply, inputs.space, game.period_h, solver, typical_mwh * max(inputs.space.high.mean(), 1e-9) / 2)
-    return Market(game, dso, _PRECISION), dso.assess(inputs.tariff, response, supply.best_bill(response.load_mw))
+    first = dso.assess(inputs.tariff, response, schedule, supply.best_bill(schedule.draw_mw))
+    return Market(game, dso, _REGULATED_PRECISION if game.is_regulated else _PRECISION), first
 
 
 def _station_results(result: PricingResult) -> pd.DataFrame:
@@ -204,6 +210,8 @@ def _station_results(result: PricingResult) -> pd.DataFrame:
         "dlmp_per_mwh": result.grid.dlmp[result.stations["bus"]],
         "vm_pu": result.grid.vm_pu[result.stations["bus"]],
     }
+    if not result.draw_mw.equals(result.load_mw):
+        columns["draw_mw"] = result.draw_mw
     table = pd.DataFrame(
         {
             "name": np.repeat(names.to_numpy(), n_periods),

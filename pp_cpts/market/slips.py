@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from pp_cpts._checks import Floats, listed
-from pp_cpts.elements.evcs import warn_of_lookalike_operators
+from pp_cpts.elements.stations import warn_of_lookalike_operators
 from pp_cpts.errors import warn
 from pp_cpts.grid.case import GridCase
 from pp_cpts.traffic.inputs import TrafficInputs

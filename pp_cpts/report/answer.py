@@ -10,7 +10,7 @@ import pandas as pd
 from pp_cpts._checks import counted
 from pp_cpts.clock.labels import numbered
 from pp_cpts.grid.violations import describe_violations
-from pp_cpts.market.result import PricingResult, cycle_in_words
+from pp_cpts.market.result import PricingResult, cycle_in_words, welfare_in_words
 
 
 class Finding(NamedTuple):
@@ -40,6 +40,23 @@ def gains_table(result: PricingResult, flat: PricingResult) -> pd.DataFrame:
     return table
 
 
+def gain_split(result: PricingResult, flat: PricingResult) -> pd.Series:
+    """The DSO's gain over the flat tariff, by what each MWh charged earns, by their number, and by what each costs."""
+
+    def per_mwh(run: PricingResult) -> tuple[float, float, float]:
+        energy_mwh, revenue = max(run.figures["energy_mwh"], 1e-300), run.figures["tariff_revenue"]
+        return energy_mwh, revenue / energy_mwh, (revenue - run.dso_profit + idle_profit) / energy_mwh
+
+    idle_profit = flat.dso_profit - flat.figures["charging_margin"]
+    (energy_mwh, bill, cost), (flat_mwh, flat_bill, flat_cost) = per_mwh(result), per_mwh(flat)
+    parts = {
+        "higher bills": (bill - flat_bill) * energy_mwh,
+        "more energy sold": (energy_mwh - flat_mwh) * (flat_bill - flat_cost),
+        "lower grid costs": (flat_cost - cost) * energy_mwh,
+    }
+    return pd.Series(parts, name="gain")
+
+
 def _span(table: pd.DataFrame) -> str:
     low, high = table.min(axis=None), table.max(axis=None)
     return f"{low:,.0f}" if high - low < 0.5 else f"{low:,.0f} to {high:,.0f}"
@@ -50,6 +67,7 @@ def _tariffs(result: PricingResult) -> Finding:
     leads = {"optimal": "The best tariffs found are", "dlmp": "Set to the grid's marginal costs, the tariffs are"}
     lead = leads.get(rule, "The tariffs given are") if isinstance(rule, str) else "The tariffs given are"
     text = f"{lead} {_span(result.tariff)} per MWh, {figures['mean_tariff']:,.0f} on average."
+    text += f" Weighted by energy, operators pay {figures['energy_weighted_tariff']:,.0f}."
     by_period = result.tariff.mean(axis=1)
     if by_period.max() - by_period.min() >= 1:
         text += (
@@ -76,6 +94,7 @@ def _gains(result: PricingResult, flat: PricingResult | None) -> Finding:
             + f". With all other loads the DSO earns {result.dso_profit:,.0f}, and the operators "
             f"{result.operator_profit.sum():,.0f} together."
         )
+    earnings = " ".join([earnings, *welfare_in_words(result)])
     if flat is None:
         return Finding("Who gains", "plain", [earnings, "No flat tariff was run to compare with."])
     if np.allclose(result.tariff, flat.tariff, atol=1e-3):
@@ -84,6 +103,9 @@ def _gains(result: PricingResult, flat: PricingResult | None) -> Finding:
     parts = [("the DSO", change[0], "s"), ("the operators", change[1:-1].sum(), ""), ("drivers", change[-1], "")]
     words = [f"{who} {'gain' if amount >= 0 else 'lose'}{ending} {abs(amount):,.0f}" for who, amount, ending in parts]
     paragraphs = [earnings, f"Against a flat tariff of {_span(flat.tariff)}, {words[0]}, {words[1]} and {words[2]}."]
+    if "charging_margin" in flat.figures:
+        split = ", ".join(f"{amount:+z,.0f} from {cause}" for cause, amount in gain_split(result, flat).items())
+        paragraphs.append(f"For the DSO, that is {split}.")
     if not (flat.regret <= flat.epsilon).all():
         paragraphs.append("No equilibrium was confirmed under the flat tariff, so this comparison is rough.")
     return Finding("Who gains", "plain", paragraphs)
@@ -118,6 +140,10 @@ def _grid(result: PricingResult, flat: PricingResult | None) -> Finding:
 def _trust(result: PricingResult) -> Finding:
     if result.regret.isna().any():
         return Finding("The equilibrium is unchecked", "bad", ["The run stopped before it could test these prices."])
+    if result.settings["game"] == "regulated":
+        verdict = [] if result.converged else ["The run did not converge: see the notes below."]
+        rule = "Each is the tariff plus the station's markup."
+        return Finding("The prices are regulated", "plain" if result.converged else "bad", [rule, *verdict])
     player = (result.regret / result.epsilon).idxmax()
     holds = bool((result.regret <= result.epsilon).all())
     paragraphs = [

@@ -100,6 +100,8 @@ def _loads(result: PricingResult, flat: PricingResult | None) -> go.Figure:
         go.Bar(x=x, y=values.round(5).tolist(), name=as_text(name), marker_color=colour[name])
         for name, values in by_operator.items()
     ]
+    if not result.draw_mw.equals(result.load_mw):
+        traces.append(_line(x, result.draw_mw.sum(axis=1), "draw from the grid", color="#1c2430"))
     if flat is not None and flat is not result:
         traces.append(_line(x, flat.load_mw.sum(axis=1), "flat tariff", color="#58616e", dash="dot"))
     return _figure(traces, x_title, "MW", ".3f").update_layout(barmode="stack", legend_traceorder="normal")

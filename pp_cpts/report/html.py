@@ -44,6 +44,9 @@ _FIGURES = {
     "operator_profit": "Operators' profit",
     "driver_surplus": "Drivers' surplus",
     "welfare": "Welfare",
+    "welfare_bound": "A planner's welfare, at most",
+    "mean_tariff": "Mean tariff",
+    "energy_weighted_tariff": "Mean tariff, weighted by energy",
     "driver_time_h": "Drivers' time (h)",
     "driver_money": "Drivers' payments",
     "energy_mwh": "Energy charged (MWh)",
@@ -128,6 +131,7 @@ def _tables(result: PricingResult, flat: PricingResult | None, matrix: PayoffMat
         for name, value in result.settings.items()
         if value is not None
     }
+    is_plain = result.draw_mw.equals(result.load_mw)
     tables = [
         _table("Who gains what", None if flat is None else gains_table(result, flat), is_open=True),
         _table(
@@ -136,6 +140,17 @@ def _tables(result: PricingResult, flat: PricingResult | None, matrix: PayoffMat
         _table("Tariffs per MWh, by period", by_clock(result.tariff, result.time).T, is_open=True),
         _table("Prices per MWh, by period", by_clock(result.price, result.time).T),
         _table("Load in MW, by period", by_clock(result.load_mw, result.time).T, digits=3),
+        _table(
+            "Draw from the grid in MW, by period",
+            None if is_plain else by_clock(result.draw_mw, result.time).T,
+            digits=3,
+        ),
+        _table(
+            "Batteries in MWh, by period",
+            by_clock(result.battery_mwh, result.time).T if result.battery_mwh.size else None,
+            digits=3,
+        ),
+        _table("Mean tariffs", result.mean_tariffs),
         _table("Stations", result.stations.astype({"road_node": str})),
         _table("Regret", pd.concat([result.regret, result.epsilon.rename("tolerated")], axis=1)),
         _table("Payoffs if operators take other prices", None if matrix is None else payoff_table(matrix)),

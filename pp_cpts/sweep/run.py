@@ -14,8 +14,8 @@ import pandas as pd
 from tqdm import tqdm
 
 from pp_cpts import _checks as checks
-from pp_cpts.elements.evcs import read_stations
 from pp_cpts.elements.net import Net, check_net
+from pp_cpts.elements.stations import read_stations
 from pp_cpts.errors import warn
 from pp_cpts.grid.ppc import scratch_copy
 from pp_cpts.io.study.settings import plain

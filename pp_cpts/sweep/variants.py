@@ -10,7 +10,8 @@ from typing import Any
 import pandas as pd
 
 from pp_cpts import _checks as checks
-from pp_cpts.elements.evcs import NUMBER_COLUMNS, update_evcs
+from pp_cpts.elements.evcs import update_evcs
+from pp_cpts.elements.stations import NUMBER_COLUMNS
 from pp_cpts.errors import CptsError, InputError, collecting_warnings
 from pp_cpts.io.study.settings import field_names
 from pp_cpts.market.analysis import result_row

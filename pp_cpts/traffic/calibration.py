@@ -11,9 +11,9 @@ from scipy.optimize import brentq
 
 from pp_cpts import _checks as checks
 from pp_cpts._checks import Floats
-from pp_cpts.elements.evcs import read_stations
 from pp_cpts.elements.net import Net
 from pp_cpts.elements.profiles import profile_times
+from pp_cpts.elements.stations import read_stations
 from pp_cpts.errors import InputError
 from pp_cpts.road.demand import demand_arguments
 from pp_cpts.road.drivers import ChargingChoice, Elsewhere

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pp_cpts._checks import Floats
-from pp_cpts.elements.evcs import Stations
+from pp_cpts.elements.stations import Stations
 from pp_cpts.road.links import Links
 from pp_cpts.traffic.kernel import inlined, kernel
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from pp_cpts._checks import Bools, Floats, Ints, counted, listed, shown
 from pp_cpts.clock.series import Times
-from pp_cpts.elements.evcs import Stations, read_stations
+from pp_cpts.elements.stations import Stations, read_stations
 from pp_cpts.errors import Faults, InputError, warn
 from pp_cpts.road.demand import ALL_PERIODS, Demand, read_demand
 from pp_cpts.road.links import Links, Road, read_lengths_m, read_links

@@ -10,7 +10,7 @@ import numpy as np
 
 from pp_cpts._checks import Floats
 from pp_cpts.traffic.banded import Banded, Feedback
-from pp_cpts.traffic.curves import costs_and_slopes
+from pp_cpts.traffic.curves import costs_and_slopes, curvatures
 
 _NEWTON_STEPS = 60
 
@@ -20,10 +20,18 @@ class AtQueues(ABC):
 
     station_vph: Floats
 
-    def __init__(self, queues: np.ndarray, assumed_vph: Floats, total_vph: float) -> None:
+    def __init__(self, queues: np.ndarray, assumed_vph: Floats, total_vph: float, pays_for_delay: bool = False) -> None:
+        """With `pays_for_delay`, a visit also costs the minutes by which it delays the others."""
         self.assumed_vph, self._total_vph = assumed_vph, max(total_vph, 1e-300)
         minutes, slope = costs_and_slopes(queues, assumed_vph.ravel())
         self.station_min, self.wait_slope = minutes.reshape(assumed_vph.shape), slope.reshape(assumed_vph.shape)
+        if pays_for_delay:
+            bend = curvatures(queues, assumed_vph.ravel()).reshape(assumed_vph.shape)
+            self.delay_min = assumed_vph * self.wait_slope
+            self.station_min, self.wait_slope = (
+                self.station_min + self.delay_min,
+                2 * self.wait_slope + assumed_vph * bend,
+            )
 
     @abstractmethod
     def assuming(self, assumed_vph: Floats, step: int) -> Self:

@@ -7,9 +7,9 @@ import pandas as pd
 
 from pp_cpts import _checks as checks
 from pp_cpts._budget import Budget
-from pp_cpts.elements.evcs import read_stations
 from pp_cpts.elements.net import Net
 from pp_cpts.elements.profiles import profile_times
+from pp_cpts.elements.stations import read_stations
 from pp_cpts.errors import ConvergenceWarning, InputError, warn
 from pp_cpts.road.links import Road, check_road
 from pp_cpts.traffic.doubts import doubts_about

@@ -53,8 +53,8 @@ def test_random_nets_agree_with_runpp(seed):
 @pytest.mark.parametrize("seed", range(6))
 def test_the_models_loading_is_pandapowers(seed):
     """With each limit 0.05 points above pandapower's loading the model is feasible; with one below, it is not."""
-    from pp_cpts.elements.evcs import read_stations
     from pp_cpts.elements.profiles import read_profiles
+    from pp_cpts.elements.stations import read_stations
     from pp_cpts.grid.case import read_cases
     from pp_cpts.grid.opf import Opf
     from pp_cpts.grid.programme import Limits

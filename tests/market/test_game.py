@@ -72,7 +72,7 @@ def test_the_dsos_slopes_are_finite_differences_of_the_operators_equilibrium(pap
     response = settle(played, tariff, Tangent(played, tariff, response), 1e-9).response
     tangent, step = Tangent(played, tariff, response), 0.02 * np.random.default_rng(1).normal(size=(6, 4))
     up, down = (settle(played, tariff + sign * step, tangent, 1e-9).response for sign in (1, -1))
-    (price_slope,), (load_slope,) = tangent.slopes(response.price)
+    (price_slope,), (load_slope,), *_ = tangent.slopes(response.price)
     np.testing.assert_allclose(price_slope @ step.ravel(), (up.price - down.price).ravel() / 2, atol=2e-5)
     np.testing.assert_allclose(load_slope @ step.ravel(), (up.load_mw - down.load_mw).ravel() / 2, atol=2e-6)
     dso = Dso(None, None, 1.0, "CLARABEL", 1.0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_cpts.market.result import PricingResult
+from pp_cpts.market.result import PricingResult, weighted_mean
 from pp_cpts.market.verdict import Status
 
 # Format 1 gave the reason for not converging in words only.
@@ -25,6 +25,9 @@ def migrated(result: PricingResult, version: int) -> PricingResult:
         _add_extremes(result)
     if version < 3:
         _add_period_length(result)
+    if version < 4:
+        paid = weighted_mean(result.tariff.to_numpy().ravel(), result.load_mw.to_numpy().ravel())
+        result.figures["energy_weighted_tariff"] = float(paid)
     if version < 2 and not result.converged:
         reason = result.messages[0].removeprefix("Not converged: ")
         known = (status for start, status in _REASONS_OF_FORMAT_1.items() if reason.startswith(start))

@@ -13,10 +13,11 @@ from pp_cpts import _checks as checks
 from pp_cpts._checks import Lookup, shown
 from pp_cpts.clock.periods import Clock
 from pp_cpts.clock.series import read_times, time_index
-from pp_cpts.elements import evcs
+from pp_cpts.elements.evcs import create_evcs
 from pp_cpts.elements.geo import nearest_site
-from pp_cpts.elements.net import Net
-from pp_cpts.elements.profiles import read_profiles
+from pp_cpts.elements.net import LATER_COLUMNS, Net, current_stations, own_aside
+from pp_cpts.elements.profiles import ATTRIBUTES, read_profiles
+from pp_cpts.elements.stations import NUMBER_COLUMNS, read_stations, station_loads, warn_of_lookalike_operators
 from pp_cpts.errors import Faults, InputError
 from pp_cpts.io.tables import cells
 from pp_cpts.io.tables.columns import check_ranges
@@ -27,7 +28,7 @@ from pp_cpts.road.links import Road
 STATIONS = Schema(
     dict.fromkeys(["name", "operator"], cells.read_name)
     | dict.fromkeys(["bus", "road_node"], cells.read_id)
-    | dict.fromkeys(evcs.NUMBER_COLUMNS, cells.read_number)
+    | dict.fromkeys(NUMBER_COLUMNS, cells.read_number)
     | {"in_service": cells.read_flag, "x": cells.read_number, "y": cells.read_number, "index": cells.read_id},
     ["name", "operator"],
 )
@@ -45,7 +46,7 @@ def bare_net(net: Net) -> Net:
 
 
 def stations_frame(net: Net) -> pd.DataFrame:
-    table = evcs.read_stations(net, in_service_only=False).table
+    table = read_stations(net, in_service_only=False).table
     frame = table.drop(columns="load").rename_axis("name").reset_index()
     frame = frame[[name for name in STATIONS.columns if name in frame]].astype(object)
     frame["in_service"] = checks.flags(net.load.loc[table["load"]], "in_service", True)
@@ -54,8 +55,10 @@ def stations_frame(net: Net) -> pd.DataFrame:
         return frame.reindex(columns=[*first, *frame.columns.drop(first, errors="ignore")])
     if not net.evcs.index.equals(pd.RangeIndex(len(frame))):
         frame["index"] = net.evcs.index
-    for name in net.evcs.columns.difference(frame.columns, sort=False):
-        frame[name] = net.evcs[name].to_numpy()
+    stored, links = current_stations(net), [f"{name}_profile" for name in ATTRIBUTES["evcs"]]
+    for name in stored.columns.difference([*frame.columns, *links], sort=False):
+        frame[name] = stored[name].to_numpy()
+    frame["max_draw_mw"] = frame["max_draw_mw"].where(frame["max_draw_mw"] < np.inf, None)
     return frame
 
 
@@ -63,14 +66,16 @@ def read_station_table(
     sheet: Sheet, net: Net | None, road: Road | None, extras: Sequence[str], max_distance_m: float
 ) -> None:
     """Put the table's stations onto the net, in place of any that it has. Without a net, only check the table."""
-    table = sheet.table(STATIONS, extras)
+    own = [name for name in extras if name in LATER_COLUMNS]
+    schema = Schema({name: read for name, read in STATIONS.columns.items() if name not in own}, STATIONS.required)
+    table = own_aside(sheet.table(schema, extras), own)
     faults = Faults()
     with faults.gather():
-        check_ranges(sheet, table, evcs.NUMBER_COLUMNS)
+        check_ranges(sheet, table, NUMBER_COLUMNS)
     if net is None:
         faults.raise_any()
         return
-    old_loads = net.load.loc[evcs.station_loads(net)]
+    old_loads = net.load.loc[station_loads(net)]
     columns, net.load = net.load.columns, net.load.drop(old_loads.index)
     net.pop("evcs", None)
     nodes, lookup = list(road or ()), Lookup(road or ())
@@ -87,16 +92,16 @@ def read_station_table(
             if "capacity_vph" in given:
                 arguments["capacity_vph"] = 1.0
             # Numbers out of range are reported above, with their column.
-            for name, allowed in evcs.NUMBER_COLUMNS.items():
+            for name, allowed in NUMBER_COLUMNS.items():
                 if name in given and allowed.holds(given[name]):
                     arguments[name] = given[name]
-            evcs.create_evcs(net, **arguments)
+            create_evcs(net, **arguments)
         except InputError as error:
             for fault in error.faults:
                 faults.add(f"{sheet.path}, row {number}: {fault}")
     faults.raise_any()
     if len(table):
-        evcs.warn_of_lookalike_operators(net.evcs["operator"])
+        warn_of_lookalike_operators(net.evcs["operator"])
         _restore_places(sheet, net, table, old_loads)
         net.load = net.load[columns.append(net.load.columns.difference(columns, sort=False))]
 
@@ -121,7 +126,7 @@ def _snapped(net: Net, road: Road | None, given: dict[str, Any], max_distance_m:
 
 def _restore_places(sheet: Sheet, net: Net, table: pd.DataFrame, old_loads: pd.DataFrame) -> None:
     """Give the stations their earlier indices, load rows and extra columns."""
-    new = evcs.station_loads(net)
+    new = station_loads(net)
     old_position = Lookup(old_loads.get("evcs", ())).positions(net.evcs["name"])
     kept = old_loads.iloc[old_position[old_position >= 0]].copy()
     for name in ("bus", "in_service", "evcs") if len(kept) else ():
@@ -141,7 +146,7 @@ def _restore_places(sheet: Sheet, net: Net, table: pd.DataFrame, old_loads: pd.D
 
 
 def tariff_frame(net: Net, tariff: pd.DataFrame) -> pd.DataFrame:
-    stations = evcs.read_stations(net)
+    stations = read_stations(net)
     index = time_index(tariff.index, "tariff") if len(tariff) else None
     if index is None:
         return stations.frame(stations.array(tariff, "tariff", Clock(len(tariff)))).reset_index(allow_duplicates=True)
@@ -152,7 +157,7 @@ def tariff_frame(net: Net, tariff: pd.DataFrame) -> pd.DataFrame:
 
 def read_tariff_table(sheet: Sheet, net: Net) -> pd.DataFrame:
     """A row per period or time, and a column per station. A result's table has both, and goes by period."""
-    stations = list(evcs.read_stations(net).names)
+    stations = list(read_stations(net).names)
     aliases = {normal(name): name for name in stations}
     if not sheet.header(Schema({"period": cells.read_number}, ()))[1] and has_times(sheet):
         times = TimeTable(sheet)

@@ -45,8 +45,8 @@ _OWN_TABLES = (
     "scenarios",
     "violations",
 )
-_CYCLE_TABLES = ("cycle", "cycle_violations")
-_TABLES = (*_OWN_TABLES, *_CYCLE_TABLES, "station_totals", "link_flows", *_GRID_TABLES)
+_OCCASIONAL_TABLES = ("cycle", "cycle_violations", "battery_mwh")
+_TABLES = (*_OWN_TABLES, *_OCCASIONAL_TABLES, "draw_mw", "station_totals", "link_flows", *_GRID_TABLES)
 
 
 def save_result(folder: PathLike, result: PricingResult, net: Net | None = None, road: Road | None = None) -> None:
@@ -130,7 +130,11 @@ def _tables(result: PricingResult) -> dict[str, pd.DataFrame]:
         )
 
     tables = {name: flat(getattr(result, name)) for name in _OWN_TABLES}
-    tables |= {name: flat(table) for name in _CYCLE_TABLES if (table := getattr(result, name)) is not None}
+    tables |= {
+        name: flat(table) for name in _OCCASIONAL_TABLES if (table := getattr(result, name)) is not None and table.size
+    }
+    if not result.draw_mw.equals(result.load_mw):
+        tables["draw_mw"] = flat(result.draw_mw)
     tables |= {"station_totals": flat(result.stations), "link_flows": result.traffic.links}
     for name in _GRID_TABLES:
         parts = {scenario: flat(getattr(grid, name)) for scenario, grid in result.grids.items()}

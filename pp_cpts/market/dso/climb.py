@@ -9,7 +9,7 @@ import numpy as np
 from pp_cpts._checks import Floats
 from pp_cpts.errors import SolverError
 from pp_cpts.market.demand import Response
-from pp_cpts.market.dso.step import Dso, Outlook, Point
+from pp_cpts.market.dso.step import Dso, Outlook, Point, Quadratic
 from pp_cpts.market.dso.supply import Bill
 from pp_cpts.market.operators.game import Game
 from pp_cpts.market.operators.newton import NEARLY_AT_REST, Settled, settle
@@ -19,6 +19,7 @@ FIRST_RADIUS, _LAST_RADIUS = 0.3, 2e-4  # of the tariff span
 _NO_VIOLATION_MWH = 1e-9
 _ROUGH = 3e-3
 _MOST_STIFFNESS = 30.0
+_MOST_CAPPINGS = 6
 
 
 @dataclass(frozen=True)
@@ -40,42 +41,60 @@ class Market:
 
     def point(self, tariff: Floats, response: Response, near: Bill, points: list[Floats] | None = None) -> Point:
         """With the grid's units as in these points, or as in the nearby bill."""
-        bill = self.dso.supply.bill(np.maximum(response.load_mw + self.offset_mw, 0), near, points)
-        return self.dso.assess(tariff, response, bill)
+        schedule = self.game.schedule(tariff, response)
+        bill = self.dso.supply.bill(draw_mw := self._draw_mw(tariff, response), near, points)
+        return self.dso.assess(self.dso.space.capped(tariff, draw_mw), response, schedule, bill)
+
+    def _draw_mw(self, tariff: Floats, response: Response) -> Floats:
+        return np.maximum(self.game.schedule(tariff, response).draw_mw + self.offset_mw, 0)
 
     def dispatched(self, tariff: Floats, response: Response, near: Bill, points: list[Floats] | None = None) -> Point:
         """The same, but where that breaks a limit the units are dispatched anew."""
         point = self.point(tariff, response, near, points)
         if point.bill.violation_mwh <= _NO_VIOLATION_MWH:
             return point
-        return self.dso.assess(tariff, response, self.dso.supply.redispatched(point.bill))
+        return self.dso.assess(point.tariff, response, point.schedule, self.dso.supply.redispatched(point.bill))
 
     def at_prices(self, tariff: Floats, price: Floats, near: Point) -> Point:
         return self.dispatched(tariff, self.game.respond(price, near=near.response), near.bill)
 
-    def reaction(self, tariff: Floats, near: Response) -> Settled:
-        """The operators' answer, reached from a response of any market."""
-        start = self.game.respond(near.price, near=near)
+    def tangent_near(self, tariff: Floats, near: Response) -> tuple[Tangent, Response | None]:
+        """From a response of any market: where to begin settling, as `settle` takes it."""
+        start = self.game.respond(self.game.first_guess(tariff) if self.game.is_regulated else near.price, near=near)
         if self.borrows_tangents:
-            return settle(self.game, tariff, Tangent(self.game, tariff, near), self.precision, start)
-        return settle(self.game, tariff, Tangent(self.game, tariff, start), self.precision)
+            return Tangent(self.game, tariff, near), start
+        return Tangent(self.game, tariff, start), None
+
+    def settled(self, tariff: Floats, tangent: Tangent, start: Response | None = None) -> tuple[Floats, Settled]:
+        """The operators' answer. Where they would pay more than the cap on their mean, the tariff gives way."""
+        for _ in range(_MOST_CAPPINGS):
+            answer = settle(self.game, tariff, tangent, self.precision, start)
+            capped = self.dso.space.capped(tariff, self._draw_mw(tariff, answer.response))
+            if np.abs(capped - tariff).max() <= 10 * self.precision * self.dso.space.span:
+                break
+            tariff, start = capped, answer.response
+        return tariff, answer
 
     def answer(self, tariff: Floats, near: Point) -> tuple[Point, float]:
         """That answer's point, and how far its prices would still move."""
-        response, restlessness = self.reaction(tariff, near.response)
+        tariff, (response, restlessness, _) = self.settled(tariff, *self.tangent_near(tariff, near.response))
         return self.dispatched(tariff, response, near.bill), restlessness
 
-    def outlook(self, point: Point, tangent: Tangent, marginal_per_mw: Floats | None) -> Outlook:
+    def outlook(self, point: Point, tangent: Tangent, last: Climb) -> Outlook:
         """The tangent's elasticities leave out the road and far periods. One exact gradient puts them back in."""
-        slopes = tangent.slopes(point.response.price)
-        outlook = self.dso.outlook(point.tariff, point.load_mw, point.response, slopes)
-        if marginal_per_mw is None:
-            return outlook
-        weight = self.dso.period_h * point.tariff * (not self.dso.seeks_welfare) - marginal_per_mw
-        missed = point.response.price_gradient(weight) - block_product(tangent.elasticity, weight)
-        return outlook._replace(
-            gain=outlook.gain._replace(slope=outlook.gain.slope + block_product(slopes.price, missed))
-        )
+        slopes, hours = tangent.slopes(point.response.price), self.dso.period_h
+        outlook = self.dso.outlook(point, point.load_mw, slopes)
+        (value, slope, bend), worth = outlook.gain, point.tariff * (not self.dso.seeks_welfare)
+        if (cap := self.dso.space.max_paid_mean) is not None:  # the cap curves too, and the step's constraint does not
+            taken = np.broadcast_to(np.minimum(last.cap_share, 1), point.tariff.shape)
+            parts = zip(bend, slopes.load, self.game.windows)
+            bend = [own - hours * taken[window].reshape(-1, 1) * load for own, load, window in parts]
+            worth = worth - taken * (point.tariff - cap)
+        if last.marginal_per_mw is not None and self.game.sites is None:
+            weight = hours * worth - last.marginal_per_mw
+            missed = point.response.price_gradient(weight) - block_product(tangent.elasticity, weight)
+            slope = slope + block_product(slopes.price, missed)
+        return outlook._replace(gain=Quadratic(value, slope, bend))
 
 
 @dataclass
@@ -85,6 +104,7 @@ class Climb:
     points: list[Point]
     marginal_per_mw: Floats | None = None
     failure: str = ""  # the conic solver's, if it ended the climb
+    cap_share: Floats | float = 0.0
 
     @property
     def top(self) -> Point:
@@ -107,23 +127,26 @@ def _climb(market: Market, record: Climb, most_steps: int, first_radius: float) 
         here = record.top
         if known is not here:
             known, tangent, linear = here, Tangent(game, here.tariff, here.response), dso.supply.linearised(here.bill)
-            plain = market.outlook(here, tangent, record.marginal_per_mw)
+            plain = market.outlook(here, tangent, record)
         outlook = plain._replace(gain=plain.gain._replace(bend=[stiffness * block for block in plain.gain.bend]))
         step = dso.step(outlook, linear, radius)
-        record.marginal_per_mw = step.marginal_per_mw
+        record.marginal_per_mw, record.cap_share = step.marginal_per_mw, step.cap_share
         promised, move = step.merit - here.merit, space.level(step.tariff - here.tariff) / space.span
         must_move = here.bill.violation_mwh > _NO_VIOLATION_MWH and np.abs(move).max() > 1e-7
         if promised < market.least_gain and not (must_move and promised > 0):
             return
 
-        response, restlessness = settle(game, step.tariff, tangent, market.precision)
-        trial = market.point(step.tariff, response, here.bill, step.points)
-        if trial.merit < here.merit + 0.3 * promised and trial.bill.violation_mwh > _NO_VIOLATION_MWH:
+        tariff, (response, restlessness, _) = market.settled(step.tariff, tangent)
+        trial = market.point(tariff, response, here.bill, step.points)
+        broken_mwh = np.inf
+        while (
+            trial.merit < here.merit + 0.3 * promised and _NO_VIOLATION_MWH < trial.bill.violation_mwh < broken_mwh / 4
+        ):
             # The load curved past a limit. Aim again with the error known (a second-order correction).
-            known_error = outlook._replace(load_mw=outlook.load_mw + trial.load_mw - step.load_mw)
-            step = dso.step(known_error, dso.supply.linearised(trial.bill), radius)
-            response, restlessness = settle(game, step.tariff, tangent, market.precision)
-            trial = market.point(step.tariff, response, trial.bill, step.points)
+            broken_mwh, outlook = trial.bill.violation_mwh, outlook.corrected(step, trial)
+            step = dso.step(outlook, dso.supply.linearised(trial.bill), radius)
+            tariff, (response, restlessness, _) = market.settled(step.tariff, tangent)
+            trial = market.point(tariff, response, trial.bill, step.points)
         gained = trial.merit - here.merit if restlessness <= NEARLY_AT_REST else -np.inf
         if gained > 0:
             record.points.append(trial)

@@ -14,6 +14,7 @@ from pp_cpts._checks import Floats
 from pp_cpts.market.dso.climb import Market
 from pp_cpts.market.dso.step import Point
 from pp_cpts.market.dso.tariffs import TariffSpace
+from pp_cpts.market.operators.newton import settle
 from pp_cpts.market.operators.tangent import Tangent, conditions
 
 _SURVEYED_LEVELS = 5
@@ -24,12 +25,14 @@ _MOST_LEVELS, _MOST_BUDGET = 41, 2000  # of the dynamic programme; its budget co
 def surveyed_start(market: Market, near: Point, marginal_per_mw: Floats) -> Floats:
     """From what each station and period earns when all tariffs stand at one level, for some levels."""
     space, hours = market.dso.space, market.dso.period_h
-    if market.dso.seeks_welfare:  # welfare has no share by station, and is best where tariffs are low
-        return space.allowed(np.zeros(space.shape))
+    if market.dso.seeks_welfare:  # it has no share by station, and is best where prices come near to the grid's cost
+        markup = market.game.markup_per_mwh
+        return space.allowed(np.zeros(space.shape) if markup is None else space.level(marginal_per_mw / hours - markup))
     shares, earnings, rough = np.linspace(0, 1, _SURVEYED_LEVELS), [], market.roughly()
     for tariff in _tariffs_at(space, shares):
-        response = rough.reaction(tariff, near.response).response
-        earnings.append((hours * tariff - marginal_per_mw) * response.load_mw)
+        tangent, start = rough.tangent_near(tariff, near.response)
+        response = settle(rough.game, tariff, tangent, rough.precision, start).response
+        earnings.append((hours * tariff - marginal_per_mw) * rough.game.schedule(tariff, response).draw_mw)
     return _knapsack(space, PchipInterpolator(shares, earnings)(_shares(space)))
 
 
@@ -39,11 +42,13 @@ def hop(market: Market, top: Point, marginal_per_mw: Floats) -> Floats | None:
     None if that leads to no other hill.
     """
     game, dso, response = market.game, market.dso, top.response
+    if game.sites or game.is_regulated or dso.space.max_paid_mean is not None:  # they are no such knapsack
+        return None
     tangent, hours = Tangent(game, top.tariff, response), dso.period_h
     direct = hours * top.load_mw * (not dso.seeks_welfare)
     by_price = dso.worth_gradient(response) if dso.seeks_welfare else hours * response.price_gradient(top.tariff)
     by_price = by_price - response.price_gradient(marginal_per_mw)
-    rates, moves = conditions(game, top.tariff, response), _tariffs_at(dso.space, _shares(dso.space)) - top.tariff
+    rates, moves = conditions(game, tangent.cost, response), _tariffs_at(dso.space, _shares(dso.space)) - top.tariff
     passed_on, gains = tangent.slopes(response.price).price, np.empty(moves.shape)
     for number, window in enumerate(game.windows):
         price, low, high, pull = (values[window].ravel() for values in (response.price, game.low, game.high, by_price))

@@ -12,11 +12,14 @@ import scipy.sparse as sparse
 from pp_cpts._checks import Floats
 from pp_cpts.errors import SolverError
 from pp_cpts.grid.local import Linearised
+from pp_cpts.grid.network import diagonal
 from pp_cpts.grid.programme import Expression
 from pp_cpts.grid.solvers import solve
 from pp_cpts.market.demand import Response
+from pp_cpts.market.dso.meters import Meters
 from pp_cpts.market.dso.supply import Bill, Supply, Terms
 from pp_cpts.market.dso.tariffs import TariffSpace
+from pp_cpts.market.operators.sites import DRAW_MARGIN, Schedule
 from pp_cpts.market.operators.tangent import Slopes, block_product, concave_part
 
 _SHORTFALL_WEIGHT = 20.0  # on profit below the floor
@@ -29,6 +32,7 @@ class Point:
 
     tariff: Floats
     response: Response
+    schedule: Schedule
     bill: Bill
     profit: float
     merit: float  # the objective, less penalties for broken limits
@@ -55,6 +59,15 @@ class Outlook(NamedTuple):
     load_slope: list[Floats]
     gain: Quadratic
     revenue: Quadratic
+    sales_mw: Floats | float = 0.0  # the drivers' own load, and its slope where equipment sets it apart from the draw
+    sales_slope: Floats | None = None
+
+    def corrected(self, step: Step, trial: Point) -> Outlook:
+        """With the error that it made at this step known."""
+        change = (step.tariff - self.tariff).ravel()
+        expected_mw = 0 if self.sales_slope is None else (self.sales_slope @ change).reshape(self.tariff.shape)
+        load_mw = self.load_mw + trial.load_mw - step.load_mw
+        return self._replace(load_mw=load_mw, sales_mw=trial.response.load_mw - expected_mw)
 
 
 class Step(NamedTuple):
@@ -65,6 +78,7 @@ class Step(NamedTuple):
     marginal_per_mw: Floats  # the cost of load at the step's optimum, congestion included
     terms: Terms
     money_scale: float  # of the duals in `terms`
+    cap_share: Floats | float = 0.0  # by station: the part of more revenue that the cap on its paid mean takes back
 
 
 @dataclass(frozen=True)
@@ -88,26 +102,30 @@ class Dso:
             response.load_mw + response.price_gradient(response.price)
         )
 
-    def assess(self, tariff: Floats, response: Response, bill: Bill) -> Point:
-        revenue = self.period_h * float((tariff * bill.operations[0].load_mw).sum())
+    def assess(self, tariff: Floats, response: Response, schedule: Schedule, bill: Bill) -> Point:
+        revenue = self._revenue(tariff, bill.operations[0].load_mw, schedule)
         profit, floor = revenue - bill.net_cost, self.supply.objective.min_profit
-        merit = (self.worth(response) if self.seeks_welfare else revenue) - bill.loss
+        merit = (self.worth(response) - float(np.sum(schedule.wear)) if self.seeks_welfare else revenue) - bill.loss
         if floor is not None:
             merit -= _SHORTFALL_WEIGHT * max(floor + _FLOOR_MARGIN / 2 * self.money_scale - profit, 0)
-        return Point(tariff, response, bill, profit, merit)
+        return Point(tariff, response, schedule, bill, profit, merit)
 
-    def outlook(self, tariff: Floats, load_mw: Floats, response: Response, slopes: Slopes) -> Outlook:
-        hours = self.period_h
+    def _revenue(self, tariff: Floats, load_mw: Floats, schedule: Schedule) -> float:
+        return float(self.period_h * (tariff * load_mw).sum() + np.sum(schedule.demand_charge))
+
+    def outlook(self, point: Point, load_mw: Floats, slopes: Slopes) -> Outlook:
+        hours, tariff, response = self.period_h, point.tariff, point.response
         revenue = gain = Quadratic(
-            float(hours * (tariff * load_mw).sum()),
-            hours * (load_mw + block_product(slopes.load, tariff)),
+            self._revenue(tariff, load_mw, point.schedule),
+            hours * (load_mw + block_product(slopes.load, tariff)) + slopes.demand_charges,
             [hours * block for block in slopes.load],
         )
         if self.seeks_welfare:
-            by_price = self.worth_gradient(response)
-            bend = [hours / 2 * price.T @ load for price, load in zip(*slopes)]
-            gain = Quadratic(self.worth(response), block_product(slopes.price, by_price), bend)
-        return Outlook(tariff, load_mw, slopes.load, gain, revenue)
+            slope = block_product(slopes.price, self.worth_gradient(response)) - slopes.wear
+            # A battery answers the tariff itself, and not the price.
+            bend = [hours / 2 * (load if np.ndim(slopes.wear) else price.T @ load) for price, load in zip(*slopes[:2])]
+            gain = Quadratic(self.worth(response) - float(np.sum(point.schedule.wear)), slope, bend)
+        return Outlook(tariff, load_mw, slopes.load, gain, revenue, response.load_mw, slopes.sales)
 
     def step(self, outlook: Outlook, linear: list[Linearised], radius: Floats | float = 1.0) -> Step:
         """The best tariff within `radius`, a share of the span by block and group. Raises SolverError."""
@@ -115,19 +133,40 @@ class Dso:
         down = np.maximum((space.low - level) / space.span, -radius).ravel()
         up = np.minimum((space.high - level) / space.span, radius).ravel()
         change, to_tariffs = cp.Variable(level.size), space.span * space.spread_matrix
-        means = sparse.kron(space.block_share[None], sparse.eye_array(len(space.low)), format="csr")
-        spare = (space.max_mean - space.block_share @ level) / space.span
-        limits = [change >= down, change <= np.maximum(up, down), means @ change <= np.maximum(spare, 0)]
+        means, spare = self._means(outlook, level)
+        cap = means @ change <= np.maximum(spare, 0)
         reach = to_tariffs @ np.maximum(-down, up)
         terms, merit = self._programme(outlook, linear, change, to_tariffs, reach, float(np.max(radius)))
         if (floor := self.supply.objective.min_profit) is not None:
             profit = self._expression(outlook.revenue, change, to_tariffs) - terms.net_cost / self.money_scale
             merit -= _SHORTFALL_WEIGHT * cp.pos(floor / self.money_scale + _FLOOR_MARGIN - profit)
-        value = self._maximise(merit, terms.constraints + limits)
+        if outlook.sales_slope is not None and np.isfinite(self.supply.max_draw_mw).any():
+            # An operator keeps its limit if any schedule does, so the step must leave it one.
+            sales_mw = np.ravel(outlook.sales_mw) + (outlook.sales_slope @ to_tariffs) @ change
+            meters = Meters(self.supply.opfs[0].case.equipment, self.period_h, sales_mw)
+            overdraw_mwh = self.period_h * cp.sum(cp.pos(meters.overdraw_mw(DRAW_MARGIN)))
+            merit -= self.supply.penalty_per_mwh / self.money_scale * overdraw_mwh
+            terms.constraints += meters.constraints
+        value = self._maximise(merit, [*terms.constraints, change >= down, change <= np.maximum(up, down), cap])
         level = level + space.span * change.value.reshape(space.shape)
         for bound in (space.low, space.high):  # an interior-point solver stops just short of them
             level = np.where(np.abs(level - bound) < 1e-6 * space.span, bound, level)
-        return self._read(outlook, space.allowed(level), value, terms)
+        if space.max_paid_mean is None:
+            return self._read(outlook, space.allowed(level), value, terms)
+        cap_share = self.money_scale * cap.dual_value / (self.period_h * space.span * _totals(outlook.load_mw))
+        step = self._read(outlook, space.tariff(np.clip(level, space.low, space.high)), value, terms)
+        return step._replace(cap_share=cap_share)
+
+    def _means(self, outlook: Outlook, level: Floats) -> tuple[sparse.csr_array, Floats]:
+        """How the capped means follow the levels, and how far they may rise, both in shares of the span."""
+        space, n_periods = self.space, len(outlook.tariff)
+        if space.max_paid_mean is None:
+            means = sparse.kron(space.block_share[None], sparse.eye_array(len(space.low)), format="csr")
+            return means, (space.max_mean - space.block_share @ level) / space.span
+        above, total_mw = outlook.tariff - space.max_paid_mean, _totals(outlook.load_mw)
+        paid = diagonal(above.ravel()) @ sparse.block_diag(outlook.load_slope) + diagonal(outlook.load_mw.ravel())
+        means = sparse.kron(np.ones((1, n_periods)), diagonal(1 / total_mw)) @ paid @ space.spread_matrix
+        return sparse.csr_array(means), -(above * outlook.load_mw).sum(axis=0) / total_mw / space.span
 
     def clearing_step(
         self, tariff: Floats, load_mw: Floats, load_slope: list[Floats], linear: list[Linearised]
@@ -178,3 +217,8 @@ class Dso:
         return Step(
             tariff, load_mw, merit, [model.point() for model in terms.models], marginal, terms, self.money_scale
         )
+
+
+def _totals(load_mw: Floats) -> Floats:
+    """By station, and above 0."""
+    return np.maximum(load_mw.sum(axis=0), 1e-6 * load_mw.sum() + 1e-12)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -39,6 +39,7 @@ class Supply:
     opfs: list[Opf]
     weights: Floats
     objective: Objective
+    max_draw_mw: Floats | float = np.inf  # the DSO's concern only where operators cannot set prices to keep it
 
     @property
     def penalty_per_mwh(self) -> float:
@@ -50,7 +51,7 @@ class Supply:
         return any(opf.flow.controls.size for opf in self.opfs)
 
     def with_taps_for(self, load_mw: Floats) -> Supply:
-        return Supply([with_settled_taps(opf, load_mw) for opf in self.opfs], self.weights, self.objective)
+        return replace(self, opfs=[with_settled_taps(opf, load_mw) for opf in self.opfs])
 
     def best_bill(self, load_mw: Floats, near: Bill | None = None) -> Bill:
         """At the cheapest dispatch."""
@@ -84,7 +85,8 @@ class Supply:
 
     def bill_of(self, operations: list[Operation]) -> Bill:
         net_costs = np.array([operation.cost - operation.retail_revenue for operation in operations])
-        losses, violation_mwh = net_costs.copy(), 0.0
+        overdraw_mw = np.maximum(operations[0].load_mw - self.max_draw_mw, 0)
+        losses, violation_mwh = net_costs.copy(), self.opfs[0].case.period_h * float(overdraw_mw.sum())
         for number, (opf, operation) in enumerate(zip(self.opfs, operations)):
             losses[number] += opf.extras.of(operation.import_mw, opf.case.period_h * operation.loss_mw.sum())
             violation_mwh += float(excess_mwh(opf.case, operation, _MARGIN / 2).sum())

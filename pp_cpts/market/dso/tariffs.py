@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,11 +12,12 @@ import pandas as pd
 import scipy.sparse as sparse
 
 from pp_cpts import _checks as checks
-from pp_cpts._checks import Floats, Ints, Lookup, listed, shown
+from pp_cpts._checks import Bools, Floats, Ints, Lookup, listed, shown
 from pp_cpts.errors import InputError
 from pp_cpts.grid.case import GridCase
 
 GROUPINGS = ("station", "bus", "feeder", "operator", "all")
+MEANS = ("plain", "energy")
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,9 @@ class TariffRule:
         supplies), "operator", "all", or a mapping from each station's name to a group label.
     blocks
         A label for each period. Periods with the same label share a tariff.
+    mean
+        Which mean `max_mean_tariff_per_mwh` caps: the "plain" one over the periods, or with "energy" the one
+        weighted by each station's draw, which is what its operator pays per MWh.
 
     Examples
     --------
@@ -38,8 +42,10 @@ class TariffRule:
 
     groups: str | Mapping[str, Hashable] = "station"
     blocks: Sequence[Hashable] | None = None
+    mean: str = "plain"
 
     def __post_init__(self) -> None:
+        checks.choice(self.mean, "The tariff rule's mean", MEANS)
         if isinstance(self.groups, (Mapping, pd.Series)):
             object.__setattr__(
                 self, "groups", {checks.label(name): _plain(group) for name, group in self.groups.items()}
@@ -67,6 +73,7 @@ class TariffSpace:
     low: Floats  # by group
     high: Floats
     max_mean: Floats
+    max_paid_mean: Floats | None = None  # by station. If given, the plain mean's cap only shapes the search's starts.
 
     @cached_property
     def block_share(self) -> Floats:
@@ -99,13 +106,26 @@ class TariffSpace:
         return self.tariff(np.tile(np.minimum(self.high, self.max_mean), (self.shape[0], 1)))
 
     def allowed(self, level: Floats) -> Floats:
-        """The tariff nearest to a level: each group's is lowered evenly until its mean fits."""
-        fits = self.block_share @ np.clip(level, self.low, self.high) <= self.max_mean
-        least, most = np.zeros(len(self.low)), np.where(fits, 0, level.max(axis=0) - self.low)
-        for _ in range(0 if fits.all() else 50):
+        """The tariff nearest to a level: each group's is lowered evenly until its plain mean fits."""
+        return self._lowered(level, lambda trial: self.block_share @ trial <= self.max_mean)
+
+    def capped(self, tariff: Floats, draw_mw: Floats) -> Floats:
+        """The same for the mean that operators pay on this draw, where that is capped."""
+        if (cap := self.max_paid_mean) is None:
+            return tariff
+
+        def fits(level: Floats) -> Bools:
+            return np.bincount(self.group, ((self.tariff(level) - cap) * draw_mw).sum(axis=0) > 0) == 0
+
+        return self._lowered(self.level(tariff), fits)
+
+    def _lowered(self, level: Floats, fits: Callable[[Floats], Bools]) -> Floats:
+        is_low = fits(np.clip(level, self.low, self.high))
+        least, most = np.zeros(len(self.low)), np.where(is_low, 0, level.max(axis=0) - self.low)
+        for _ in range(0 if is_low.all() else 50):
             middle = (least + most) / 2
-            fits = self.block_share @ np.clip(level - middle, self.low, self.high) <= self.max_mean
-            least, most = np.where(fits, least, middle), np.where(fits, middle, most)
+            is_low = fits(np.clip(level - middle, self.low, self.high))
+            least, most = np.where(is_low, least, middle), np.where(is_low, middle, most)
         return self.tariff(np.clip(level - most, self.low, self.high))
 
 
@@ -126,7 +146,8 @@ def build_space(case: GridCase, rule: TariffRule) -> TariffSpace:
             f"The stations {listed(table.index[group == crossed])} share a tariff, but no tariff is within the "
             "bounds of all of them. Widen their bounds, or group them otherwise."
         )
-    return TariffSpace(pd.factorize(pd.Series(blocks), use_na_sentinel=False)[0], group, low, high, max_mean)
+    paid = case.stations["max_mean_tariff_per_mwh"] if rule.mean == "energy" else None
+    return TariffSpace(pd.factorize(pd.Series(blocks), use_na_sentinel=False)[0], group, low, high, max_mean, paid)
 
 
 def _group_labels(case: GridCase, groups: str | Mapping[str, Hashable]) -> pd.Series:

@@ -54,7 +54,9 @@ def _iterate(market: Market, record: Record, rule: str, generator: np.random.Gen
         elif rule == "dlmp" and points:
             tariff, step = next_dlmp(market, last)
             controls = step.points
-        for own in game.owned:
+        if game.is_regulated:
+            response = game.respond(game.first_guess(tariff), near=response)
+        for own in game.owned * (not game.is_regulated):
             response = operator_step(game, tariff, own, response)
         points.append(last := market.dispatched(tariff, response, last.bill, controls))
         changes = record.log("trial" if is_trial else "aem", last)
@@ -145,7 +147,7 @@ def _dso_step(market: Market, points: list[Point], fit: _DemandFit) -> tuple[Flo
     ).transpose(1, 2, 0, 3)
     load_slopes, fitted_mw = zip(*map(fit, tariffs, loads))
     price_slopes = [fit(*period, falling=False)[0] for period in zip(tariffs, prices) if dso.seeks_welfare]
-    outlook = dso.outlook(last.tariff, np.array(fitted_mw), last.response, Slopes(price_slopes, list(load_slopes)))
+    outlook = dso.outlook(last, np.array(fitted_mw), Slopes(price_slopes, list(load_slopes)))
     held_back = outlook.gain._replace(bend=[block - PROXIMITY * np.eye(len(block)) for block in outlook.gain.bend])
     step = dso.step(outlook._replace(gain=held_back), dso.supply.linearised(last.bill))
     return step.tariff, step.points

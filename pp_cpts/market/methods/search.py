@@ -31,6 +31,7 @@ from pp_cpts.market.operators.regret import Regret, measure_regret
 _SEARCH_TIME_SHARE = 0.6  # of a time limit; the rest is for settling and checking the answer
 _NEGLIGIBLE_REGRET = 0.1  # of the tolerated one
 _WARM_RADIUS = 0.1  # of the tariff span
+_WEAR_PER_SMOOTHING = 15.0  # a battery then needs a spread of 5% of the price span to reach full power, later 0.6%
 
 Improve = Callable[[Market, Point, int], Point]  # a better point of a market, within so many steps
 
@@ -46,6 +47,7 @@ class Search:
     executor: Executor | None
     flat: Point | None = None  # of the true market
     marginal_per_mw: Floats | None = None  # of the best climb so far
+    cap_share: Floats | float = 0.0
 
     def __post_init__(self) -> None:
         self.truth = replace(self.truth, borrows_tangents=not self.effort.true_steps)
@@ -75,7 +77,11 @@ class Search:
 
     def _stand_in(self, smoothing: float) -> Market:
         game = self.truth.game.smoothed(self.start.response, smoothing, SEARCHED_PAIRS)
-        return replace(self.truth, game=game, borrows_tangents=False)
+        market = replace(self.truth, game=game, borrows_tangents=False)
+        if game.sites is None:
+            return market
+        sites = game.sites.smoothed(_WEAR_PER_SMOOTHING * smoothing**2 * game.price_span)
+        return replace(market, game=replace(game, sites=sites), precision=smoothing**2 / 10)  # finer would be wasted
 
     def _first_answer(self, market: Market, stage: str) -> Point:
         point = market.answer(self.start.tariff, self.start)[0]
@@ -111,13 +117,16 @@ class Search:
             self.record.solver_failed(found.failure)
             if found.points and found.top.merit > self.record.answer.point.merit + market.least_gain:
                 self.record.keep("climb", found.points)
-                self.marginal_per_mw = found.marginal_per_mw
+                self.marginal_per_mw, self.cap_share = found.marginal_per_mw, found.cap_share
             elif self.marginal_per_mw is None:
                 self.marginal_per_mw = found.marginal_per_mw
         market.game.budget.check()
 
     def _climb(self, market: Market, point: Point, most_steps: int) -> Point:
-        top = self._climb_on(market, point, most_steps)
+        sites, span = market.game.sites, market.dso.space.span
+        top = self._climb_on(
+            market, point, most_steps, min(2 * sites.wear_per_mwh / span, _WARM_RADIUS) if sites else _WARM_RADIUS
+        )
         # A stand-in for kinked drivers may rank the hills wrongly, so where the truth is cheap it is asked too.
         hops = self.effort.hops * (market is self.truth and market.game.demand.has_kinks and most_steps > 0)
         if hops and self.flat is not None:
@@ -136,7 +145,7 @@ class Search:
         return top
 
     def _climb_on(self, market: Market, point: Point, most_steps: int, radius: float = _WARM_RADIUS) -> Point:
-        found = Climb([point], self.marginal_per_mw)
+        found = Climb([point], self.marginal_per_mw, cap_share=self.cap_share)
         climb(market, found, most_steps, radius)
         self.record.solver_failed(found.failure)
         self.marginal_per_mw = found.marginal_per_mw
@@ -153,14 +162,14 @@ class Search:
         for _ in range(self.effort.repairs * (improve is not _stay)):
             if outcome.violation_mwh <= max(2 * point.bill.violation_mwh, 1e-6):
                 break
-            corrected = replace(stand_in, offset_mw=outcome.heaviest_mw - point.response.load_mw)
+            corrected = replace(stand_in, offset_mw=outcome.heaviest_mw - point.schedule.draw_mw)
             point = improve(corrected, corrected.answer(point.tariff, point)[0], self.effort.steps)
             self.record.answer = outcome = max(outcome, self._checked(self._on_truth(point, improve)), key=_sure_merit)
         return outcome
 
     def _sharpened(self, point: Point, improve: Improve) -> tuple[Market, Point]:
         stand_in = self._stand_in(SHARP)
-        if self.truth.borrows_tangents:
+        if self.truth.borrows_tangents or stand_in.game.sites is not None:
             point = improve(stand_in, stand_in.answer(point.tariff, point)[0], self.effort.steps)
         return stand_in, point
 

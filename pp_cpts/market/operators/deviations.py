@@ -69,7 +69,8 @@ class Deviations:
         game, own, width = self._game, self._own, reach * (self.high - self.low)
 
         def evaluate(price: Floats) -> tuple[float, Floats]:
-            return float(self.earn(price).sum()), game.profit_gradient(own, self._tariff, self._last)[own]
+            profit, cost = float(self.earn(price).sum()), game.schedule(self._tariff, self._last).marginal_per_mwh
+            return profit, game.profit_gradient(own, cost, self._last)[own]
 
         masks = (own[window].ravel() for window in game.windows)
         curvature = [-game.period_h * block[np.ix_(mask, mask)] for block, mask in zip(tangent.jacobian, masks)]

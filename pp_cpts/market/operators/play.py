@@ -33,6 +33,8 @@ def play(
     seed: int,
 ) -> Play:
     """If a search has found a regret at the start, its largest gain is the first move."""
+    if game.is_regulated:
+        return Play([response], False)
     responder, n_players = Responder(game, tariff, response, seed), len(game.players)
     moves: list[Response] = []
     shares: list[float] = []

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pp_cpts._checks import Floats
+from pp_cpts._checks import Bools, Floats
 from pp_cpts.market.demand import Response
 from pp_cpts.market.effort import SCOUTED_PAIRS, Looks
 from pp_cpts.market.operators.deviations import Deviations
 from pp_cpts.market.operators.game import SHARP, Game
+from pp_cpts.market.operators.newton import settle
 from pp_cpts.market.operators.tangent import Tangent
 from pp_cpts.traffic.kernel import in_parallel
 
@@ -50,12 +51,17 @@ class Responder:
         """It works on its own copy of the traffic, so that several players can search at once."""
         game, own, tangent = self._game.fork(), self._game.owned[player], self._tangent
         generator, search = self._generators[player], Deviations(game, self._tariff, own, response)
+        is_equipped = game.sites is not None and game.sites.is_present[own[0]].any()
+        cost = self._follow(game, search, own, response.price) if is_equipped else self._tariff
         if looks.scouting:
-            modelled = self._stand_in.respond(response.price, _SCOUTING_GAP, tangent.response)
-            scout = Deviations(self._stand_in, self._tariff, own, modelled, _SCOUTING_GAP)
+            # A site's cost is convex in its load, so at a constant marginal cost no hill looks lower than it is.
+            modelled = self._stand_in.respond(search.best.price, _SCOUTING_GAP, tangent.response)
+            scout = Deviations(replace(self._stand_in, sites=None), cost, own, modelled, _SCOUTING_GAP)
             scout.allowed(looks.scouting).look_around(tangent, generator)
             if np.abs(scout.best_price - search.best_price).max() > _SAME_HILL * game.price_span:
                 search.earn(scout.best_price)
+                if is_equipped:
+                    self._follow(game, search, own, scout.best.price)
         search.allowed(looks.wide).look_around(tangent, generator)
         search.allowed(looks.climbing).climb(search.best_price, tangent, 1e-8, 1 + looks.climbing)
         for number in range(looks.most_creeps):
@@ -75,8 +81,24 @@ class Responder:
             return exact
         return search
 
+    def _follow(self, game: Game, search: Deviations, own: Bools, price: Floats) -> Floats:
+        """Newton's method follows the ridges of limits and peaks, on which climbing is slow. Returns the cost."""
+        tariff, stand_in, truth = self._tariff, self._stand_in.alone(own, price), game.alone(own, price)
+        start = stand_in.respond(price, near=self._tangent.response)
+        guess, _, cost = settle(stand_in, tariff, Tangent(stand_in, tariff, start), 1e-3)
+        before = game.demand.n_solves
+        start = truth.respond(
+            price if np.abs(guess.price - price).max() < _SAME_HILL * game.price_span else guess.price, near=search.best
+        )
+        found, _, cost = settle(truth, tariff, Tangent(truth, tariff, guess, cost), 1e-6, start)
+        search.n_solves += game.demand.n_solves - before
+        search.earn(found.price[:, own[0]])
+        return cost
+
 
 def measure_regret(game: Game, tariff: Floats, response: Response, looks: Looks, seed: int) -> Regret:
+    if game.is_regulated:
+        return Regret(game.profits(tariff, response), np.zeros(len(game.players)), [response] * len(game.players))
     responder = Responder(game, tariff, response, seed)
     searches = in_parallel(lambda player: responder.best(player, response, looks), range(len(game.players)))
     game.demand.n_solves += sum(search.n_solves for search in searches)

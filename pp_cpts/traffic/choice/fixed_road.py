@@ -27,14 +27,22 @@ _SAMPLED_STEPS = 10  # if the sample's slopes have not led to the answer by then
 class FixedRoad:
     """It answers prices as the full models do, and stands in for them in the market's search."""
 
-    def __init__(self, inputs: TrafficInputs, pairs: Pairs, legs_min: Floats, least_dispersion: float) -> None:
+    def __init__(
+        self,
+        inputs: TrafficInputs,
+        pairs: Pairs,
+        legs_min: Floats,
+        least_dispersion: float,
+        *,
+        pays_for_delay: bool = False,
+    ) -> None:
         """`legs_min` is class x leg. `least_dispersion` is in money, and smooths drivers who have a smaller one."""
         demand, classes = inputs.demand, inputs.demand.classes
         self.classes, self.period_h, self.curve = classes, demand.period_h, DemandCurve(inputs)
         self.queues = queue_curves(inputs.stations, demand.n_periods)
         self.pairs, self.sample = pairs, pairs.sample(_MOST_PAIRS)
         self.empty_road_min: Floats | None = None  # class x period; see `Choices.surplus`
-        self.least_dispersion, self.n_solves = least_dispersion, 0
+        self.least_dispersion, self.pays_for_delay, self.n_solves = least_dispersion, pays_for_delay, 0
         self._last: Floats | None = None
         self.nests = []
         for number, min_per_money in enumerate(classes.min_per_money):
@@ -80,7 +88,7 @@ class Choices(AtQueues):
     """What drivers choose at given prices and queues."""
 
     def __init__(self, model: FixedRoad, price: Floats, assumed_vph: Floats) -> None:
-        super().__init__(model.queues, assumed_vph, model.pairs.vph.sum())
+        super().__init__(model.queues, assumed_vph, model.pairs.vph.sum(), model.pays_for_delay)
         self.model, self.price, self.sample = model, price, model.sample
         self.scale = model.curve.scale(price)
         visit_min = self.station_min + model.classes.min_per_price[:, None, None] * price - model.attraction_min
@@ -157,6 +165,10 @@ class Choices(AtQueues):
                     cross = _by_price(by_scale, slope, window, cost_change)
                     rows[own] += cross[own] + cross.T[own]
         return [(elasticity, rows) for (elasticity, *_), rows in zip(changes, curvature)]
+
+    def elasticities(self, windows: Sequence[slice]) -> list[Floats]:
+        """The first matrices of `derivatives` alone."""
+        return [self._changes(window, self.model.curve.slope(self.scale))[0] for window in windows]
 
     def _changes(self, window: slice, scale_slope: Floats) -> tuple[Floats, Floats, list[Floats]]:
         """By the window's prices: d load, d flow, and d cost of a visit for each class."""

@@ -202,10 +202,11 @@ def test_files_of_every_format_still_open(tmp_path, version):
     np.testing.assert_allclose(
         pp_cpts.run_traffic_assignment(road, net, result.price).load_mw, result.load_mw, atol=1e-6
     )
-    assert pp_cpts.run_soc_opf(net, result.load_mw, start=road.graph["demand"]["start"]).cost == pytest.approx(
-        result.grid.cost
-    )
+    clock = {"start": road.graph["demand"]["start"], "period_h": result.grid.period_h}
+    assert pp_cpts.run_soc_opf(net, result.draw_mw, **clock).cost == pytest.approx(result.grid.cost)
     assert result.status == "converged"
+    paid = (result.tariff * result.draw_mw).to_numpy().sum() / result.draw_mw.to_numpy().sum()
+    assert result.figures["energy_weighted_tariff"] == pytest.approx(paid)
     pp_cpts.save_result(tmp_path / "again", result, net, road)
     pp_cpts.write_report(tmp_path / "report.html", net, road, result, compare=False)
     assert "Who gains" in (tmp_path / "report.html").read_text("utf-8")
@@ -243,3 +244,22 @@ def test_chargers_stand_in_for_the_capacity_in_a_table(tmp_path, town):
     edit(tmp_path / "stations.csv", ",6", ",2.5")
     with pytest.raises(pp_cpts.InputError, match="n_chargers"):
         load_study(tmp_path)
+
+
+def test_stations_of_earlier_formats_get_defaults_and_keep_their_own_columns(tmp_path):
+    shutil.copytree(STORED / "input", tmp_path / "study")
+    table = pd.read_csv(tmp_path / "study/stations.csv", dtype=str)
+    table.assign(pv_mw="planned").to_csv(tmp_path / "study/stations.csv", index=False)
+    with (tmp_path / "study/study.toml").open("a") as settings:
+        settings.write('\n[files.extra_columns]\nstations = ["pv_mw"]\n')
+    with pytest.warns(pp_cpts.CptsWarning, match="'pv_mw' date from before"):
+        net = load_study(tmp_path / "study")[0]
+    assert set(net.evcs["own_pv_mw"]) == {"planned"}
+    assert net.evcs[["pv_mw", "battery_mw", "max_draw_mw"]].drop_duplicates().to_numpy().tolist() == [[0, 0, np.inf]]
+
+    net.evcs = net.evcs.iloc[:, : net.evcs.columns.get_loc("markup_per_mwh")].assign(battery_mw=2.0)
+    net.cpts_format_version = 3
+    with pytest.warns(pp_cpts.CptsWarning, match="date from before"):
+        pp_cpts.update_evcs(net, net.evcs["name"].iloc[0], max_draw_mw=1)
+    assert set(net.evcs["own_battery_mw"]) == {2}
+    assert net.evcs["max_draw_mw"].tolist()[:2] == [1, np.inf]

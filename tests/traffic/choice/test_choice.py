@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import pp_cpts
 from pp_cpts import ChargingChoice, EvClass, run_traffic_assignment
-from pp_cpts.elements.evcs import read_stations
+from pp_cpts.elements.stations import read_stations
 from pp_cpts.market.options import read_traffic
 from pp_cpts.traffic.drivers import drivers_of
 from tests import systems
