@@ -6,7 +6,9 @@ BIN := .venv/bin
 demo: .venv/demo-ready
 	$(BIN)/pp-cpts run nguyen_dupuis_case18 --out out/demo
 
+# The kernels are compiled once first, so that the test processes do not each do it.
 test: .venv/dev-ready
+	$(BIN)/pp-cpts run nguyen_dupuis_case18 --tariff 120 --effort 0 >/dev/null
 	$(BIN)/python -m pytest -n auto --maxprocesses 4
 
 lint: .venv/dev-ready

@@ -50,7 +50,6 @@ def city_game(sizes: dict[str, int]) -> dict[str, Any]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tntp", type=Path, help="the folder with Chicago Sketch")
-    parser.add_argument("--grow-game", action="store_true", help="also grow the whole game, which takes long")
     arguments = parser.parse_args()
     if arguments.tntp:
         show("6 periods, 2% EVs, 40 stations", {"Chicago Sketch": in_new_process(chicago, arguments.tntp)})
@@ -60,6 +59,3 @@ if __name__ == "__main__":
     sizes = {"base": base} | {f"10 x {name[2:]}": base | {name: 10 * size} for name, size in base.items()}
     rows = {name: in_new_process(city_traffic, size) for name, size in sizes.items()}
     show("Growth of traffic", rows | {"logit choice": in_new_process(city_traffic, base, 0.5)})
-    if arguments.grow_game:
-        for name, size in sizes.items():
-            show("Growth of the game", {name: in_new_process(city_game, size)})

@@ -289,7 +289,7 @@ def run(
         if out is not None:
             check_result_folder(out)
     if not is_compiled():
-        click.echo("Compiling the traffic solver. This takes about a minute, and only once.", err=True)
+        click.echo("Compiling the traffic solver. This takes under half a minute, and only once.", err=True)
     with contextlib.ExitStack() as stack:
         executor = stack.enter_context(_cluster(scheduler))
         if executor is None and (workers or 1) > 1:

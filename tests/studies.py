@@ -15,13 +15,18 @@ DAY = np.array(
     ]
 )
 # The net, the charging power at the peak in MW, and the households' scaling.
-GRIDS = {"SiouxFalls": ("case33bw", 0.6, 0.7), "Anaheim": ("mv_oberrhein", 6, 0.55)}
+GRIDS = {
+    "SiouxFalls": ("case33bw", 0.6, 0.7),
+    "Anaheim": ("mv_oberrhein", 6, 0.55),
+    "ChicagoSketch": ("mv_oberrhein", 10, 0.55),
+}
 # The arguments of `weekday` after the folder.
 NAMED = {
     "sioux_evening": ("SiouxFalls", 6, 3, 6, 1),
     "sioux_day": ("SiouxFalls", 6, 3, 24, 2),
     "anaheim_day": ("Anaheim", 12, 3, 24, 5),
 }
+LARGE = {"chicago_day": ("ChicagoSketch", 40, 4, 24, 6)}
 
 
 def weekday(tntp_folder, city, n_stations, n_operators, n_periods, seed, **demand):

@@ -12,6 +12,7 @@ import scipy.sparse as sparse
 
 from pp_cpts import _checks as checks
 from pp_cpts._checks import Bools, Floats, Ints, listed
+from pp_cpts._memory import refuse_beyond_memory
 from pp_cpts.elements.equipment import Equipment
 from pp_cpts.elements.net import Net
 from pp_cpts.elements.profiles import BASE, Profiles
@@ -26,6 +27,7 @@ from pp_cpts.grid.slips import warn_of_slips
 from pp_cpts.grid.support import check_elements, tap_controllers
 
 MAX_BUS_PERIODS = 1_000_000  # buses x periods x scenarios
+_BYTES_PER_BUS_PERIOD = 10_000  # measured; most of it is the conic solver's
 VOLTAGE_WEIGHT = 10.0  # 0.1 pu outside the band counts as much as an overload by the whole base power
 UNSERVED_WEIGHT = 100.0
 Taps = dict[str, pd.DataFrame]  # period x index, for "trafo" and "trafo3w"
@@ -192,6 +194,8 @@ def read_cases(
             f"The grid has {size:,} buses x periods x scenarios, and the limit is {MAX_BUS_PERIODS:,}. "
             "Use fewer periods or scenarios, take one day of a long series with start, or study the feeders apart."
         )
+    what = f"The grid of {len(net.bus):,} buses over {n_periods} periods"
+    refuse_beyond_memory(_BYTES_PER_BUS_PERIOD * size, what)
     faults = Faults()
     for name in scenarios:
         if name != BASE and name not in profiles.scenarios:

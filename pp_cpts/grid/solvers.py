@@ -14,6 +14,7 @@ from pp_cpts.errors import InputError, SolverError
 
 _LOCK = threading.Lock()  # neither cvxpy's compiler nor the warning filters are safe across threads
 
+_DENSE = 50  # entries per variable, from which a supernodal factorisation pays
 # Tried in turn, where the last attempt was inconclusive.
 _SETTINGS: dict[str, list[dict[str, Any]]] = {
     "CLARABEL": [
@@ -58,9 +59,7 @@ def solve(problem: Any, solver: str) -> bool:
     causes, inaccurate = [], None
     for name, settings in attempts:
         try:
-            with _LOCK, warnings.catch_warnings():
-                warnings.simplefilter("ignore", UserWarning)  # the status says the same
-                problem.solve(solver=name, warm_start=False, **settings)
+            _solve_once(problem, name, settings)
         except Exception as error:  # MOSEK's errors share no root with cvxpy's
             if not isinstance(error, cp.SolverError) and not type(error).__module__.startswith("mosek"):
                 raise
@@ -83,3 +82,17 @@ def solve(problem: Any, solver: str) -> bool:
         f"{solver} found no answer ({causes[-1]}). Look for extreme values in the net, such as near-zero "
         "impedances or huge costs, or try the other solver."
     )
+
+
+def _solve_once(problem: Any, solver: str, settings: dict[str, Any]) -> None:
+    """As `problem.solve`, but other threads may go on while the solver works."""
+    with _LOCK, warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        data, chain, inverse_data = problem.get_problem_data(solver, solver_opts=dict(settings))
+    entries = sum(data[name].nnz for name in ("A", "P") if name in data) if solver == "CLARABEL" else 0
+    if "equilibrate_enable" not in settings and entries > _DENSE * len(data["c"]):
+        settings = settings | {"direct_solve_method": "faer", "max_threads": 1}
+    solution = chain.solve_via_data(problem, data, solver_opts=dict(settings))
+    with _LOCK, warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # the status says the same
+        problem.unpack_results(solution, chain, inverse_data)

@@ -41,6 +41,7 @@ class Response(Sales, Protocol):
 
 class DemandModel(Protocol):
     n_solves: int
+    is_large: bool  # whether a gradient takes long enough to be worth a thread
 
     def respond(self, price: Floats, gap: float, near: Any = None, budget: Budget | None = None) -> Response:
         """`near` is an earlier response to start from."""

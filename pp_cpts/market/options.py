@@ -118,7 +118,7 @@ def read_traffic(net: Net, road: Road) -> TrafficInputs:
                 "stations."
             )
     with faults.gather():
-        traffic = read_traffic_inputs(road, stations, times=profile_times(net))
+        traffic = read_traffic_inputs(road, stations, times=profile_times(net), in_game=True)
         if stations is not None and not traffic.demand.has_ev_trips:
             faults.add("There is no EV demand, so there is nothing to price. Give some trips an ev_vph above 0.")
     faults.raise_any()

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sparse
 
 from pp_cpts._checks import Floats
 from pp_cpts.grid.model import BranchFlow
@@ -94,13 +93,13 @@ def welfare_bound(game: Game, dso: Dso, traffic: ChoiceEquilibrium, dispatches: 
 
 
 def _cleared(game: Game, supply: Supply, guess: _Guess) -> Clearing | None:
-    """On the relaxed grid."""
+    """On the relaxed grid. So near the answer, each load's own slope is enough, which keeps the problem sparse."""
     (cost, _, load_mw, blocks, _), case, hours = guess, supply.opfs[0].case, game.period_h
-    slope = sparse.csc_array(sparse.block_diag(blocks)) * case.price_scale
+    slope = np.concatenate([block.diagonal() for block in blocks]) * case.price_scale
     change, load = cp.Variable(cost.size), cp.Variable(cost.size, nonneg=True)
-    demand = load == (load_mw.ravel() + slope @ change) / case.base_mva
-    bend = -(slope + slope.T) * (hours * case.price_scale / 4 / case.money_scale)
-    utility = hours * (cost.ravel() @ slope) @ change / case.money_scale - cp.quad_form(change, bend, assume_PSD=True)
+    demand = load == (load_mw.ravel() + cp.multiply(slope, change)) / case.base_mva
+    bend = cp.sum_squares(cp.multiply(np.sqrt(-slope / 2 / case.base_mva), change))
+    utility = hours * (cost.ravel() * slope) @ change / case.money_scale - bend
     draw_mw, grid_cost, constraints = case.base_mva * load, 0.0, list[Any]()
     if game.sites is not None:  # a demand charge only moves money
         meters = Meters(case.equipment, hours, draw_mw)

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from pp_cpts._budget import Budget, OutOfTime
+from pp_cpts._memory import explaining_memory_errors
 from pp_cpts.clock.labels import with_times
 from pp_cpts.elements.net import Net, stamp
 from pp_cpts.errors import InputError, collecting_warnings
@@ -33,6 +34,7 @@ from pp_cpts.market.options import Inputs, Options, game_of, read_inputs
 from pp_cpts.market.outcome import build_result
 from pp_cpts.market.result import PricingResult
 from pp_cpts.road.links import Road
+from pp_cpts.traffic.precompile import helping_to_compile
 
 _PRECISION, _REGULATED_PRECISION = 1e-5, 1e-8  # see `Market`; regulated prices carry no rounding of their own
 _FIRST_GAP = 1e-9
@@ -120,6 +122,7 @@ def check_executor(executor: object) -> None:
         raise InputError("executor must be a concurrent.futures.Executor; for Dask, give client.get_executor().")
 
 
+@explaining_memory_errors()
 def solve_pricing(
     net: Net,
     road: Road,
@@ -138,6 +141,7 @@ def solve_pricing(
         with (
             tqdm(desc=options.method, unit=" steps", disable=hidden, leave=False) as bar,
             threadpool_limits(1),
+            helping_to_compile(inputs.traffic.demand.can_decline),
             budget.catching_interrupt() if interruptible else contextlib.nullcontext(),
         ):
             result = _solve(inputs, options, budget, bar, executor)

@@ -8,6 +8,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 import pandapower.networks
+import pandas as pd
 
 from pp_cpts._places import distance_m
 from pp_cpts.elements.evcs import create_evcs
@@ -67,9 +68,10 @@ def oberrhein_day() -> tuple[Net, Road]:
     net = oberrhein_net("oberrhein_day")
     pandapower.change_std_type(net, _THIN_LINE, "NA2XS2Y 1x95 RM/25 12/20 kV")
     net.load["price_per_mwh"] = _RETAIL_PER_MWH
-    set_profile(net, "ext_grid", "price_per_mwh", _WHOLESALE_PER_MWH)
-    set_profile(net, "load", "scaling", _HOUSEHOLD_SCALING)
-    set_profile(net, "sgen", "scaling", _SOLAR_SCALING)
+    hours = pd.date_range("2024-06-12", periods=24, freq="h", tz="Europe/Berlin")
+    set_profile(net, "ext_grid", "price_per_mwh", pd.Series(_WHOLESALE_PER_MWH, hours))
+    set_profile(net, "load", "scaling", pd.Series(_HOUSEHOLD_SCALING, hours))
+    set_profile(net, "sgen", "scaling", pd.Series(_SOLAR_SCALING, hours))
 
     buses = bus_coordinates(net)
     road = _road(buses.loc[[bus for _, bus, *_ in _STATIONS] + sorted(set(net.load["bus"]))].to_numpy())
@@ -77,7 +79,7 @@ def oberrhein_day() -> tuple[Net, Road]:
     set_demand(
         road,
         make_trips(road, _PEAK_VPH, ev_share=_EV_VPH / _PEAK_VPH, zones=homes),
-        start="2024-06-12 00:00 Europe/Berlin",
+        start=hours[0],
         profile=WEEKDAY_TRAFFIC,
         ev_profile=FAST_CHARGING,
         energy_kwh=SESSION_KWH,

@@ -14,7 +14,7 @@ import numpy as np
 from pp_cpts._checks import Floats
 from pp_cpts.elements.stations import Stations
 from pp_cpts.road.links import Links
-from pp_cpts.traffic.kernel import inlined, kernel
+from pp_cpts.traffic.kernel import inlined, inner, kernel
 
 CONSTANT, BPR, QUEUE, LOGARITHM = range(4)
 TANGENT_FROM = 0.95  # share of a station's capacity above which its time continues along the tangent
@@ -62,7 +62,7 @@ def _saturation(curve: Any, flow: float) -> float:
     return max((max(flow, 0.0) + curve.base_vph) * curve.per_capacity, _LEAST_SATURATION)
 
 
-@kernel
+@inner
 def cost_and_slope(curve: Any, flow: float) -> tuple[float, float]:
     if curve.kind == CONSTANT:
         return curve.free_min, 0.0

@@ -12,7 +12,8 @@ from pp_cpts.clock.series import Times
 from pp_cpts.elements.stations import Stations, read_stations
 from pp_cpts.errors import Faults, InputError, warn
 from pp_cpts.road.demand import ALL_PERIODS, Demand, read_demand
-from pp_cpts.road.links import Links, Road, read_lengths_m, read_links
+from pp_cpts.road.links import MAX_LINK_PERIODS, Links, Road, read_lengths_m, read_links
+from pp_cpts.traffic.memory import check_memory
 from pp_cpts.traffic.paths import Graph, distances
 
 MAX_TRIPS = 15_000_000  # origin-destination pairs x periods x vehicle classes
@@ -58,6 +59,7 @@ def read_traffic_inputs(
     stations: Stations | None,
     checked: TrafficInputs | None = None,
     times: Mapping[str, Times] | None = None,
+    in_game: bool = False,
 ) -> TrafficInputs:
     """Validate the road, its demand and the stations' places on it.
 
@@ -69,13 +71,15 @@ def read_traffic_inputs(
     faults = Faults()
     with faults.gather():
         demand = read_demand(road, times)
+        if road.number_of_edges() * demand.n_periods <= MAX_LINK_PERIODS:  # beyond it, more memory would not help
+            refuse_above(demand.n_periods * len(stations), MAX_PRICES, "prices (stations x periods)")
+            check_memory(road, demand, len(stations), in_game)
     with faults.gather():
         links = read_links(road, None if faults.messages else demand.clock)
         station_node = _station_nodes(links, stations)
     faults.raise_any()
     if all_gasoline:
         demand = replace(demand, gv_vph=demand.gv_vph + demand.ev_vph, ev_vph=0 * demand.ev_vph)
-    refuse_above(demand.n_periods * len(stations), MAX_PRICES, "prices (stations x periods)")
     lengths_m = read_lengths_m(road) if np.isfinite(demand.classes.range_km).any() else None
     first_link = np.searchsorted(links.tail, np.arange(len(links.nodes) + 1))
     first, tail, head = (part.astype(np.uint32) for part in (first_link, links.tail, links.head))

@@ -6,6 +6,7 @@ import functools
 import getpass
 import hashlib
 import os
+import re
 import tempfile
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -16,19 +17,26 @@ import numba
 import numpy as np
 import platformdirs
 
+_WORK_PER_PART = 1_000_000  # about 2 ms; with less, handing it to a thread costs more than it saves
+
 Part = TypeVar("Part")
 Outcome = TypeVar("Outcome")
 
 inlined: Callable[[Callable[..., Any]], Any] = numba.njit(inline="always", error_model="numpy")
 
+# For kernels that only other kernels call. Unpacking Python's objects would be most of what they take to compile.
+inner: Callable[[Callable[..., Any]], Any] = numba.njit(
+    error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True
+)
 
-def kernel(function: Callable[..., Any]) -> Any:
+
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, and keep the machine code for later runs.
 
     Kernels release the GIL and run on Python threads. Numba's own threading layers are either unsafe
     to fork or unsafe to enter from two threads, and users do both.
     """
-    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
     if (folder := cache_folder()) is not None and not numba.config.DISABLE_JIT:
         # Numba reads this setting only here, so the user's own kernels keep their place.
         usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
@@ -37,6 +45,11 @@ def kernel(function: Callable[..., Any]) -> Any:
         finally:
             numba.config.CACHE_DIR = usual
     return compiled
+
+
+def vector_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel that may reorder its sums, so that they run in vector registers."""
+    return kernel(function, fastmath={"reassoc", "contract"})
 
 
 @functools.cache
@@ -48,7 +61,7 @@ def cache_folder() -> Path | None:
     """
     here = Path(__file__).parent
     sources = (path.read_bytes() for path in sorted(here.rglob("*.py")))
-    digest = hashlib.sha256(b"".join(text for text in sources if b"@kernel" in text or b"@inlined" in text))
+    digest = hashlib.sha256(b"".join(text for text in sources if re.search(rb"@(\w*kernel|inlined|inner)", text)))
     for place in (
         lambda: Path(os.environ["NUMBA_CACHE_DIR"]),
         lambda: here / "__pycache__",
@@ -86,15 +99,32 @@ def thread_count() -> int:
     return max(1, int(os.environ.get("NUMBA_NUM_THREADS", numba.config.NUMBA_DEFAULT_NUM_THREADS)))
 
 
-def in_parallel(work: Callable[[Part], Outcome], parts: Sequence[Part]) -> list[Outcome]:
+def in_parallel(work: Callable[[Part], Outcome], parts: Sequence[Part], is_worth_it: bool = True) -> list[Outcome]:
     """Do independent parts on threads. The outcomes keep their order, whatever the thread count."""
-    if len(parts) < 2 or thread_count() == 1:
+    if len(parts) < 2 or not is_worth_it or thread_count() == 1:
         return [work(part) for part in parts]
     with ThreadPoolExecutor(thread_count()) as pool:
         return list(pool.map(work, parts))
 
 
-@kernel
+def ranges(count: int, work: float, most: int = 16) -> list[slice]:
+    """Cut a count into parts that are each worth a thread. `work` counts simple operations over all of it."""
+    edges = np.linspace(0, count, int(max(min(1 + work // _WORK_PER_PART, count, most), 1)) + 1).astype(int).tolist()
+    return [slice(first, end) for first, end in zip(edges, edges[1:])]
+
+
+@inner
+def true_places(flags: np.ndarray) -> np.ndarray:
+    """As `np.flatnonzero`, which is slow to compile."""
+    places, count = np.empty(len(flags), np.int64), 0
+    for index in range(len(flags)):
+        if flags[index]:
+            places[count] = index
+            count += 1
+    return places[:count]
+
+
+@inner
 def enlarged(array: np.ndarray, size: int) -> np.ndarray:
     larger = np.empty(size, array.dtype)
     for index in range(len(array)):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_cpts._checks import Bools, Floats, Ints
-from pp_cpts.traffic.kernel import inlined, kernel
+from pp_cpts.traffic.kernel import inlined, inner, kernel
 
 
 class Graph(NamedTuple):
@@ -49,7 +49,7 @@ def _remove_top(keys: Floats, nodes: Ints, new_size: int) -> None:
     keys[parent], nodes[parent] = key, node
 
 
-@kernel
+@inner
 def grow_tree(graph: Graph, cost: Floats, source: int, order: Ints, minutes: Floats, last_link: Ints) -> None:
     """Fill `minutes` and `last_link` with the exact shortest-path tree from `source`.
 

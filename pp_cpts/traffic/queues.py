@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import cached_property
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -19,6 +18,7 @@ class AtQueues(ABC):
     """What drivers choose if the queues hold the assumed flows. Arrays are period x station."""
 
     station_vph: Floats
+    borrowed: Any = None  # nearby drivers whose derivatives led here
 
     def __init__(self, queues: np.ndarray, assumed_vph: Floats, total_vph: float, pays_for_delay: bool = False) -> None:
         """With `pays_for_delay`, a visit also costs the minutes by which it delays the others."""
@@ -42,10 +42,18 @@ class AtQueues(ABC):
     def jacobian(self) -> Banded:
         """d flow / d minutes of a visit, with the queues held."""
 
-    @cached_property
+    @property
+    @abstractmethod
     def feedback(self) -> Feedback:
         """From a change in the waits at fixed flows to the change that is left once drivers have reacted."""
-        return Feedback(self.jacobian, self.wait_slope)
+
+    def direction(self, other: AtQueues) -> Floats:
+        """Newton's for the other's queues, by our derivatives."""
+        excess = other.station_vph - other.assumed_vph
+        return excess + self.jacobian @ self.feedback(self.wait_slope * excess)
+
+    def stepped(self, direction: Floats, length: float) -> Floats:
+        return np.maximum(self.assumed_vph + length * direction, 0)
 
     @property
     def mismatch(self) -> float:
@@ -55,24 +63,38 @@ class AtQueues(ABC):
 Drivers = TypeVar("Drivers", bound=AtQueues)
 
 
-def balanced(here: Drivers, tolerance: float) -> Drivers:
-    """Newton's method. The excess flow is the gradient of a concave function of the waits, which each step raises."""
+def balanced(here: Drivers, tolerance: float, borrowed: Drivers | None = None) -> Drivers:
+    """Newton's method. The excess flow is the gradient of a concave function of the waits, which each step raises.
+
+    Derivatives cost more than a step, the more so the more stations there are. So those of `borrowed`, and later of an
+    earlier step, serve for as long as the mismatch falls quickly.
+    """
+    quickly = min(0.03 + 0.004 * here.assumed_vph.shape[1], 0.3)
     for step in range(_NEWTON_STEPS):
         if here.mismatch <= tolerance:
             break
-        excess = here.station_vph - here.assumed_vph
-        direction, length = excess + here.jacobian @ here.feedback(here.wait_slope * excess), 1.0
-        for _ in range(12):
-            trial = here.assuming(np.maximum(here.assumed_vph + length * direction, 0), step)
-            longer_wait = trial.station_min - here.station_min
-            rate, end_rate = (
-                abs((excess * longer_wait).sum()),
-                ((trial.station_vph - trial.assumed_vph) * longer_wait).sum(),
-            )
-            if end_rate >= -0.7 * rate or trial.mismatch < 0.5 * here.mismatch:
+        trial = None if borrowed is None else here.assuming(here.stepped(borrowed.direction(here), 1.0), step)
+        if trial is None or trial.mismatch > quickly * here.mismatch:
+            here = borrowed = trial if trial is not None and trial.mismatch < 0.5 * here.mismatch else here
+            if here.mismatch <= tolerance:
                 break
-            length *= np.clip(rate / (rate - end_rate), 0.15, 0.6)
-        if here.mismatch <= trial.mismatch < 1e-9:  # rounding has the last word
-            break
+            trial = _newton_step(here, step)
+            if here.mismatch <= trial.mismatch < 1e-9:  # rounding has the last word
+                break
+            borrowed = borrowed if trial.mismatch < quickly * here.mismatch else None
         here = trial
+    here.borrowed = None if borrowed is here else borrowed
     return here
+
+
+def _newton_step(here: Drivers, step: int) -> Drivers:
+    excess, direction, length = here.station_vph - here.assumed_vph, here.direction(here), 1.0
+    for _ in range(12):
+        trial = here.assuming(here.stepped(direction, length), step)
+        longer_wait = trial.station_min - here.station_min
+        rate = abs((excess * longer_wait).sum())
+        end_rate = ((trial.station_vph - trial.assumed_vph) * longer_wait).sum()
+        if end_rate >= -0.7 * rate or trial.mismatch < 0.5 * here.mismatch:
+            break
+        length *= np.clip(rate / (rate - end_rate), 0.15, 0.6)
+    return trial

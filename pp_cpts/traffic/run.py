@@ -7,6 +7,7 @@ import pandas as pd
 
 from pp_cpts import _checks as checks
 from pp_cpts._budget import Budget
+from pp_cpts._memory import explaining_memory_errors
 from pp_cpts.elements.net import Net
 from pp_cpts.elements.profiles import profile_times
 from pp_cpts.elements.stations import read_stations
@@ -18,6 +19,7 @@ from pp_cpts.traffic.inputs import read_traffic_inputs
 from pp_cpts.traffic.result import TrafficResult, tabulate
 
 
+@explaining_memory_errors()
 def run_traffic_assignment(
     road: Road,
     net: Net | None = None,

@@ -15,6 +15,7 @@ import pandapower.protection.protection_devices.fuse
 import pandapower.protection.protection_devices.ocrelay
 import pandapower.timeseries
 import pandas as pd
+from packaging.version import Version
 from pandapower.io_utils import JSONSerializableClass
 
 from pp_cpts.elements.net import Net
@@ -52,7 +53,8 @@ def read_net(path: Path) -> Net:
     text = read_text(path)
     try:
         _check_objects(json.loads(text), path)
-        net = pp.from_json_string(text, convert=True)
+        if isinstance(net := pp.from_json_string(text, convert=False), pp.pandapowerNet):
+            _convert(net)
     except InputError:
         raise
     except Exception as error:  # pandapower lets through whatever a damaged file causes
@@ -60,6 +62,15 @@ def read_net(path: Path) -> Net:
     if not isinstance(net, pp.pandapowerNet):
         raise InputError(f"{path} is no pandapower net. Write it with pp.to_json.")
     return net
+
+
+def _convert(net: Net) -> None:
+    """pandapower raised its format's number within a series of releases whose tables are alike, such as 3.5."""
+    own = pp.__format_version__
+    is_alike = str(net.get("version")).split(".")[:2] == pp.__version__.split(".")[:2]
+    if is_alike and Version(str(net.get("format_version", own))) > Version(own):
+        net.format_version = own
+    pp.convert_format(net)
 
 
 def _check_objects(value: Any, path: Path) -> None:

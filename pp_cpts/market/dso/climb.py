@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import MutableSequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -101,7 +102,7 @@ class Market:
 class Climb:
     """The accepted points, kept up to date so that an interrupted search loses nothing."""
 
-    points: list[Point]
+    points: MutableSequence[Point]
     marginal_per_mw: Floats | None = None
     failure: str = ""  # the conic solver's, if it ended the climb
     cap_share: Floats | float = 0.0

@@ -7,6 +7,8 @@ would earn across its range, dynamic programming solves it for each group.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
@@ -16,6 +18,7 @@ from pp_cpts.market.dso.step import Point
 from pp_cpts.market.dso.tariffs import TariffSpace
 from pp_cpts.market.operators.newton import settle
 from pp_cpts.market.operators.tangent import Tangent, conditions
+from pp_cpts.traffic.kernel import in_parallel
 
 _SURVEYED_LEVELS = 5
 _SAME_HILL = 0.1  # of the tariff span
@@ -28,11 +31,15 @@ def surveyed_start(market: Market, near: Point, marginal_per_mw: Floats) -> Floa
     if market.dso.seeks_welfare:  # it has no share by station, and is best where prices come near to the grid's cost
         markup = market.game.markup_per_mwh
         return space.allowed(np.zeros(space.shape) if markup is None else space.level(marginal_per_mw / hours - markup))
-    shares, earnings, rough = np.linspace(0, 1, _SURVEYED_LEVELS), [], market.roughly()
-    for tariff in _tariffs_at(space, shares):
+    shares = np.linspace(0, 1, _SURVEYED_LEVELS)
+
+    def earned(tariff: Floats) -> Floats:
+        rough = replace(market.roughly(), game=market.game.fork())
         tangent, start = rough.tangent_near(tariff, near.response)
         response = settle(rough.game, tariff, tangent, rough.precision, start).response
-        earnings.append((hours * tariff - marginal_per_mw) * rough.game.schedule(tariff, response).draw_mw)
+        return (hours * tariff - marginal_per_mw) * rough.game.schedule(tariff, response).draw_mw
+
+    earnings = in_parallel(earned, list(_tariffs_at(space, shares)))
     return _knapsack(space, PchipInterpolator(shares, earnings)(_shares(space)))
 
 

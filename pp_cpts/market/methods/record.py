@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -78,7 +79,7 @@ class Record:
         self.bar.update()
         return row
 
-    def keep(self, stage: str, points: list[Point]) -> None:
+    def keep(self, stage: str, points: Iterable[Point]) -> None:
         """Log the points, and make the last one the answer."""
         for point in points:
             self.answer = Outcome(point)

@@ -8,6 +8,7 @@ With a `ChargingChoice` the stand-in is the model itself at fixed road costs, an
 from __future__ import annotations
 
 import contextlib
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Executor, wait
 from dataclasses import dataclass, replace
@@ -27,6 +28,7 @@ from pp_cpts.market.operators.game import SHARP, SMOOTH
 from pp_cpts.market.operators.newton import NEARLY_AT_REST
 from pp_cpts.market.operators.play import play
 from pp_cpts.market.operators.regret import Regret, measure_regret
+from pp_cpts.traffic.kernel import in_parallel
 
 _SEARCH_TIME_SHARE = 0.6  # of a time limit; the rest is for settling and checking the answer
 _NEGLIGIBLE_REGRET = 0.1  # of the tolerated one
@@ -89,16 +91,16 @@ class Search:
         return point
 
     def _multi_start(self, market: Market, flat: Point) -> None:
-        """Climb from the flat tariff, then from others, and hop from the best top for as long as that pays."""
+        """Climb from the flat tariff and from others, and hop from the best top for as long as that pays."""
         self.record.announce("improving tariffs")
-        self._climb_from(market, [flat.tariff])
-        if not self.effort.hops or self.marginal_per_mw is None:
-            return
-        surveyed = surveyed_start(market, flat, self.marginal_per_mw)
-        self._climb_from(market, [surveyed, *scattered_starts(market.dso.space, self.effort.scattered_starts)])
+        starts, first = [flat.tariff], Climb([flat])
+        climb(market, first, min(self.effort.hops, 1))  # one step tells the marginal costs, with congestion
+        if first.marginal_per_mw is not None:
+            starts.append(surveyed_start(market, flat, first.marginal_per_mw))
+        self._climb_from(market, [*starts, *scattered_starts(market.dso.space, self.effort.scattered_starts)])
         for _ in range(self.effort.hops):
             top = self.record.answer.point
-            if (tariff := hop(market, top, self.marginal_per_mw)) is not None:
+            if self.marginal_per_mw is not None and (tariff := hop(market, top, self.marginal_per_mw)) is not None:
                 self._climb_from(market, [tariff])
             if self.record.answer.point is top:
                 return
@@ -107,12 +109,12 @@ class Search:
         """Keep the best top, if it beats the answer so far."""
         tasks = [(market, self.record.answer.point, tariff, self.effort.steps) for tariff in tariffs]
         if self.executor is None:
-            climbs = (_climb_alone(*task) for task in tasks)
+            climbs = in_parallel(lambda task: _climb_alone(*task), tasks)
         else:
             futures = [self.executor.submit(_climb_alone, *task) for task in tasks]
             while wait(futures, timeout=0.2).not_done and not market.game.budget.interrupted:
                 pass
-            climbs = (future.result() for future in futures if not future.cancel() and future.done())
+            climbs = [future.result() for future in futures if not future.cancel() and future.done()]
         for found in climbs:
             self.record.solver_failed(found.failure)
             if found.points and found.top.merit > self.record.answer.point.merit + market.least_gain:
@@ -145,7 +147,7 @@ class Search:
         return top
 
     def _climb_on(self, market: Market, point: Point, most_steps: int, radius: float = _WARM_RADIUS) -> Point:
-        found = Climb([point], self.marginal_per_mw, cap_share=self.cap_share)
+        found = Climb(deque([point], 1), self.marginal_per_mw, cap_share=self.cap_share)
         climb(market, found, most_steps, radius)
         self.record.solver_failed(found.failure)
         self.marginal_per_mw = found.marginal_per_mw

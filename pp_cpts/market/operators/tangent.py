@@ -11,6 +11,7 @@ from pp_cpts.market.demand import Response
 from pp_cpts.market.operators.game import Game
 from pp_cpts.market.operators.interior import Solution
 from pp_cpts.market.operators.sites import Conditions
+from pp_cpts.traffic.kernel import in_parallel
 
 _LEAST_BEND = 0.05  # of the slope at which a price's elasticity is -1; it keeps Newton's steps uphill
 _ACTIVE_SETS = 25
@@ -49,7 +50,8 @@ def block_product(blocks: list[Floats], values: Floats) -> Floats:
 def conditions(game: Game, cost: Floats, response: Response) -> Floats:
     """Each price's effect on its own player's profit per hour: load + (own elasticities)' margin."""
     movable = [own for own in game.owned if (game.low < game.high)[own].any()]
-    return sum((game.profit_gradient(own, cost, response) * own for own in movable), 0 * cost) / game.period_h
+    rates = in_parallel(lambda own: game.profit_gradient(own, cost, response) * own, movable, game.demand.is_large)
+    return sum(rates, 0 * cost) / game.period_h
 
 
 class Tangent:

@@ -11,7 +11,7 @@ from pp_cpts._checks import Bools, Floats
 from pp_cpts.traffic.assignment.newton import build_system, solve_system
 from pp_cpts.traffic.assignment.swaps import Swaps, along_swaps, onto_arcs
 from pp_cpts.traffic.curves import cost_and_slope, costs_and_slopes
-from pp_cpts.traffic.kernel import kernel
+from pp_cpts.traffic.kernel import inner, kernel
 
 _ROUNDS = 4
 _SWEEPS = 3
@@ -41,7 +41,7 @@ class Box(NamedTuple):
     slope: Floats
 
 
-@kernel
+@inner
 def _sweep(swaps: Swaps, box: Box, negligible: float) -> float:
     """Even out the cost of each swap in turn. Returns the excess cost met on the way."""
     first_entry, arc, weight, fixed_min, _ = swaps
@@ -81,7 +81,7 @@ def _sweep(swaps: Swaps, box: Box, negligible: float) -> float:
     return excess
 
 
-@kernel
+@inner
 def _push(swaps: Swaps, slope: Floats, amount: Floats) -> Floats:
     """Z' H Z amount: how the swaps' costs change."""
     change = onto_arcs(swaps, amount)
@@ -90,7 +90,7 @@ def _push(swaps: Swaps, slope: Floats, amount: Floats) -> Floats:
     return along_swaps(swaps, change)
 
 
-@kernel
+@inner
 def _model_change(gradient: Floats, amount: Floats, push: Floats) -> float:
     change = 0.0
     for swap in range(len(amount)):
@@ -98,7 +98,7 @@ def _model_change(gradient: Floats, amount: Floats, push: Floats) -> float:
     return change
 
 
-@kernel
+@inner
 def _dual_step_length(model: Model, guess: Floats, guess_push: Floats, target: Floats, target_push: Floats) -> float:
     """How far the dual function rises on the way from the arc costs of `guess` to those of `target`."""
     gradient, damping, down, up = model
@@ -117,7 +117,7 @@ def _dual_step_length(model: Model, guess: Floats, guess_push: Floats, target: F
     return length
 
 
-@kernel
+@inner
 def _newton_direction(
     swaps: Swaps, slope: Floats, model: Model, is_free: Bools, queue_span: tuple[int, int]
 ) -> tuple[Floats, int]:
@@ -139,7 +139,7 @@ def _newton_direction(
         first_norm = norm if attempt == 0 else first_norm
         tolerance = _CG_TOLERANCE * min(math.sqrt(first_norm / norm), 1.0)
         target = solve_system(
-            build_system(swaps, slope, is_free, damping, queue_span), force, tolerance, _CG_ITERATIONS
+            build_system(swaps, slope, is_free, damping, queue_span), force, tolerance, np.int64(_CG_ITERATIONS)
         )[0]
         for swap in range(size):
             target[swap] += start[swap]
@@ -160,7 +160,7 @@ def _newton_direction(
     return best, _ACTIVE_SETS + 1
 
 
-@kernel
+@inner
 def _local_model(swaps: Swaps, box: Box, boldness: float) -> tuple[Model, Bools]:
     """The model at the present amounts, and the swaps that their gradient does not press to a bound."""
     gradient = along_swaps(swaps, box.cost)
@@ -179,7 +179,7 @@ def _local_model(swaps: Swaps, box: Box, boldness: float) -> tuple[Model, Bools]
     return Model(gradient, damping, down, up), is_free
 
 
-@kernel
+@inner
 def _line_search(swaps: Swaps, box: Box, gradient: Floats, direction: Floats) -> None:
     """Go along a direction for as long as the true objective falls."""
     start_rate = 0.0
@@ -205,7 +205,7 @@ def _line_search(swaps: Swaps, box: Box, gradient: Floats, direction: Floats) ->
         length *= max(start_rate / (start_rate - rate), 0.2)
 
 
-@kernel
+@inner
 def _snapped(box: Box, swap: int, amount: float) -> float:
     """Undo rounding at the bounds, so that an emptied route holds exactly nothing."""
     if amount <= box.low[swap] * (1.0 - 1e-13):

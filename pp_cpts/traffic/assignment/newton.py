@@ -13,7 +13,7 @@ import numpy as np
 
 from pp_cpts._checks import Bools, Floats, Ints
 from pp_cpts.traffic.assignment.swaps import Swaps
-from pp_cpts.traffic.kernel import kernel
+from pp_cpts.traffic.kernel import inner, kernel, true_places
 
 _LEAST_SLOPE = 1e-14
 _LEAST_ROAD_PART = 1e-7  # of a swap's station slopes; below it Woodbury's identity cancels to noise
@@ -29,7 +29,7 @@ class System(NamedTuple):
     factor: Floats  # Cholesky factor of the queues' small banded system; row i ends with entry (i, i)
 
 
-@kernel
+@inner
 def _band_cholesky(band: Floats) -> None:
     """Factor in place. The diagonal is left inverted."""
     width = band.shape[1] - 1
@@ -38,36 +38,36 @@ def _band_cholesky(band: Floats) -> None:
         for column in range(first, row + 1):
             left, above = band[row, first - row + width :], band[column, first - column + width :]
             rest = left[column - first]
-            for inner in range(column - first):
-                rest -= left[inner] * above[inner]
+            for term in range(column - first):
+                rest -= left[term] * above[term]
             if column < row:
                 left[column - first] = rest * band[column, width]
             else:
                 band[row, width] = 1.0 / math.sqrt(max(rest, 1e-14 * band[row, width]))
 
 
-@kernel
+@inner
 def _band_solve(factor: Floats, vector: Floats) -> None:
     width = factor.shape[1] - 1
     for row in range(len(factor)):
         first = max(row - width, 0)
         left, known, rest = factor[row, first - row + width :], vector[first:], vector[row]
-        for inner in range(row - first):
-            rest -= left[inner] * known[inner]
+        for term in range(row - first):
+            rest -= left[term] * known[term]
         vector[row] = rest * factor[row, width]
     for row in range(len(factor) - 1, -1, -1):
         first = max(row - width, 0)
         left, unknown, value = (factor[row, first - row + width :], vector[first:], vector[row] * factor[row, width])
         vector[row] = value
-        for inner in range(row - first):
-            unknown[inner] -= left[inner] * value
+        for term in range(row - first):
+            unknown[term] -= left[term] * value
 
 
 @kernel
 def build_system(swaps: Swaps, slope: Floats, is_free: Bools, damping: Floats, queue_span: tuple[int, int]) -> System:
     """`damping` runs over all swaps, and `queue_span` is the range of the queues in `swaps.arcs`."""
     first_queue, n_queues = queue_span[0], queue_span[1] - queue_span[0]
-    free = np.flatnonzero(is_free)
+    free = true_places(is_free)
     free_damping, per_diagonal = np.empty(len(free)), np.empty(len(free))
     queues = np.empty((len(free), 2), np.uint32)
     width = 0
@@ -98,7 +98,7 @@ def build_system(swaps: Swaps, slope: Floats, is_free: Bools, damping: Floats, q
     return System(swaps, slope, free, free_damping, per_diagonal, queues, band)
 
 
-@kernel
+@inner
 def _precondition(system: System, residual: Floats, at_queues: Floats, result: Floats) -> float:
     """Write M^-1 residual into `result`, and return their product."""
     per_diagonal, queues = system.per_diagonal, system.queues
@@ -116,7 +116,7 @@ def _precondition(system: System, residual: Floats, at_queues: Floats, result: F
     return product
 
 
-@kernel
+@inner
 def _multiply(system: System, vector: Floats, on_arcs: Floats, result: Floats) -> float:
     """Write (Z' H Z + damping) vector into `result`, and return their product."""
     first_entry, arc, weight = system.swaps.first_entry, system.swaps.arc, system.swaps.weight

@@ -18,13 +18,13 @@ from pp_cpts._checks import Floats, Ints
 from pp_cpts.road.demand import Demand
 from pp_cpts.traffic.curves import CURVE, LOGARITHM, link_curves, queue_curves
 from pp_cpts.traffic.inputs import TrafficInputs, refuse_above
+from pp_cpts.traffic.kernel import ranges
 
 MAX_LOGIT_CHOICES = 5_000_000  # EV trips x stations
 MAX_TREE_NODES = 1_000_000_000  # (origins + 6 stations) x periods x nodes
 
 # Logit shares get this floor added, which keeps their cost finite and far stations unused.
 LEAST_LOGIT_SHARE = 1e-10
-_WORK_PER_BLOCK = 1_000_000  # about 2 ms; with less, handing it to a thread costs more than it saves
 
 TRIP = np.dtype(
     [("base_vph", "f8"), ("destination", "u4"), ("first_choice", "u4"), ("period", "i4"), ("vehicle", "i4")]
@@ -81,6 +81,10 @@ class Problem:
         n_tree_links = (len(self.travel.origin_node) + self.layout.n_stations) * self.toll_min.size
         n_choices = len(self.curves) - self.layout.first_choice
         return 1 + (n_tree_links + 30 * len(self.travel.trips) + 100 * len(self.curves) + 200 * n_choices) / 1e5
+
+    @property
+    def is_large(self) -> bool:
+        return len(self.blocks) > 2
 
     def tree_costs(self, arc_cost: Floats) -> Floats:
         """Link costs with tolls, by tree row and link."""
@@ -144,8 +148,7 @@ def build_problem(inputs: TrafficInputs, origin: Ints, trips: np.ndarray) -> Pro
         links.values["toll"].ravel(),
     )
     work = len(first_trip) * toll_min.size + 30 * len(trips)
-    edges = np.linspace(0, len(first_trip), min(1 + work // _WORK_PER_BLOCK, len(first_trip), 16) + 1)
-    blocks = [(int(first), int(last)) for first, last in zip(edges, edges[1:])]
+    blocks = [(part.start, part.stop) for part in ranges(len(first_trip), work) if part.stop]
     return Problem(inputs, layout, travel, np.concatenate(runs), toll_min, blocks)
 
 

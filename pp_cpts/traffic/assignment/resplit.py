@@ -15,7 +15,7 @@ from scipy.special import softmax
 from pp_cpts._checks import Floats, Ints
 from pp_cpts.traffic.assignment.problem import LEAST_LOGIT_SHARE, Problem
 from pp_cpts.traffic.assignment.routes import Routes, load_arcs, route_sums
-from pp_cpts.traffic.banded import Banded
+from pp_cpts.traffic.banded import Banded, Feedback
 from pp_cpts.traffic.curves import costs_and_slopes
 from pp_cpts.traffic.kernel import kernel
 from pp_cpts.traffic.queues import AtQueues, balanced
@@ -116,6 +116,10 @@ class _Chosen(AtQueues):
     @cached_property
     def jacobian(self) -> Banded:
         return Banded(_flows(self._options, self.shares, self.chosen, len(self.assumed_vph), True)[1])
+
+    @cached_property
+    def feedback(self) -> Feedback:
+        return Feedback(self.jacobian, self.wait_slope)
 
 
 def resplit(

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pp_cpts._checks import Floats, Ints
-from pp_cpts.traffic.kernel import inlined, kernel
+from pp_cpts.traffic.kernel import in_parallel, inlined, inner, kernel, ranges
 
 ROUTE = np.dtype(
     [
@@ -37,23 +37,38 @@ def allocate(n_routes: int, n_arcs: int) -> Routes:
     return Routes(np.empty(n_routes, ROUTE), np.empty(n_routes), first_arc, np.empty(n_arcs, np.uint32))
 
 
-@kernel
+@inner
 def trimmed(routes: Routes, n_routes: int) -> Routes:
     info, share, first_arc, arcs = routes
     return Routes(info[:n_routes], share[:n_routes], first_arc[: n_routes + 1], arcs[: first_arc[n_routes]])
 
 
-def joined(parts: Sequence[Routes]) -> Routes:
+def joined(parts: list[Routes]) -> Routes:
+    """Empties the list as it goes, so that the routes are not held twice."""
     if len(parts) == 1:
-        return parts[0]
-    offsets = np.cumsum([0] + [len(part.arcs) for part in parts], dtype=np.uint64)
-    return Routes(
+        return parts.pop()
+    starts = np.cumsum([(0, 0), *((len(part.info), len(part.arcs)) for part in parts)], axis=0).tolist()
+    whole = allocate(*starts[-1])
+
+    def move(number: int) -> None:
+        (info, share, first_arc, arcs), parts[number] = parts[number], whole
+        (first, offset), (end, end_arc) = starts[number : number + 2]
         # Copying bytes is several times faster than copying records field by field.
-        np.concatenate([part.info.view(np.uint8) for part in parts]).view(ROUTE),
-        np.concatenate([part.share for part in parts]),
-        np.concatenate([part.first_arc[:-1] + offset for part, offset in zip(parts, offsets)] + [offsets[-1:]]),
-        np.concatenate([part.arcs for part in parts]),
-    )
+        whole.info[first:end].view(np.uint8)[:] = info.view(np.uint8)
+        whole.share[first:end], whole.arcs[offset:end_arc] = share, arcs
+        whole.first_arc[first + 1 : end + 1] = first_arc[1:] + np.uint64(offset)
+
+    in_parallel(move, range(len(parts)), len(ranges(2, len(whole.arcs))) > 1)
+    parts.clear()
+    return whole
+
+
+def taken(routes: Routes, kept: Ints) -> Routes:
+    starts = routes.first_arc[kept].astype(np.int64)
+    lengths = routes.first_arc[kept + 1].astype(np.int64) - starts
+    first_arc = np.append(0, np.cumsum(lengths))
+    entries = np.repeat(starts - first_arc[:-1], lengths) + np.arange(first_arc[-1])
+    return Routes(routes.info.take(kept), routes.share[kept], first_arc.astype(np.uint64), routes.arcs[entries])
 
 
 @inlined
@@ -65,9 +80,31 @@ def arc_hash(arc: int) -> Any:
     return mixed ^ (mixed >> np.uint64(31))
 
 
+def _parts(routes: Routes) -> list[Routes]:
+    """Views, each worth a thread, that keep a trip's routes together."""
+    info, share, first_arc, arcs = routes
+    if len(spans := ranges(len(info), len(arcs) / 2, 8)) == 1:
+        return [routes]
+    edges = [*(first_route(info, int(info["trip"][span.start])) for span in spans), len(info)]
+    return [Routes(info[a:b], share[a:b], first_arc[a : b + 1], arcs) for a, b in zip(edges, edges[1:])]
+
+
 @kernel
+def first_route(info: np.ndarray, trip: int) -> int:
+    low, high = 0, len(info)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if info[middle].trip < trip else (low, middle)
+    return low
+
+
 def load_arcs(routes: Routes, trip_vph: Floats, n_arcs: int) -> Floats:
     """Arc flows (A7) from the trips' flows."""
+    return functools.reduce(np.add, in_parallel(lambda part: _load_arcs(part, trip_vph, n_arcs), _parts(routes)))
+
+
+@kernel
+def _load_arcs(routes: Routes, trip_vph: Floats, n_arcs: int) -> Floats:
     info, share, first_arc, arcs = routes
     flow = np.zeros(n_arcs)
     for route in range(len(info)):
@@ -78,8 +115,13 @@ def load_arcs(routes: Routes, trip_vph: Floats, n_arcs: int) -> Floats:
     return flow
 
 
-@kernel
 def route_sums(routes: Routes, arc_value: Floats, wanted: Ints) -> Floats:
+    parts = ranges(len(wanted), len(routes.arcs) / 2, 8)
+    return np.concatenate(in_parallel(lambda part: _route_sums(routes, arc_value, wanted[part]), parts))
+
+
+@kernel
+def _route_sums(routes: Routes, arc_value: Floats, wanted: Ints) -> Floats:
     total = np.zeros(len(wanted))
     for row in range(len(wanted)):
         for entry in range(routes.first_arc[wanted[row]], routes.first_arc[wanted[row] + 1]):
@@ -87,11 +129,16 @@ def route_sums(routes: Routes, arc_value: Floats, wanted: Ints) -> Floats:
     return total
 
 
-@kernel
 def sum_over_trips(routes: Routes, arc_value: Floats, wanted: np.ndarray) -> Floats:
     """The transpose of `load_arcs`: each wanted trip's mean of the values along its routes."""
-    info, share, first_arc, arcs = routes
     total = np.zeros(len(wanted))
+    in_parallel(lambda part: _sum_over_trips(part, arc_value, wanted, total), _parts(routes))
+    return total
+
+
+@kernel
+def _sum_over_trips(routes: Routes, arc_value: Floats, wanted: np.ndarray, total: Floats) -> None:
+    info, share, first_arc, arcs = routes
     for route in range(len(info)):
         trip = info[route].trip
         if wanted[trip] and share[route] > 0.0:
@@ -99,4 +146,3 @@ def sum_over_trips(routes: Routes, arc_value: Floats, wanted: np.ndarray) -> Flo
             for entry in range(first_arc[route], first_arc[route + 1]):
                 along += arc_value[arcs[entry]]
             total[trip] += share[route] * along
-    return total

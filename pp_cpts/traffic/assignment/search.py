@@ -12,8 +12,8 @@ import numpy as np
 
 from pp_cpts._checks import Floats, Ints
 from pp_cpts.traffic.assignment.problem import Layout, Travel
-from pp_cpts.traffic.assignment.routes import Routes, allocate, arc_hash, trimmed
-from pp_cpts.traffic.kernel import enlarged, inlined, kernel
+from pp_cpts.traffic.assignment.routes import Routes, allocate, arc_hash, first_route, trimmed
+from pp_cpts.traffic.kernel import enlarged, inlined, inner, kernel
 from pp_cpts.traffic.paths import Forest, Graph, grow_forest
 
 _ROUNDING = 1e-14  # relative; a smaller saving is noise
@@ -28,6 +28,7 @@ class Costs(NamedTuple):
     onward_link: Ints  # station x tree row x node
     trip_vph: Floats
     keep_within_min: float  # an unused route is dropped if it costs this much more than the best
+    renews: bool  # if not, the search only measures
 
 
 class Found(NamedTuple):
@@ -37,7 +38,7 @@ class Found(NamedTuple):
     least: float  # vehicle-minutes on the cheapest options
 
 
-@kernel
+@inner
 def stop_minutes(layout: Layout, travel: Travel, arc_min: Floats, forest: Forest) -> Floats:
     """The cost of getting to a station and charging there, by vehicle, period and station."""
     n_periods, n_stations = layout.n_periods, layout.n_stations
@@ -77,7 +78,7 @@ def trace(tail: Ints, last_link: Ints, node: int, first_of_period: int, arcs: In
     return end
 
 
-@kernel
+@inner
 def seal(routes: Routes, route: int, end: int, toll: Floats, min_per_money: float) -> None:
     """Finish a new route whose arcs are written up to `end`."""
     key, money = np.uint64(0), 0.0
@@ -92,7 +93,7 @@ def seal(routes: Routes, route: int, end: int, toll: Floats, min_per_money: floa
     routes.first_arc[route + 1] = end
 
 
-@kernel
+@inner
 def write_route(
     graph: Graph,
     layout: Layout,
@@ -123,7 +124,7 @@ def write_route(
     info.fixed_min += shift_minutes(layout, trip, vehicle, period)
 
 
-@kernel
+@inner
 def with_room(routes: Routes, n_routes: int, more_routes: int, more_arcs: int) -> Routes:
     info, share, first_arc, arcs = routes
     if n_routes + more_routes > len(info):
@@ -162,7 +163,7 @@ def _cheapest_options(
     return n_options
 
 
-@kernel
+@inner
 def _search_trips(
     graph: Graph,
     layout: Layout,
@@ -189,15 +190,15 @@ def _search_trips(
     option_min, held_min, option_period = np.empty(n_slots), np.empty(n_slots), np.empty(n_slots, np.int64)
     n_new_at_most = n_slots if layout.logit else 1
     longest_route = 2 * len(graph.through) + 3
-    excess = ev_excess = 0.0
+    excess, ev_excess, renews = 0.0, 0.0, costs.renews
     while trip_index < end_trip:
         end_old = old_route
         while end_old < len(old_info) and old_info[end_old].trip == trip_index:
             end_old += 1
         n_arcs = np.int64(new_first[new_route] + old_first[end_old] - old_first[old_route])
-        if new_route + end_old - old_route + n_new_at_most > len(new_info):
+        if renews and new_route + end_old - old_route + n_new_at_most > len(new_info):
             break
-        if n_arcs + n_new_at_most * longest_route > len(new_arcs):
+        if renews and n_arcs + n_new_at_most * longest_route > len(new_arcs):
             break
 
         trip = trips[trip_index]
@@ -221,13 +222,14 @@ def _search_trips(
             minutes, end = old_info[route].fixed_min, new_first[new_route]
             for entry in range(old_first[route], old_first[route + 1]):
                 minutes += arc_min[old_arcs[entry]]
-                new_arcs[end] = old_arcs[entry]
-                end += np.uint64(1)
+                if renews:
+                    new_arcs[end] = old_arcs[entry]
+                    end += np.uint64(1)
             if old_share[route] > 0.0:
                 above = vph * old_share[route] * max(minutes - least_min, 0.0)
                 excess, ev_excess = excess + above, ev_excess + above * vehicle.charges
                 dearest_min = max(dearest_min, minutes)
-            elif minutes > least_min + costs.keep_within_min:
+            if not renews or (old_share[route] <= 0.0 and minutes > least_min + costs.keep_within_min):
                 continue
             new_info[new_route], new_share[new_route] = old_info[route], old_share[route]
             new_first[new_route + 1] = end
@@ -236,24 +238,15 @@ def _search_trips(
             held_min[slot] = min(held_min[slot], minutes)
 
         unloaded = dearest_min == -np.inf
-        for option in range(0 if by_station else best, n_options if by_station else best + 1):
+        for option in range(0 if by_station else best, (n_options if by_station else best + 1) * renews):
             minutes = option_min[option] + _ROUNDING * abs(option_min[option])
             if minutes < held_min[option] and (minutes < dearest_min or option == best):
-                chosen = (trip_index, option_period[option], option if vehicle.charges else -1)
+                chosen = (trip_index, option_period[option], np.int64(option if vehicle.charges else -1))
                 write_route(graph, layout, travel, origin_link, costs.onward_link, chosen, new, new_route)
                 new_share[new_route] = 1.0 if unloaded else 0.0
                 new_route += 1
         trip_index, old_route = trip_index + 1, end_old
     return trip_index, old_route, new_route, excess, ev_excess
-
-
-@kernel
-def first_route(info: np.ndarray, trip: int) -> int:
-    low, high = 0, len(info)
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if info[middle].trip < trip else (low, middle)
-    return low
 
 
 @kernel
@@ -273,8 +266,9 @@ def search_block(
     spare_routes = layout.n_stations + 1
     spare_arcs = (spare_routes if layout.logit else 1) * (2 * len(graph.through) + 3)
     n_old_arcs = np.int64(old.first_arc[end_old] - old.first_arc[old_route])
-    new = allocate(end_old - old_route + end_trip - first_trip + spare_routes, 2 * n_old_arcs + spare_arcs)
-    new_route, excess, ev_excess, least = 0, 0.0, 0.0, 0.0
+    n_routes, n_arcs = end_old - old_route + end_trip - first_trip + spare_routes, 2 * n_old_arcs + spare_arcs
+    new = allocate(n_routes * costs.renews, n_arcs * costs.renews)
+    new_route, excess, ev_excess, least = np.int64(0), 0.0, 0.0, 0.0
     for origin in range(origins[0], origins[1]):
         forest = grow_forest(
             graph, costs.tree_min, travel.origin_node[origin : origin + 1], orders[origin : origin + 1]

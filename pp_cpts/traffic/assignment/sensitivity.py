@@ -9,26 +9,12 @@ from __future__ import annotations
 import numpy as np
 
 from pp_cpts._checks import Floats
-from pp_cpts.traffic.assignment.newton import System, build_system, solve_system
+from pp_cpts.traffic.assignment.newton import build_system, solve_system
 from pp_cpts.traffic.assignment.solver import Assignment
 from pp_cpts.traffic.assignment.swaps import along_swaps, onto_arcs
 from pp_cpts.traffic.assignment.ties import spanning_swaps
-from pp_cpts.traffic.kernel import kernel
 
 _RIDGE = 1e-11  # relative damping; it keeps rounding errors out of the null space of Z'HZ
-
-
-@kernel
-def _flow_changes(system: System, cost_changes: Floats, tolerance: float) -> tuple[Floats, float]:
-    """-Z (Z'HZ)^+ Z' dc for each row dc, and the worst relative residual."""
-    changes, worst = np.empty(cost_changes.shape), 0.0
-    for row in range(len(cost_changes)):
-        force = along_swaps(system.swaps, cost_changes[row])
-        amount, residual = solve_system(system, force, tolerance, 200 + 2 * len(force))
-        change, worst = onto_arcs(system.swaps, amount), max(worst, residual)
-        for arc in range(len(change)):
-            changes[row, arc] = -change[arc]
-    return changes, worst
 
 
 class Sensitivity:
@@ -46,8 +32,11 @@ class Sensitivity:
 
     def flow_changes(self, cost_changes: Floats) -> Floats:
         """For each row of changes in the costs of `arcs`, the changes in their flows."""
-        changes, residual = _flow_changes(self._system, np.ascontiguousarray(cost_changes), self._tolerance)
-        self.worst_residual = max(self.worst_residual, residual)
+        swaps, changes = self._system.swaps, np.empty(cost_changes.shape)
+        for change, cost_change in zip(changes, np.ascontiguousarray(cost_changes)):
+            force = along_swaps(swaps, cost_change)
+            amount, residual = solve_system(self._system, force, self._tolerance, 200 + 2 * len(force))
+            change[:], self.worst_residual = -onto_arcs(swaps, amount), max(self.worst_residual, residual)
         return changes
 
     def flow_change(self, cost_change: Floats) -> Floats:

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import copy
-import math
 
 import numpy as np
 
 from pp_cpts._budget import Budget
-from pp_cpts._checks import Floats
+from pp_cpts._checks import Bools, Floats
 from pp_cpts.traffic.assignment.balance import Box, balance
 from pp_cpts.traffic.assignment.problem import Problem
 from pp_cpts.traffic.assignment.resplit import resplit
@@ -24,6 +23,7 @@ _SEARCHES_WITHOUT_PROGRESS = 40
 _GAP_CUT = 0.02  # how far the routes held are balanced, relative to the last gap
 _REGROUPINGS = 3
 _CROWDED = 0.1  # where the links take back more of a logit step than this, swaps between stations join in
+_WORTH_SHARING = 2_000_000  # arcs along the routes
 _PATIENCE = 5  # searches without progress, after which they join in anyway
 
 
@@ -41,6 +41,7 @@ class Assignment:
         self.origin_orders = problem.empty_orders(len(problem.travel.origin_node))
         self._station_orders = problem.empty_orders(problem.layout.n_stations)
         self.least_min = 0.0  # of all vehicles, on their cheapest options
+        self.spanning: list[tuple[Bools, Swaps]] = []  # a cell that all who hold these routes share; see `ties`
         self._gap, self._boldness, self._is_crowded = 0.0, 1.0, False
         self._charges = problem.travel.vehicles["charges"][problem.travel.trips["vehicle"]]
 
@@ -54,6 +55,7 @@ class Assignment:
     def resume(self, earlier: Assignment) -> None:
         """Start from another solver's routes."""
         self.routes, self.least_min, self.trip_min = earlier.routes, earlier.least_min, earlier.trip_min
+        self.spanning = earlier.spanning
 
     @property
     def relative_gap(self) -> float:
@@ -84,6 +86,8 @@ class Assignment:
         self.gaps, self._gap, self._boldness = [], min(gap, ev_gap), min(self._boldness, 1.0)
         ev_vph = trip_vph * self._charges if np.isfinite(ev_gap) else None
         misses: list[float] = []
+        # On a large road, a small change mostly needs no new route. The solves then share one set in memory.
+        is_renewed = len(self.routes.arcs) < _WORTH_SHARING
         if len(self.routes.info):
             self._load()
             if self.problem.layout.logit and not self._is_crowded:
@@ -96,25 +100,27 @@ class Assignment:
             self._search()
         for _ in range(MAX_SEARCHES):
             self._load()
-            excess, ev_excess = self._search()
+            excess, ev_excess = self._search(is_renewed)
             ev_allowed = np.inf if ev_vph is None else ev_gap * (ev_vph @ np.abs(self.trip_min)) + 1e-300
             self.gaps.append(excess / self.least_min if excess > 0 else 0.0)
             misses.append(max(self.relative_gap / gap, ev_excess / ev_allowed))
             stalled = len(misses) - np.argmin(misses) > _SEARCHES_WITHOUT_PROGRESS
             if misses[-1] <= 1 or stalled or len(misses) == MAX_SEARCHES or (budget is not None and budget.spent):
                 break
+            if not is_renewed:
+                (excess, ev_excess), is_renewed = self._search(), True
             self._is_crowded |= len(misses) > _PATIENCE and min(misses[-_PATIENCE:]) > 0.8 * min(misses[:-_PATIENCE])
             if self.relative_gap > gap:
                 self._balance(trip_vph, 0.2 * gap * self.least_min, excess)
             elif ev_vph is not None:
                 self._balance(ev_vph, 0.2 * ev_allowed, ev_excess)
 
-    def costs(self, arc_min: Floats, keep_within_min: float) -> Costs:
+    def costs(self, arc_min: Floats, keep_within_min: float, renews: bool = True) -> Costs:
         problem = self.problem
         tree_min = problem.tree_costs(arc_min)
         onward = grow_forest(problem.inputs.graph, tree_min, problem.travel.station_node, self._station_orders)
         onward_min = np.ascontiguousarray(onward.minutes.transpose(1, 2, 0))
-        return Costs(arc_min, tree_min, onward_min, onward.last_link, self.trip_vph, keep_within_min)
+        return Costs(arc_min, tree_min, onward_min, onward.last_link, self.trip_vph, keep_within_min, renews)
 
     def empty_road_min(self) -> Floats:
         """Each trip's least cost on empty roads with free charging."""
@@ -139,13 +145,13 @@ class Assignment:
     def _load(self) -> None:
         self.flow = load_arcs(self.routes, self.trip_vph, len(self.curves))
 
-    def _search(self) -> tuple[float, float]:
+    def _search(self, renews: bool = True) -> tuple[float, float]:
         """Renew the routes. Returns the excess cost of the present flows, and that of the trips that charge."""
         problem = self.problem
         last_gap = self.gaps[-1] if self.gaps else 0.0
         keep_within_min = self.mean_trip_min * min(max(10 * last_gap, 1e-3), 0.02)
         self.arc_min, self.slope = costs_and_slopes(self.curves, self.flow)
-        costs = self.costs(self.arc_min, keep_within_min)
+        costs = self.costs(self.arc_min, keep_within_min, renews)
         self.trip_min = np.empty_like(self.trip_min)
         found = in_parallel(
             lambda origins: search_block(
@@ -160,9 +166,15 @@ class Assignment:
             ),
             problem.blocks,
         )
-        self.routes = joined([block.routes for block in found])
-        self.least_min = max(math.fsum(block.least for block in found), 1e-300)
-        return math.fsum(block.excess for block in found), math.fsum(block.ev_excess for block in found)
+        parts, (excess, ev_excess, least_min) = (
+            [block.routes for block in found],
+            np.sum([block[1:] for block in found], axis=0),
+        )
+        self.least_min = max(float(least_min), 1e-300)
+        if renews:
+            del found, self.routes
+            self.routes, self.spanning = joined(parts), []
+        return float(excess), float(ev_excess)
 
     def _balance(self, trip_vph: Floats, enough: float, excess: float | None = None) -> None:
         """Cut the excess cost of these trips among the routes held, but not below `enough`.
@@ -196,7 +208,8 @@ class Assignment:
             self._resplit()
 
     def _resplit(self) -> None:
+        tolerance = max(self._gap, _GAP_CUT * min(self.gaps[-1], 1e-2) if self.gaps else 0.0)
         self.routes, self.flow, taken_back = resplit(
-            self.problem, self.curves, self.routes, self.trip_vph, self.flow, self._gap
+            self.problem, self.curves, self.routes, self.trip_vph, self.flow, tolerance
         )
         self._is_crowded = taken_back > _CROWDED

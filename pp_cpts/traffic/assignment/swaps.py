@@ -12,7 +12,7 @@ import numpy as np
 
 from pp_cpts._checks import Floats, Ints
 from pp_cpts.traffic.assignment.routes import Routes
-from pp_cpts.traffic.kernel import enlarged, kernel
+from pp_cpts.traffic.kernel import enlarged, inner, kernel, true_places
 
 # A route that belongs to a swap. It gains flow from its main route when sign x amount > 0.
 MEMBER = np.dtype(
@@ -32,7 +32,7 @@ class Swaps(NamedTuple):
     arcs: Ints  # ascending
 
 
-@kernel
+@inner
 def _list_members(routes: Routes, trip_vph: Floats, n_choices: int, used_only: bool, between: bool) -> np.ndarray:
     """Pair each route with its trip's most used one.
 
@@ -64,7 +64,7 @@ def _list_members(routes: Routes, trip_vph: Floats, n_choices: int, used_only: b
     return members[:n_members]
 
 
-@kernel
+@inner
 def _group_members(members: np.ndarray, info: np.ndarray) -> tuple[Ints, Floats]:
     """Give members with the same difference the same swap. Returns a member and the fixed cost of each."""
     n_slots = 4
@@ -122,7 +122,7 @@ def find_swaps(
                     count[differing], local[differing] = 0, 1
                     end += 1
         first_entry[swap + 1] = end
-    arcs = np.flatnonzero(local)
+    arcs = true_places(local)
     for position in range(len(arcs)):
         local[arcs[position]] = position
     for entry in range(end):

@@ -7,16 +7,16 @@ trees, and by each trip's equal-cost periods and stations. Both are written as p
 
 from __future__ import annotations
 
+import threading
 from typing import Any
 
 import numpy as np
 
 from pp_cpts._checks import Bools, Floats, Ints
 from pp_cpts.traffic.assignment.problem import Layout, Travel
-from pp_cpts.traffic.assignment.routes import Routes, allocate, joined, trimmed
+from pp_cpts.traffic.assignment.routes import Routes, allocate, first_route, joined, taken, trimmed
 from pp_cpts.traffic.assignment.search import (
     Costs,
-    first_route,
     seal,
     shift_minutes,
     stop_minutes,
@@ -28,12 +28,28 @@ from pp_cpts.traffic.assignment.search import (
 from pp_cpts.traffic.assignment.solver import Assignment
 from pp_cpts.traffic.assignment.swaps import Swaps, find_swaps
 from pp_cpts.traffic.curves import CONSTANT
-from pp_cpts.traffic.kernel import in_parallel, kernel
+from pp_cpts.traffic.kernel import in_parallel, inner, kernel
 from pp_cpts.traffic.paths import Forest, Graph, grow_forest
+
+_LOCK = threading.Lock()
+_FEW = 0.01
 
 
 def spanning_swaps(state: Assignment) -> Swaps:
-    """Swaps that span every change of flows which keeps all drivers on their cheapest routes."""
+    """Swaps that span every change of flows which keeps all drivers on their cheapest routes.
+
+    Those of the same set of routes serve again, while next to none of them has come into use or left it.
+    """
+    is_split = (state.routes.share > 0) & (state.routes.share < 1)
+    with _LOCK:
+        if not state.spanning:
+            state.spanning.append((is_split, _spanning_swaps(state, is_split)))
+    was_split, swaps = state.spanning[0]
+    is_alike = np.count_nonzero(is_split != was_split) <= _FEW * np.count_nonzero(is_split)
+    return swaps if is_alike else _spanning_swaps(state, is_split)
+
+
+def _spanning_swaps(state: Assignment, is_split: Bools) -> Swaps:
     problem = state.problem
     tolerance_min = state.mean_trip_min * min(max(100 * state.relative_gap, 1e-9), 1e-7)
     # Arc flows are unique where cost rises with flow, so an idle arc of that kind is idle in every choice.
@@ -55,23 +71,17 @@ def spanning_swaps(state: Assignment) -> Swaps:
         problem.blocks,
     )
     onward = Forest(np.ascontiguousarray(costs.onward_min.transpose(2, 0, 1)), costs.onward_link)
-    parts.append(
-        trimmed(
-            *_add_cycles(
-                problem.inputs.graph,
-                problem.layout,
-                costs.tree_min,
-                onward,
-                problem.travel.station_node,
-                onward_ends,
-                tolerance_min,
-                allocate(0, 0),
-                0,
-            )
+    station_node = problem.travel.station_node
+    if len(station_node):
+        graph, layout = problem.inputs.graph, problem.layout
+        parts.append(
+            _ties_from_stations(graph, layout, costs.tree_min, onward, station_node, onward_ends, tolerance_min)
         )
-    )
-    routes = joined([state.routes, *parts])
-    n_held, n_trips = len(state.routes.info), len(state.trip_vph)
+    trip = state.routes.info["trip"]
+    has_several = np.zeros(len(state.trip_vph), bool)
+    has_several[trip[is_split]] = True
+    held = np.flatnonzero(has_several[trip] & (state.routes.share > 0))
+    routes, n_held, n_trips = joined([taken(state.routes, held), *parts]), len(held), len(state.trip_vph)
     n_pairs = (len(routes.info) - n_held) // 2
     routes.info["trip"][n_held:] = n_trips + np.arange(2 * n_pairs) // 2
     routes.info["station"][n_held:] = -1
@@ -82,6 +92,17 @@ def spanning_swaps(state: Assignment) -> Swaps:
 
 
 @kernel
+def _ties_from_stations(
+    graph: Graph, layout: Layout, tree_min: Floats, forest: Forest, sources: Ints, ends: Bools, tolerance_min: float
+) -> Routes:
+    none = np.int64(0)
+    pairs, n_routes = _add_cycles(
+        graph, layout, tree_min, forest, sources, ends, tolerance_min, allocate(none, none), none
+    )
+    return trimmed(pairs, n_routes)
+
+
+@inner
 def _add_cycles(
     graph: Graph,
     layout: Layout,
@@ -115,7 +136,7 @@ def _add_cycles(
                 position += 1
                 if not on_way[head[link]] or not (through[tail[link]] or tail[link] == sources[index]):
                     continue
-                pairs = with_room(pairs, n_routes, 2, 2 * n_nodes + 1)
+                pairs = with_room(pairs, n_routes, np.int64(2), 2 * n_nodes + 1)
                 start = np.int64(pairs.first_arc[n_routes])
                 middle = trace(tail, last_link, head[link], first_of_period, pairs.arcs, start)
                 pairs.arcs[middle] = first_of_period + link
@@ -131,7 +152,7 @@ def _add_cycles(
     return pairs, n_routes
 
 
-@kernel
+@inner
 def _mark_path(tail: Ints, last_link: Ints, node: int, on_way: Bools) -> None:
     here = np.int64(node)
     while not on_way[here]:
@@ -140,7 +161,7 @@ def _mark_path(tail: Ints, last_link: Ints, node: int, on_way: Bools) -> None:
             here = np.int64(tail[last_link[here]])
 
 
-@kernel
+@inner
 def _tied_options(
     layout: Layout,
     travel: Travel,
@@ -213,13 +234,13 @@ def _ties_from_origins(
     onward_ends: Bools,
     tolerance_min: float,
 ) -> Routes:
-    pairs, n_routes = allocate(64, 1024), np.int64(0)
+    pairs, n_routes = allocate(np.int64(64), np.int64(1024)), np.int64(0)
     for origin in range(origins[0], origins[1]):
         source = travel.origin_node[origin : origin + 1]
         forest = grow_forest(graph, costs.tree_min, source, orders[origin : origin + 1])
         ends = np.zeros(forest.minutes.shape, np.bool_)
         for option in _tied_options(layout, travel, costs, forest, held, origin, ends, onward_ends, tolerance_min):
-            pairs = with_room(pairs, n_routes, 1, 2 * len(graph.through) + 3)
+            pairs = with_room(pairs, n_routes, np.int64(1), 2 * len(graph.through) + 3)
             write_route(graph, layout, travel, forest.last_link[0], costs.onward_link, option, pairs, n_routes)
             n_routes += 1
         pairs, n_routes = _add_cycles(

@@ -34,7 +34,7 @@ class PaperDrivers:
         self.inputs, self.curve = inputs, DemandCurve(inputs)
         self.solver = Assignment(build_problem(inputs, *whole_trips(inputs)))
         self.work_per_solve = self.solver.problem.work_per_search
-        self.n_solves = 0
+        self.n_solves, self.is_large = 0, self.solver.problem.is_large
         travel = self.solver.problem.travel
         self.base_vph = travel.trips["base_vph"].copy()
         self.trip_group = travel.trips["vehicle"] * inputs.demand.n_periods + travel.trips["period"]

@@ -3,31 +3,30 @@
 from __future__ import annotations
 
 import copy
+from collections import deque
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
 
 from pp_cpts._budget import Budget
 from pp_cpts._checks import Floats, Ints
 from pp_cpts.traffic.assignment.problem import build_problem
-from pp_cpts.traffic.assignment.routes import load_arcs, sum_over_trips
-from pp_cpts.traffic.assignment.sensitivity import Sensitivity
+from pp_cpts.traffic.assignment.routes import load_arcs
 from pp_cpts.traffic.assignment.solver import Assignment
 from pp_cpts.traffic.choice.equilibrium import Equilibrium
+from pp_cpts.traffic.choice.feedback import RoadFeedback
 from pp_cpts.traffic.choice.fixed_road import Choices, FixedRoad
-from pp_cpts.traffic.choice.legs import Pairs, flat, leg_minutes, leg_trips
+from pp_cpts.traffic.choice.legs import Pairs, leg_minutes, leg_trips
 from pp_cpts.traffic.inputs import TrafficInputs
 
 _TURNS_WITHOUT_PROGRESS = 12
 _EASY_DISPERSION_MIN = 0.5  # from here up, Newton's method needs no help
 _SHARPENING = 4.0
 _ROUGH = 1e-6
-_IDLE_LEG = 1e-4  # of the mean leg's vehicles
+_MOST_HINTS = 64
 _SLOW = 0.1  # turns that shrink the mismatch by less than this call for Newton's method
-_KRYLOV_STEPS = 150
 
 
 class _Start(NamedTuple):
@@ -52,9 +51,8 @@ class ChoosingDrivers:
         origin, trips, self.leg_trip = leg_trips(inputs, self.pairs, self.usable)
         self.solver = Assignment(build_problem(inputs, origin, trips))
         self.work_per_solve = self.solver.problem.work_per_search
-        self.n_solves = 0
+        self.n_solves, self.is_large = 0, self.solver.problem.is_large
         self.is_leg = trips["vehicle"] > 0
-        self._gasoline_vph = trips["base_vph"].copy()
         self.dispersion = min(option.station_dispersion for option in inputs.demand.classes.elsewhere)
         self._easy_dispersion = _EASY_DISPERSION_MIN / inputs.demand.classes.min_per_money.max()
         self._hopeless_dispersion = 0.0
@@ -93,6 +91,8 @@ class ChoosingDrivers:
             else:
                 sharper.gaps[:0], here = here.gaps, sharper
         self.resume(here)
+        if isinstance(near, ChoiceEquilibrium):
+            here.hints = list(near.reactions) or near.hints
         return here
 
     def _take_turns(self, price: Floats, gap: float, start: _Start, budget: Budget) -> ChoiceEquilibrium:
@@ -129,19 +129,27 @@ class ChoosingDrivers:
             self._without_stations[:] = [solver]
         return self._without_stations[0]
 
-    def trip_vph(self, leg_vph: Floats, gasoline: float = 1.0) -> Floats:
-        vph = gasoline * self._gasoline_vph
+    def trip_vph(self, leg_vph: Floats, gasoline: bool = True) -> Floats:
+        vph = self.solver.problem.travel.trips["base_vph"].copy() if gasoline else np.zeros(len(self.is_leg))
         vph[self.leg_trip] = leg_vph
         return vph
 
     def on_all_legs(self, by_leg: Floats, unusable: float) -> Floats:
         """Class x leg."""
+        if by_leg.size == self.usable.size:
+            return by_leg.reshape(self.usable.shape)
         values = np.full(self.usable.shape, unusable)
         values[self.usable] = by_leg
         return values
 
+    def on_usable_legs(self, values: Floats) -> Floats:
+        return values.ravel() if len(self.leg_trip) == values.size else values[self.usable]
+
     def leg_vph(self, choices: Choices) -> Floats:
-        return np.array([flat(split.legs_vph) for split in choices.splits])[self.usable]
+        vph = np.empty(self.usable.shape)
+        for split, row in zip(choices.splits, vph):
+            split.write_legs(self.pairs.legs(row))
+        return self.on_usable_legs(vph)
 
     def _choose(self, price: Floats, gap: float, start: _Start) -> Choices:
         model = FixedRoad(self.inputs, self.pairs, self.on_all_legs(start.leg_min, np.inf), start.dispersion)
@@ -153,7 +161,7 @@ class ChoosingDrivers:
             self.trip_vph(self.leg_vph(assumed)), self.inputs.road_gap(gap) if self.loads_only else gap, budget
         )
         start = _Start(self.solver.trip_min[self.leg_trip], assumed.assumed_vph, assumed.model.least_dispersion)
-        return ChoiceEquilibrium(self, copy.copy(self.solver), self._choose(assumed.price, gap, start))
+        return ChoiceEquilibrium(self, copy.copy(self.solver), self._choose(assumed.price, gap, start), start.leg_min)
 
     def _newton_step(
         self, assumed_min: Floats, assumed: Choices, here: ChoiceEquilibrium, gap: float, budget: Budget
@@ -161,7 +169,8 @@ class ChoosingDrivers:
         """Towards leg costs that bring themselves about. The step is cut until the convex programme's value falls."""
         surprise, vph = here.leg_min - assumed_min, self.leg_vph(assumed)
         feedback = RoadFeedback(self, here.state, assumed, 1e-3)
-        direction, length = surprise + feedback.leg_time_change(feedback.react(self.on_all_legs(surprise, 0.0))), 1.0
+        times = feedback.react(self.on_all_legs(surprise, 0.0))[0]
+        direction, length = surprise + feedback.along_legs(times[: len(here.state.flow)]), 1.0
         road_gap = max(gap / 100, min(gap, 1e-14))  # drivers who react this strongly magnify the road's error
         for _ in range(6):
             trial_min = assumed_min + length * direction
@@ -174,99 +183,25 @@ class ChoosingDrivers:
         return trial_min, trial, there
 
 
-class RoadFeedback:
-    """How the legs' flows answer a change in their costs, once queues and roads have reacted. It is symmetric."""
-
-    def __init__(self, drivers: ChoosingDrivers, state: Assignment, choices: Choices, tolerance: float) -> None:
-        self._drivers, self._state, self._choices, self._tolerance = drivers, state, choices, tolerance
-        # A leg with next to no vehicles cannot make way, whatever routes it holds.
-        busy = copy.copy(state)
-        is_idle = drivers.is_leg & (state.trip_vph < _IDLE_LEG * state.trip_vph[drivers.leg_trip].mean())
-        busy.trip_vph = np.where(is_idle, 0.0, state.trip_vph)
-        self._road = Sensitivity(busy, 0.1 * tolerance)
-        self.worst_residual = 0.0
-
-    def react(self, cost_change: Floats) -> Floats:
-        """Both are class x leg. The unknowns are the changes in link times and waits."""
-        n_arcs, shape = len(self._state.flow), self._choices.price.shape
-
-        def flows(times: Floats, force: Floats | float) -> Floats:
-            return self._flow_change(force + self.on_legs(times[:n_arcs], times[n_arcs:].reshape(shape)))
-
-        def times_of(leg_change: Floats) -> Floats:
-            waits = self._choices.wait_slope * self.at_stations(leg_change).sum(axis=0)
-            return np.append(self.link_time_change(self._on_links(leg_change)), waits)
-
-        def through_queues(times: Floats) -> Floats:
-            return np.append(times[:n_arcs], self._choices.feedback(times[n_arcs:].reshape(shape)))
-
-        def unexplained(first_times: Floats) -> Floats:
-            times = through_queues(first_times)
-            return times - times_of(flows(times, 0.0))
-
-        first, residuals = times_of(self._flow_change(cost_change)), [0.0]
-        system = LinearOperator((len(first), len(first)), unexplained, dtype=float)
-        solution = gmres(
-            system,
-            first,
-            rtol=self._tolerance,
-            restart=_KRYLOV_STEPS,
-            maxiter=1,
-            callback=residuals.append,
-            callback_type="pr_norm",
-        )[0]
-        self.worst_residual = max(self.worst_residual, residuals[-1], self._road.worst_residual)
-        return flows(through_queues(solution), cost_change)
-
-    def link_time_change(self, added_vph: Floats) -> Floats:
-        return self._road.time_change(added_vph)
-
-    def leg_time_change(self, leg_change: Floats) -> Floats:
-        return self._along_legs(self.link_time_change(self._on_links(leg_change)))
-
-    def on_legs(self, by_link: Floats | None, by_station: Floats) -> Floats:
-        """Class x leg: the sums of values by link and by period and station, which may differ by class."""
-        drivers = self._drivers
-        values = (
-            np.zeros(drivers.usable.shape) if by_link is None else drivers.on_all_legs(self._along_legs(by_link), 0.0)
-        )
-        for row, own in zip(values, np.broadcast_to(by_station, self._choices.class_vph.shape)):
-            drivers.pairs.legs(row).to_station[:] += own[:, None]
-        return values
-
-    def at_stations(self, leg_values: Floats) -> Floats:
-        """Class x period x station."""
-        return np.array([self._drivers.pairs.legs(row).to_station.sum(axis=1) for row in leg_values])
-
-    def _flow_change(self, cost_change: Floats) -> Floats:
-        legs = self._drivers.pairs.legs
-        return np.array([flat(split.change(legs(row))) for split, row in zip(self._choices.splits, cost_change)])
-
-    def _on_links(self, leg_change: Floats) -> Floats:
-        trip_change = self._drivers.trip_vph(leg_change[self._drivers.usable], gasoline=0.0)
-        return load_arcs(self._state.routes, trip_change, len(self._state.flow))
-
-    def _along_legs(self, by_link: Floats) -> Floats:
-        return sum_over_trips(self._state.routes, by_link, self._drivers.is_leg)[self._drivers.leg_trip]
-
-
 class ChoiceEquilibrium(Equilibrium):
-    def __init__(self, drivers: ChoosingDrivers, state: Assignment, choices: Choices) -> None:
-        self.drivers, self.state, self.choices = drivers, state, choices
+    def __init__(self, drivers: ChoosingDrivers, state: Assignment, choices: Choices, leg_min: Floats) -> None:
+        self.drivers, self.state, self.choices, self.leg_min = drivers, state, choices, leg_min
         self.price, self.class_vph, self.station_min = choices.price, choices.class_vph, choices.station_min
-        self.elsewhere_vph = np.sum([split.legs_vph.direct.sum(axis=1) for split in choices.splits], axis=0)
+        leg_vph = drivers.leg_vph(choices)
+        self.elsewhere_vph = np.sum(
+            [drivers.pairs.legs(row).direct.sum(axis=1) for row in drivers.on_all_legs(leg_vph, 0.0)], axis=0
+        )
         self.dispersion, self.tolerance = choices.model.least_dispersion, state.relative_gap
+        # Changes in the costs of visits with the times that answered them: our own, and a nearby equilibrium's.
+        self.reactions: deque[tuple[Floats, Floats]] = deque(maxlen=_MOST_HINTS)
+        self.hints: list[tuple[Floats, Floats]] = []
         total_min = state.least_min + (choices.station_vph * choices.station_min).sum()
-        misplaced_vph = np.abs(drivers.leg_vph(choices) - state.trip_vph[drivers.leg_trip])
+        misplaced_vph = np.abs(leg_vph - state.trip_vph[drivers.leg_trip])
         self.mismatch = max(misplaced_vph @ self.leg_min / total_min, choices.mismatch * (choices.mismatch > 1e-9))
         # Dispersion beyond the drivers' own costs each trip at most so much times the entropy of its options.
         spare_min = (self.dispersion - drivers.dispersion) * drivers.inputs.demand.classes.min_per_money.max()
         self.smoothing_gap = spare_min * np.log(1 + self.price.size) * drivers.pairs.vph.sum() / total_min
         self.gaps = [max(state.relative_gap, self.mismatch, self.smoothing_gap)]
-
-    @property
-    def leg_min(self) -> Floats:
-        return self.state.trip_min[self.drivers.leg_trip]
 
     @property
     def start(self) -> _Start:
@@ -289,10 +224,12 @@ class ChoiceEquilibrium(Equilibrium):
 
     def _through_drivers(self, first: Floats, values: Floats, last: Floats) -> Floats:
         """Scale values by class, let the flows react to them as minutes, and sum those with other factors."""
-        feedback = self._feedback
-        return np.tensordot(
-            last, feedback.at_stations(feedback.react(feedback.on_legs(None, first[:, None, None] * values))), 1
-        )
+        feedback, minutes = self._feedback, first[:, None, None] * values
+        alike = [times for known, times in self.hints if np.abs(known - minutes).sum() < 0.1 * np.abs(minutes).sum()]
+        guess = alike[-1] if alike else np.append(0 * self.state.flow, self.choices.wait_change(minutes))
+        times, visits = feedback.react(feedback.on_legs(None, minutes), guess)
+        self.reactions.append((minutes, times))
+        return np.tensordot(last, visits, 1)
 
     def load_change(self, price_change: Floats) -> Floats:
         classes = self.drivers.inputs.demand.classes
@@ -321,7 +258,7 @@ class ChoiceEquilibrium(Equilibrium):
         state, feedback, demand = self.state, self._feedback, self.drivers.inputs.demand
         time_value = load_arcs(state.routes, state.trip_vph / self._min_per_money, len(state.flow))
         burden = feedback.on_legs(feedback.link_time_change(time_value), self.choices.queue_cost_per_vph)
-        relief = np.tensordot(demand.classes.min_per_price, feedback.at_stations(feedback.react(burden)), 1)
+        relief = np.tensordot(demand.classes.min_per_price, feedback.react(burden)[1], 1)
         return -demand.period_h * (self.load_mw + relief)
 
     @property

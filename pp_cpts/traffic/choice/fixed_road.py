@@ -11,21 +11,25 @@ import numpy as np
 
 from pp_cpts._budget import Budget
 from pp_cpts._checks import Floats, Ints
-from pp_cpts.traffic.banded import Banded
+from pp_cpts.traffic.banded import Banded, Feedback
 from pp_cpts.traffic.choice.curve import DemandCurve
 from pp_cpts.traffic.choice.legs import Pairs
 from pp_cpts.traffic.choice.slopes import Slopes
 from pp_cpts.traffic.choice.split import Nest, Split
 from pp_cpts.traffic.curves import curvatures, queue_curves
 from pp_cpts.traffic.inputs import TrafficInputs
+from pp_cpts.traffic.kernel import in_parallel
+from pp_cpts.traffic.memory import DERIVATIVE_PAIRS
 from pp_cpts.traffic.queues import AtQueues, balanced
 
-_MOST_PAIRS = 2000  # stand for all in derivatives, and give them to about 2%
+_WORTH_THREADS = 30_000  # entries of the matrices
 _SAMPLED_STEPS = 10  # if the sample's slopes have not led to the answer by then, all pairs give them
 
 
 class FixedRoad:
     """It answers prices as the full models do, and stands in for them in the market's search."""
+
+    is_large = False
 
     def __init__(
         self,
@@ -40,7 +44,7 @@ class FixedRoad:
         demand, classes = inputs.demand, inputs.demand.classes
         self.classes, self.period_h, self.curve = classes, demand.period_h, DemandCurve(inputs)
         self.queues = queue_curves(inputs.stations, demand.n_periods)
-        self.pairs, self.sample = pairs, pairs.sample(_MOST_PAIRS)
+        self.pairs, self.sample = pairs, pairs.sample(DERIVATIVE_PAIRS)
         self.empty_road_min: Floats | None = None  # class x period; see `Choices.surplus`
         self.least_dispersion, self.pays_for_delay, self.n_solves = least_dispersion, pays_for_delay, 0
         self._last: Floats | None = None
@@ -72,16 +76,19 @@ class FixedRoad:
     def respond(self, price: Floats, gap: float, near: Any = None, budget: Budget | None = None) -> Choices:
         """`gap` bounds the difference between the flows that the queues assume and those that follow."""
         self.n_solves += 1
-        flow = near.predicted_vph(price) if isinstance(near, Choices) else getattr(near, "station_vph", self._last)
-        choices = self.settle(price, gap, flow)
+        if isinstance(near, Choices):
+            lender = near.borrowed or near
+            choices = self.settle(price, gap, lender.predicted_vph(price, near), lender)
+        else:
+            choices = self.settle(price, gap, getattr(near, "station_vph", self._last))
         self._last = choices.station_vph
         return choices
 
-    def settle(self, price: Floats, gap: float, flow: Floats | None) -> Choices:
+    def settle(self, price: Floats, gap: float, flow: Floats | None, lender: Choices | None = None) -> Choices:
         """Newton's method on the queues' flows, from a guess at them."""
         if flow is None:
             flow = np.full(price.shape, 0.5) / self.queues["per_capacity"].reshape(price.shape)
-        return balanced(Choices(self, price, flow), gap)
+        return balanced(Choices(self, price, flow), gap, lender)
 
 
 class Choices(AtQueues):
@@ -91,11 +98,18 @@ class Choices(AtQueues):
         super().__init__(model.queues, assumed_vph, model.pairs.vph.sum(), model.pays_for_delay)
         self.model, self.price, self.sample = model, price, model.sample
         self.scale = model.curve.scale(price)
-        visit_min = self.station_min + model.classes.min_per_price[:, None, None] * price - model.attraction_min
-        self.splits = [Split(*parts) for parts in zip(model.nests, visit_min, self.scale)]
         self.class_vph = np.array([split.station_vph for split in self.splits])
         self.station_vph = self.class_vph.sum(axis=0)
         self.load_mw = np.tensordot(model.classes.energy_mwh, self.class_vph, 1)
+
+    @property
+    def splits(self) -> list[Split]:
+        return self.model.pairs.recent_splits.get(self, self._split)
+
+    def _split(self) -> list[Split]:
+        model = self.model
+        visit_min = self.station_min + model.classes.min_per_price[:, None, None] * self.price - model.attraction_min
+        return [Split(*parts) for parts in zip(model.nests, visit_min, self.scale)]
 
     def assuming(self, assumed_vph: Floats, step: int) -> Choices:
         other = Choices(self.model, self.price, assumed_vph)
@@ -103,35 +117,49 @@ class Choices(AtQueues):
             other.sample = self.model.pairs.sample(len(self.model.pairs.origin))
         return other
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("slopes", "jacobian", "feedback")}
+    @property
+    def _derivatives(self) -> tuple[list[Slopes], Banded, Feedback]:
+        def make() -> tuple[list[Slopes], Banded, Feedback]:
+            slopes = [Slopes(split, *self.sample) for split in self.splits]
+            jacobian = sum((own.first for own in slopes[1:]), slopes[0].first)
+            return slopes, jacobian, Feedback(jacobian, self.wait_slope)
 
-    @cached_property
+        return self.model.pairs.recent_derivatives.get(self, make)
+
+    @property
     def slopes(self) -> list[Slopes]:
-        return [Slopes(split, *self.sample) for split in self.splits]
+        return self._derivatives[0]
 
-    @cached_property
+    @property
     def jacobian(self) -> Banded:
-        return sum((slopes.first for slopes in self.slopes[1:]), self.slopes[0].first)
+        return self._derivatives[1]
 
-    def predicted_vph(self, price: Floats) -> Floats:
-        """The flows at other prices, to first order."""
-        change = price - self.price
+    @property
+    def feedback(self) -> Feedback:
+        return self._derivatives[2]
+
+    def predicted_vph(self, price: Floats, near: Choices) -> Floats:
+        """The flows at other prices than the near ones, by our derivatives."""
+        change = price - near.price
         direct = sum(
             per_price * (slopes.first @ change)
             for per_price, slopes in zip(self.model.classes.min_per_price, self.slopes)
         )
-        for slopes, scale, new_scale in zip(self.slopes, self.scale, self.model.curve.scale(price)):
+        for slopes, scale, new_scale in zip(self.slopes, near.scale, self.model.curve.scale(price)):
             if (scale != new_scale).any():
                 direct = direct + np.tensordot(new_scale - scale, slopes.by_scale, 1)
-        return np.maximum(self.station_vph + direct + self.jacobian @ self.feedback(self.wait_slope * direct), 0)
+        return np.maximum(near.station_vph + direct + self.jacobian @ self.feedback(self.wait_slope * direct), 0)
 
     def price_gradient(self, load_weight: Floats) -> Floats:
         return self._pull_back(self._with_queues(self.model.classes.energy_mwh[:, None, None] * load_weight))
 
     def _with_queues(self, value: Floats) -> Floats:
         """A value on each class's flows, plus what those flows cost it through the queues."""
-        return value + self.feedback(self.wait_slope * self._first_products(value).sum(axis=0))
+        return value + self.wait_change(value)
+
+    def wait_change(self, cost_change: Floats) -> Floats:
+        """For a change in each class's minutes by period and station."""
+        return self.feedback(self.wait_slope * self._first_products(cost_change).sum(axis=0))
 
     def _first_products(self, value: Floats) -> Floats:
         return np.array([slopes.first @ own for slopes, own in zip(self.slopes, value)])
@@ -149,12 +177,15 @@ class Choices(AtQueues):
         classes, n_stations = self.model.classes, len(owner)
         scale_slope = self.model.curve.slope(self.scale)
         queue_bend = curvatures(self.model.queues, self.assumed_vph.ravel()).reshape(self.price.shape)
-        changes = [self._changes(window, scale_slope) for window in windows]
+        n_lags = max(window.stop - window.start for window in windows)
+        is_large = self.price.size * n_lags * n_stations > _WORTH_THREADS
+        changes = in_parallel(lambda window: self._changes(window, scale_slope), windows, is_large)
         curvature = [np.zeros_like(elasticity) for elasticity, *_ in changes]
-        for player in np.unique(owner):
+
+        def add_rows(player: int) -> None:
             value = self._with_queues(classes.energy_mwh[:, None, None] * load_weight * (owner == player))
             through_queues = self._first_products(value).sum(axis=0) * queue_bend
-            seconds = [slopes.second(own) for slopes, own in zip(self.slopes, value)]
+            seconds = [slopes.second(own, n_lags) for slopes, own in zip(self.slopes, value)]
             mixed = [slopes.second_by_scale(own) for slopes, own in zip(self.slopes, value) if scale_slope.any()]
             for window, rows, (_, flow_change, cost_changes) in zip(windows, curvature, changes):
                 own = np.tile(owner == player, len(rows) // n_stations)
@@ -164,6 +195,8 @@ class Choices(AtQueues):
                 for by_scale, slope, cost_change in zip(mixed, scale_slope, cost_changes):
                     cross = _by_price(by_scale, slope, window, cost_change)
                     rows[own] += cross[own] + cross.T[own]
+
+        in_parallel(add_rows, np.unique(owner).tolist(), is_large)
         return [(elasticity, rows) for (elasticity, *_), rows in zip(changes, curvature)]
 
     def elasticities(self, windows: Sequence[slice]) -> list[Floats]:
@@ -193,7 +226,7 @@ class Choices(AtQueues):
         if model.empty_road_min is not None:
             return model.period_h * (model.curve.benefit(self.scale) - float((self.scale * self._extra_money).sum()))
         minutes = [
-            split.nest.elsewhere_dispersion_min * (split.wanted_vph * np.logaddexp(0, split.advantage)).sum()
+            split.nest.elsewhere_dispersion_min * (split.wanted_vph() * np.logaddexp(0, split.advantage())).sum()
             for split in self.splits
         ]
         return model.period_h * float((minutes / model.classes.min_per_money).sum())
@@ -214,7 +247,7 @@ class Choices(AtQueues):
     @property
     def _extra_money(self) -> Floats:
         """Class x period: what the unscaled trips pay per hour beyond their cost on empty roads."""
-        minutes = np.array([(split.unscaled_vph * split.logsum_min).sum(axis=1) for split in self.splits])
+        minutes = np.array([(split.unscaled_vph() * split.logsum_min).sum(axis=1) for split in self.splits])
         return (minutes - self.model.empty_road_min) / self.model.classes.min_per_money[:, None]
 
 

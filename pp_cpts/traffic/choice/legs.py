@@ -6,6 +6,7 @@ A pair's cost through a station is the sum of two legs, so nothing is held by pa
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +15,11 @@ from pp_cpts._checks import Bools, Floats, Ints
 from pp_cpts.traffic.assignment.problem import TRIP, vehicle_table, whole_trips
 from pp_cpts.traffic.inputs import MAX_TRIPS, TrafficInputs, refuse_above
 from pp_cpts.traffic.kernel import in_parallel
+from pp_cpts.traffic.memory import DERIVATIVE_PAIRS
 from pp_cpts.traffic.paths import distances, grow_forest
+from pp_cpts.traffic.recent import Recent
 
+_REMEMBERED = 20_000_000  # numbers in each cache
 _TREE_NODES_PER_PART = 500_000
 
 
@@ -46,6 +50,19 @@ class Pairs:
         vph = np.ascontiguousarray(inputs.ev_vph[:, electric])
         return cls(origins, destinations, origin, destination, vph, len(inputs.stations))
 
+    @cached_property
+    def recent_splits(self) -> Recent:
+        return Recent(int(np.clip(_REMEMBERED // (10 * self.vph.size + 1), 3, 30)))
+
+    @cached_property
+    def recent_derivatives(self) -> Recent:
+        size = len(self.vph) * self.n_stations * (min(len(self.origin), DERIVATIVE_PAIRS) + 10 * self.n_stations)
+        return Recent(int(np.clip(_REMEMBERED // (size + 1), 8, 30)))
+
+    @cached_property
+    def _samples(self) -> dict[int, tuple[Ints, Floats]]:
+        return {}
+
     @property
     def n_legs(self) -> int:
         return len(self.vph) * (len(self.origins) + len(self.destinations)) * self.n_stations + self.vph.size
@@ -66,6 +83,11 @@ class Pairs:
 
         They are drawn at even steps through the running total of vehicles, which spreads them over the origins.
         """
+        if most not in self._samples:
+            self._samples[most] = self._drawn(most)
+        return self._samples[most]
+
+    def _drawn(self, most: int) -> tuple[Ints, Floats]:
         if len(self.origin) <= most:
             return np.arange(len(self.origin)), np.ones(self.vph.shape)
         chance = self.vph.sum(axis=0)
@@ -88,7 +110,7 @@ class Pairs:
             destination=destination,
             vph=np.ascontiguousarray(self.vph[:, drawn] * weight),
         )
-        positions = self.legs(np.arange(self.n_legs))
+        positions = self.legs(np.arange(self.n_legs, dtype=np.uint32))
         return fewer, flat(Legs(*(part[:, kept] for part, kept in zip(positions, (origins, destinations, drawn)))))
 
 

@@ -7,12 +7,12 @@ at most 1. Where even their best product underflows, that pair's shares are comp
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pp_cpts._checks import Floats, Ints
-from pp_cpts.traffic.kernel import inlined, kernel
+from pp_cpts.traffic.kernel import in_parallel, inlined, inner, ranges, vector_kernel
 
 OUT_OF_REACH_MIN = 1e30  # finite, so that differences of logsums are never NaN
 _LEAST_EXPONENT = -340.0  # a product of two such factors is still a normal number
@@ -31,7 +31,12 @@ class Side(NamedTuple):
 def side(node: Ints, minutes: Floats, dispersion_min: float) -> Side:
     least_min = minutes.min(axis=2, initial=OUT_OF_REACH_MIN)
     exponent = (least_min[:, :, None] - minutes) / dispersion_min
-    return Side(node, minutes, least_min, np.exp(np.maximum(exponent, _LEAST_EXPONENT)) * (exponent > _LEAST_EXPONENT))
+    return Side(
+        node.astype(np.uint32),
+        minutes,
+        least_min,
+        np.exp(np.maximum(exponent, _LEAST_EXPONENT)) * (exponent > _LEAST_EXPONENT),
+    )
 
 
 class StationLogit(NamedTuple):
@@ -40,17 +45,11 @@ class StationLogit(NamedTuple):
     dispersion_min: float
 
 
-@inlined
-def _weigh(logit: StationLogit, period: int, pair: int, weights: Floats) -> tuple[float, float]:
+@inner
+def _weigh_by_cost(logit: StationLogit, period: int, pair: int, weights: Floats) -> tuple[float, float]:
     """Fill in the stations' weights. Returns their sum, and the cost that a weight of 1 stands for."""
     before, after, dispersion_min = logit
-    origin, destination, total = before.node[pair], after.node[pair], 0.0
-    for station in range(len(weights)):
-        weights[station] = before.factor[period, origin, station] * after.factor[period, destination, station]
-        total += weights[station]
-    if total > _LEAST_TOTAL:
-        return total, before.least_min[period, origin] + after.least_min[period, destination]
-    least_min, total = OUT_OF_REACH_MIN, 0.0
+    origin, destination, least_min, total = before.node[pair], after.node[pair], OUT_OF_REACH_MIN, 0.0
     for station in range(len(weights)):
         weights[station] = before.minutes[period, origin, station] + after.minutes[period, destination, station]
         least_min = min(least_min, weights[station])
@@ -61,55 +60,125 @@ def _weigh(logit: StationLogit, period: int, pair: int, weights: Floats) -> tupl
     return max(total, 1.0), least_min
 
 
-@kernel
+@inlined
+def _weigh(first: Floats, second: Floats, origin: int, destination: int, weights: Floats) -> float:
+    """The same from one period's factors. Handing over the whole logit for each pair would cost more than this."""
+    total = 0.0
+    for station in range(len(weights)):
+        weight = first[origin, station] * second[destination, station]
+        weights[station] = weight
+        total += weight
+    return total
+
+
+def _by_periods(work: Any, logit: StationLogit, *arrays: Floats) -> None:
+    """Run a kernel over arrays whose first axis is the period."""
+    n_periods, _, n_stations = logit.before.factor.shape
+    parts = ranges(n_periods, n_periods * len(logit.before.node) * n_stations / 4)
+    in_parallel(lambda part: work(logit, part.start, *(array[part] for array in arrays)), parts)
+
+
 def totals(logit: StationLogit) -> tuple[Floats, Floats]:
     """Period x pair: the sum of the weights and their reference cost, which make the logsum."""
-    n_periods, _, n_stations = logit.before.factor.shape
-    total, least_min = np.empty((n_periods, len(logit.before.node))), np.empty((n_periods, len(logit.before.node)))
-    weights = np.empty(n_stations)
-    for period in range(n_periods):
-        for pair in range(total.shape[1]):
-            total[period, pair], least_min[period, pair] = _weigh(logit, period, pair, weights)
+    total, least_min = np.empty((2, len(logit.before.factor), len(logit.before.node)))
+    _by_periods(_totals, logit, total, least_min)
     return total, least_min
 
 
-@kernel
-def shares(logit: StationLogit, period: int, pairs: Ints) -> Floats:
-    """Pair x station, in one period."""
-    share, weights = np.empty((len(pairs), logit.before.factor.shape[2])), np.empty(logit.before.factor.shape[2])
-    for row in range(len(pairs)):
-        scale = 1.0 / _weigh(logit, period, pairs[row], weights)[0]
-        for station in range(len(weights)):
-            share[row, station] = scale * weights[station]
+@vector_kernel
+def _totals(logit: StationLogit, first: int, total: Floats, least_min: Floats) -> None:
+    origins, destinations, weights = logit.before.node, logit.after.node, np.empty(logit.before.factor.shape[2])
+    for row in range(len(total)):
+        period = first + row
+        early, late = logit.before.factor[period], logit.after.factor[period]
+        early_min, late_min = logit.before.least_min[period], logit.after.least_min[period]
+        for pair in range(len(origins)):
+            origin, destination = origins[pair], destinations[pair]
+            total[row, pair] = _weigh(early, late, origin, destination, weights)
+            least_min[row, pair] = early_min[origin] + late_min[destination]
+            if total[row, pair] <= _LEAST_TOTAL:
+                total[row, pair], least_min[row, pair] = _weigh_by_cost(logit, period, pair, weights)
+
+
+def shares(logit: StationLogit, pairs: Ints) -> Floats:
+    """Period x pair x station."""
+    before, after, dispersion_min = logit
+    fewer = StationLogit(
+        before._replace(node=before.node[pairs]), after._replace(node=after.node[pairs]), dispersion_min
+    )
+    _by_periods(_shares, fewer, share := np.empty((len(before.factor), len(pairs), before.factor.shape[2])))
     return share
 
 
-@kernel
+@vector_kernel
+def _shares(logit: StationLogit, first: int, share: Floats) -> None:
+    origins, destinations, weights = logit.before.node, logit.after.node, np.empty(logit.before.factor.shape[2])
+    for row in range(len(share)):
+        period = first + row
+        early, late = logit.before.factor[period], logit.after.factor[period]
+        for pair in range(len(origins)):
+            origin, destination = origins[pair], destinations[pair]
+            total = _weigh(early, late, origin, destination, weights)
+            if total <= _LEAST_TOTAL:
+                total = _weigh_by_cost(logit, period, pair, weights)[0]
+            for station in range(len(weights)):
+                share[row, pair, station] = weights[station] * (1.0 / total)
+
+
 def means(logit: StationLogit, before: Floats, after: Floats) -> Floats:
     """Period x pair: the mean over the stations, by their shares, of the sum of two values by leg."""
-    mean, weights = np.empty((len(before), len(logit.before.node))), np.empty(before.shape[2])
-    for period in range(len(mean)):
-        for pair in range(mean.shape[1]):
-            total, weighted = _weigh(logit, period, pair, weights)[0], 0.0
-            origin, destination = logit.before.node[pair], logit.after.node[pair]
-            for station in range(len(weights)):
-                weighted += weights[station] * (before[period, origin, station] + after[period, destination, station])
-            mean[period, pair] = weighted / total
+    _by_periods(_means, logit, before, after, mean := np.empty((len(before), len(logit.before.node))))
     return mean
 
 
-@kernel
+@vector_kernel
+def _means(logit: StationLogit, first: int, before: Floats, after: Floats, mean: Floats) -> None:
+    origins, destinations, weights = logit.before.node, logit.after.node, np.empty(logit.before.factor.shape[2])
+    for row in range(len(mean)):
+        period = first + row
+        early, late = logit.before.factor[period], logit.after.factor[period]
+        for pair in range(len(origins)):
+            origin, destination = origins[pair], destinations[pair]
+            total = _weigh(early, late, origin, destination, weights)
+            if total <= _LEAST_TOTAL:
+                total = _weigh_by_cost(logit, period, pair, weights)[0]
+            weighted = 0.0
+            for station in range(len(weights)):
+                weighted += weights[station] * (before[row, origin, station] + after[row, destination, station])
+            mean[row, pair] = weighted / total
+
+
 def spread(logit: StationLogit, vph: Floats, slope: Floats, before: Floats, after: Floats) -> tuple[Floats, Floats]:
     """Put share x (vph + slope x (before + after)) onto both legs, for each period, pair and station."""
-    before_vph, after_vph, weights = np.zeros(before.shape), np.zeros(after.shape), np.empty(before.shape[2])
-    for period in range(len(vph)):
-        for pair in range(vph.shape[1]):
-            scale = 1.0 / _weigh(logit, period, pair, weights)[0]
-            origin, destination = logit.before.node[pair], logit.after.node[pair]
-            level, rate = scale * vph[period, pair], scale * slope[period, pair]
-            for station in range(len(weights)):
-                value = before[period, origin, station] + after[period, destination, station]
-                flow = weights[station] * (level + rate * value)
-                before_vph[period, origin, station] += flow
-                after_vph[period, destination, station] += flow
+    before_vph, after_vph = np.zeros(before.shape), np.zeros(after.shape)
+    _by_periods(_spread, logit, vph, slope, before, after, before_vph, after_vph)
     return before_vph, after_vph
+
+
+@vector_kernel
+def _spread(
+    logit: StationLogit,
+    first: int,
+    vph: Floats,
+    slope: Floats,
+    before: Floats,
+    after: Floats,
+    before_vph: Floats,
+    after_vph: Floats,
+) -> None:
+    origins, destinations, weights = logit.before.node, logit.after.node, np.empty(logit.before.factor.shape[2])
+    for row in range(len(vph)):
+        period = first + row
+        early, late = logit.before.factor[period], logit.after.factor[period]
+        for pair in range(len(origins)):
+            origin, destination = origins[pair], destinations[pair]
+            total = _weigh(early, late, origin, destination, weights)
+            if total <= _LEAST_TOTAL:
+                total = _weigh_by_cost(logit, period, pair, weights)[0]
+            level, rate = vph[row, pair] / total, slope[row, pair] / total
+            for station in range(len(weights)):
+                flow = weights[station] * (
+                    level + rate * (before[row, origin, station] + after[row, destination, station])
+                )
+                before_vph[row, origin, station] += flow
+                after_vph[row, destination, station] += flow

@@ -9,6 +9,7 @@ import numpy as np
 from pp_cpts._checks import Floats, Ints
 from pp_cpts.traffic.banded import Banded
 from pp_cpts.traffic.choice.split import Split, by_departure, by_preference
+from pp_cpts.traffic.kernel import in_parallel, ranges
 
 
 class Slopes:
@@ -20,23 +21,24 @@ class Slopes:
 
     def __init__(self, split: Split, drawn: Ints, weight: Floats) -> None:
         self._nest, self._dispersion = split.nest, split.nest.dispersion_min
-        self._share = np.stack([split.station_shares(period, drawn) for period in range(len(weight))])
+        self._share = split.station_shares(drawn)
         self._shift_share = split.shift_share.take(drawn, axis=2)
-        self._served, self._vph = split.served.take(drawn, axis=1), weight * split.wanted_vph.take(drawn, axis=1)
-        self._unscaled_vph = weight * split.unscaled_vph.take(drawn, axis=1)
+        self._served, self._vph = split.served.take(drawn, axis=1), weight * split.wanted_vph(drawn)
+        self._unscaled_vph = weight * split.unscaled_vph(drawn)
         self._served_slope = -self._served * (1 - self._served) / self._nest.elsewhere_dispersion_min
-        self._outer = self._outer_sum(self._vph * (self._served / self._dispersion + self._served_slope))
+        self._outer = self._outer_sum(self._vph * (self._served / self._dispersion + self._served_slope), len(weight))
         station_vph = self._at_stations(by_departure(self._nest, self._shift_share, self._vph * self._served))
         self.first = _plus_diagonal(self._outer.copy(), -station_vph / self._dispersion)
 
-    def second(self, value: Floats) -> Banded:
-        """The Hessian of the sum of value x flow, for a value by period and station."""
+    def second(self, value: Floats, n_lags: int) -> Banded:
+        """The Hessian of the sum of value x flow, for a value by period and station, between periods this near."""
         dispersion, served, slope = self._dispersion, self._served, self._served_slope
         bend = -slope * (1 - 2 * served) / self._nest.elsewhere_dispersion_min
         factor = bend + 3 * slope / dispersion + 2 * served / dispersion**2
-        later_value = np.stack([np.roll(value, -lag, axis=0) for lag in range(len(self._outer))])
-        blocks = self._outer_sum(self._vph * self._mean(value) * factor)
-        blocks -= (value[:, :, None] + later_value[:, :, None, :]) * self._outer / dispersion
+        outer = self._outer[:n_lags]
+        later_value = np.stack([np.roll(value, -lag, axis=0) for lag in range(len(outer))])
+        blocks = self._outer_sum(self._vph * self._mean(value) * factor, n_lags)
+        blocks -= (value[:, :, None] + later_value[:, :, None, :]) * outer / dispersion
         return _plus_diagonal(blocks, -(self.first @ value) / dispersion)
 
     @cached_property
@@ -63,18 +65,23 @@ class Slopes:
             flows[periods[preferred], periods[departing]] = self._at_stations((share * vph)[preferred], departing)
         return flows
 
-    def _outer_sum(self, weight: Floats) -> Floats:
+    def _outer_sum(self, weight: Floats, n_lags: int) -> Floats:
         """The blocks of the sum over trips of weight x p p'."""
         n_periods, _, n_stations = self._share.shape
         shifts = self._nest.shifts
-        blocks = np.zeros((min(len(shifts), n_periods), n_periods, n_stations, n_stations))
-        weighted = weight * self._shift_share
+        blocks = np.zeros((min(len(shifts), n_lags), n_periods, n_stations, n_stations))
+        weighted, both = weight * self._shift_share, np.zeros((len(blocks), *weight.shape))
         for lag in range(len(blocks)):
-            both = np.zeros_like(weight)
             for early, late, (_, preferred, departing) in zip(weighted, self._shift_share[lag:], shifts):
-                both[departing] += early[preferred] * late[preferred]
-            early = slice(n_periods - lag)
-            blocks[lag, early] = (self._share[early] * both[early, :, None]).transpose(0, 2, 1) @ self._share[lag:]
+                both[lag, departing] += early[preferred] * late[preferred]
+
+        def multiply(periods: slice) -> None:
+            for lag in range(len(blocks)):
+                early = slice(periods.start, max(min(periods.stop, n_periods - lag), periods.start))
+                late = self._share[early.start + lag : early.stop + lag]
+                blocks[lag, early] = (self._share[early] * both[lag, early, :, None]).transpose(0, 2, 1) @ late
+
+        in_parallel(multiply, ranges(n_periods, self._share.size * len(blocks), n_periods))
         return blocks
 
 

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import expit
 
 from pp_cpts._checks import Floats, Ints
 from pp_cpts.traffic.choice import logit
 from pp_cpts.traffic.choice.legs import Legs, Pairs
+from pp_cpts.traffic.kernel import in_parallel, ranges
+
+Selection = slice | Ints
+_ALL = slice(None)
 
 
 @dataclass(frozen=True)
@@ -48,58 +51,79 @@ class Split:
         self.nest, dispersion = nest, nest.dispersion_min
         before = logit.side(nest.pairs.origin, nest.legs_min.to_station + visit_min[:, None], dispersion)
         self._logit = logit.StationLogit(before, nest.after, dispersion)
-        total, least_min = logit.totals(self._logit)
-        in_period_min = least_min - dispersion * np.log(total)
+        total, in_period_min = logit.totals(self._logit)
+        self._scale, self._parts = scale[:, None], ranges(total.shape[1], 25 * total.size, 256)
+        self.shift_share = np.empty((len(nest.shifts), *total.shape))
+        self.logsum_min, self.served, self._departing_vph = np.empty((3, *total.shape))
 
-        option_min = np.full((len(nest.shifts), *total.shape), np.inf)
-        for option, (shift, preferred, departing) in zip(option_min, nest.shifts):
-            option[preferred] = in_period_min[departing] + nest.shift_min * abs(shift)
-        least_min = option_min.min(axis=0)
-        self.shift_share = np.exp(np.maximum((least_min - option_min) / dispersion, -200))
-        total = self.shift_share.sum(axis=0)
-        self.shift_share /= total
-        self.logsum_min = least_min - dispersion * np.log(total)
+        def choose(pairs: slice) -> None:
+            own_min = in_period_min[:, pairs] - dispersion * np.log(total[:, pairs])
+            option_min = np.full((len(nest.shifts), *own_min.shape), np.inf)
+            for option, (shift, preferred, departing) in zip(option_min, nest.shifts):
+                option[preferred] = own_min[departing] + nest.shift_min * abs(shift)
+            least_min = option_min.min(axis=0)
+            weight = np.exp(np.maximum((least_min - option_min) / dispersion, -200))
+            self.shift_share[:, :, pairs] = weight / (summed := weight.sum(axis=0))
+            self.logsum_min[:, pairs] = least_min - dispersion * np.log(summed)
+            self.served[:, pairs] = served = 1 / (1 + np.exp(np.minimum(-self.advantage(pairs), 700)))
+            self._departing_vph[:, pairs] = by_departure(
+                nest, self.shift_share[:, :, pairs], self.wanted_vph(pairs) * served
+            )
 
-        self.advantage = (
-            nest.legs_min.direct + nest.elsewhere_min[:, None] - self.logsum_min
-        ) / nest.elsewhere_dispersion_min
-        self.served = expit(self.advantage)
-        self.unscaled_vph = nest.share * nest.pairs.vph
-        self.wanted_vph = scale[:, None] * self.unscaled_vph
-        self.served_vph = self.wanted_vph * self.served
-        self._departing_vph = self._by_departure(self.served_vph)
-        legs_vph = logit.spread(self._logit, self._departing_vph, 0 * total, before.factor, nest.after.factor)
-        self.legs_vph = Legs._make((*legs_vph, self.wanted_vph - self.served_vph))
-        self.station_vph = self.legs_vph.to_station.sum(axis=1)
+        in_parallel(choose, self._parts)
+        no_slope = np.zeros(total.shape)
+        self._legs_vph = logit.spread(self._logit, self._departing_vph, no_slope, before.factor, nest.after.factor)
+        self.station_vph = self._legs_vph[0].sum(axis=1)
 
-    def change(self, cost_change: Legs) -> Legs:
+    def advantage(self, pairs: Selection = _ALL) -> Floats:
+        """Of the stations over charging elsewhere, in units of that choice's dispersion."""
+        nest = self.nest
+        elsewhere_min = nest.legs_min.direct[:, pairs] + nest.elsewhere_min[:, None]
+        return (elsewhere_min - self.logsum_min[:, pairs]) / nest.elsewhere_dispersion_min
+
+    def unscaled_vph(self, pairs: Selection = _ALL) -> Floats:
+        return self.nest.share * self.nest.pairs.vph[:, pairs]
+
+    def wanted_vph(self, pairs: Selection = _ALL) -> Floats:
+        return self._scale * self.nest.share * self.nest.pairs.vph[:, pairs]
+
+    def write_legs(self, legs_vph: Legs) -> None:
+        legs_vph.to_station[:], legs_vph.onward[:] = self._legs_vph
+
+        def write(pairs: slice) -> None:
+            legs_vph.direct[:, pairs] = self.wanted_vph(pairs) * (1 - self.served[:, pairs])
+
+        in_parallel(write, self._parts)
+
+    def write_change(self, cost_change: Legs, change: Legs) -> None:
         """The first-order change in the legs' flows."""
-        dispersion = self.nest.dispersion_min
-        logsum_change = self._by_preference(logit.means(self._logit, cost_change.to_station, cost_change.onward))
-        served_change = self.wanted_vph * self._served_slope * (logsum_change - cost_change.direct)
-        level = self._by_departure(served_change + self.served_vph * logsum_change / dispersion)
-        slope = -self._departing_vph / dispersion
-        return Legs._make((*logit.spread(self._logit, level, slope, *cost_change[:2]), -served_change))
+        nest, level = self.nest, logit.means(self._logit, cost_change.to_station, cost_change.onward)
+        slope = np.empty(level.shape)
+
+        def follow(pairs: slice) -> None:
+            shift_share, served = self.shift_share[:, :, pairs], self.served[:, pairs]
+            logsum_change, served_vph = (
+                by_preference(nest, shift_share, level[:, pairs]),
+                self.wanted_vph(pairs) * served,
+            )
+            leaving_vph = served_vph * (1 - served) * (logsum_change - cost_change.direct[:, pairs])
+            leaving_vph /= nest.elsewhere_dispersion_min
+            change.direct[:, pairs], slope[:, pairs] = leaving_vph, self._departing_vph[:, pairs] / -nest.dispersion_min
+            level[:, pairs] = by_departure(
+                nest, shift_share, served_vph * logsum_change / nest.dispersion_min - leaving_vph
+            )
+
+        in_parallel(follow, self._parts)
+        change.to_station[:], change.onward[:] = logit.spread(self._logit, level, slope, *cost_change[:2])
 
     def shifted(self) -> tuple[float, float]:
         """The vehicles per hour that leave in another period than they prefer, and the periods that they shift."""
-        vph = (self.shift_share * self.served_vph).sum(axis=(1, 2))
+        vph = np.tensordot(self.shift_share, self.wanted_vph() * self.served, 2)
         periods = np.abs([shift for shift, *_ in self.nest.shifts])
         return float(vph[periods > 0].sum()), float(vph @ periods)
 
-    def station_shares(self, period: int, drawn: Ints) -> Floats:
-        return logit.shares(self._logit, period, drawn)
-
-    @cached_property
-    def _served_slope(self) -> Floats:
-        """d served / d logsum."""
-        return -self.served * (1 - self.served) / self.nest.elsewhere_dispersion_min
-
-    def _by_departure(self, vph: Floats) -> Floats:
-        return by_departure(self.nest, self.shift_share, vph)
-
-    def _by_preference(self, values: Floats) -> Floats:
-        return by_preference(self.nest, self.shift_share, values)
+    def station_shares(self, drawn: Ints) -> Floats:
+        return logit.shares(self._logit, drawn)
 
 
 def by_departure(nest: Nest, shift_share: Floats, vph: Floats) -> Floats:

@@ -1,6 +1,7 @@
 import json
 import re
 import shutil
+import sys
 from pathlib import Path
 
 import networkx as nx
@@ -263,3 +264,10 @@ def test_stations_of_earlier_formats_get_defaults_and_keep_their_own_columns(tmp
         pp_cpts.update_evcs(net, net.evcs["name"].iloc[0], max_draw_mw=1)
     assert set(net.evcs["own_battery_mw"]) == {2}
     assert net.evcs["max_draw_mw"].tolist()[:2] == [1, np.inf]
+
+
+def test_a_net_of_a_later_patch_release_of_pandapower_opens(tmp_path, town, monkeypatch):
+    save_study(tmp_path, *town)
+    monkeypatch.setattr("pandapower.__format_version__", "3.0.9")
+    monkeypatch.setattr(sys.modules["pandapower.convert_format"], "__format_version__", "3.0.9")
+    assert load_study(tmp_path)[0].line.equals(town[0].line)

@@ -1,0 +1,44 @@
+"""Two sweeps on the evening of `oberrhein_day`: where a new site does most good, and how many EVs the grid hosts."""
+
+import json
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+
+import pp_cpts
+
+# The net's profiles have timestamps and follow the new start. The road's are lists, which we cut.
+net, road = pp_cpts.networks.oberrhein_day()
+demand = road.graph["demand"]
+evening = {name: demand[name][17:21] for name in ("profile", "ev_profile")}
+pp_cpts.update_demand(road, start="2024-06-12 17:00 Europe/Berlin", **evening)
+
+# The new site is out of service, and each variant opens it at another place.
+like_the_others = net.evcs.iloc[0].filter(regex="price|tariff|time").to_dict()
+pp_cpts.create_evcs(net, 64, 0, "Dune", name="new", n_chargers=24, in_service=False, **like_the_others)
+candidates = [{"name": "no new site"}]
+for bus in (64, 303):
+    x, y = json.loads(net.bus.at[bus, "geo"])["coordinates"]
+    node = pp_cpts.nearest_site(net, road, x, y, bus=bus, max_distance_m=2000).road_node
+    candidates.append({"name": f"bus {bus}", "stations": {"new": {"in_service": True, "bus": bus, "road_node": node}}})
+sites = pp_cpts.run_sweep(net, road, candidates, tariff="flat").set_index("name")
+sites["welfare_added"] = sites["welfare"] - sites.at["no new site", "welfare"]
+columns = ["welfare_added", "profit Dune", "served_share", "max_loading_percent"]
+print(sites[columns].sort_values("welfare_added", ascending=False).round(2), end="\n\n")
+
+# With `out`, each finished variant is saved, and a second run skips it.
+peak_vph = demand["trips"][["gv_vph", "ev_vph"]].to_numpy().sum()
+variants = {"ev_share": [vph / peak_vph for vph in (200, 280, 360)], "tariff": ["flat", "optimal"]}
+table = pp_cpts.run_sweep(net, road, variants, out="out/hosting", effort=0)
+table["ev_vph"] = peak_vph * table["ev_share"]
+
+figure, ax = plt.subplots(figsize=(6.5, 4.2), layout="constrained")
+for tariff, rows in table.groupby("tariff"):
+    hosted_vph = rows["ev_vph"][rows["grid_holds"].cummin()].max()
+    print(f"Under the {tariff} tariff the grid holds with {hosted_vph:.0f} EV trips in the peak hour, of those tried.")
+    ax.plot(rows["ev_vph"], rows["max_loading_percent"], marker="o", label=f"{tariff} tariff")
+ax.axhline(100, color="black", linestyle="--", linewidth=1, label="limit")
+ax.set(xlabel="EV trips in the peak hour", ylabel="highest loading (%)", title="Hosting capacity")
+ax.legend()
+Path("out").mkdir(exist_ok=True)
+figure.savefig("out/hosting_capacity.png", dpi=110)
