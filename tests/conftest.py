@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import matplotlib
@@ -8,6 +9,8 @@ import pp_cpts
 from tests import systems
 
 matplotlib.use("agg")
+if "PYTEST_XDIST_WORKER" in os.environ:  # each core has a worker already
+    os.environ.setdefault("NUMBA_NUM_THREADS", "1")
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -21,15 +21,15 @@ for bus in (64, 303):
     x, y = json.loads(net.bus.at[bus, "geo"])["coordinates"]
     node = pp_cpts.nearest_site(net, road, x, y, bus=bus, max_distance_m=2000).road_node
     candidates.append({"name": f"bus {bus}", "stations": {"new": {"in_service": True, "bus": bus, "road_node": node}}})
-sites = pp_cpts.run_sweep(net, road, candidates, tariff="flat").set_index("name")
+sites = pp_cpts.run_sweep(net, road, candidates, tariff="flat", workers=1).set_index("name")
 sites["welfare_added"] = sites["welfare"] - sites.at["no new site", "welfare"]
 columns = ["welfare_added", "profit Dune", "served_share", "max_loading_percent"]
 print(sites[columns].sort_values("welfare_added", ascending=False).round(2), end="\n\n")
 
-# With `out`, each finished variant is saved, and a second run skips it.
+# With `out`, each finished variant is saved, and a second run skips it. Leave out `workers` to use all cores.
 peak_vph = demand["trips"][["gv_vph", "ev_vph"]].to_numpy().sum()
 variants = {"ev_share": [vph / peak_vph for vph in (200, 280, 360)], "tariff": ["flat", "optimal"]}
-table = pp_cpts.run_sweep(net, road, variants, out="out/hosting", effort=0)
+table = pp_cpts.run_sweep(net, road, variants, out="out/hosting", effort=0, workers=1)
 table["ev_vph"] = peak_vph * table["ev_share"]
 
 figure, ax = plt.subplots(figsize=(6.5, 4.2), layout="constrained")

@@ -53,7 +53,8 @@ def test_random_nets_agree_with_runpp(seed):
 @pytest.mark.parametrize("seed", range(6))
 def test_the_models_loading_is_pandapowers(seed):
     """With each limit 0.05 points above pandapower's loading the model is feasible; with one below, it is not."""
-    from pp_cpts.elements.profiles import read_profiles
+    from pp_cpts.clock.periods import Clock
+    from pp_cpts.elements.profiles import Profiles
     from pp_cpts.elements.stations import read_stations
     from pp_cpts.grid.case import read_cases
     from pp_cpts.grid.opf import Opf
@@ -61,7 +62,7 @@ def test_the_models_loading_is_pandapowers(seed):
     from pp_cpts.grid.violations import violations_of
 
     def fits(net):
-        (case,) = read_cases(net, read_stations(net), read_profiles(net), ["base"], 1, 1.0, np.zeros(0), False)
+        (case,) = read_cases(net, read_stations(net), Profiles({}, Clock(1)), ["base"], np.zeros(0), False)
         dispatch = Opf(case, "CLARABEL").dispatch(np.zeros((1, 0)))
         holds = violations_of(case, dispatch.operation).empty
         assert dispatch.relaxed.limits == Limits.HARD or not holds

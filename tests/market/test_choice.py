@@ -108,3 +108,18 @@ def test_published_roads_give_the_reference_values(shared, name, energy_mwh, mea
     result = run_pricing_equilibrium(net, road, tariff=120)
     ours = [result.figures["energy_mwh"], result.price.mean(axis=None), *result.operator_profit]
     np.testing.assert_allclose(ours, [energy_mwh, mean_price, *profits], rtol=0.005)
+
+
+def test_a_game_cut_into_parts_as_on_a_large_road_ends_the_same_on_any_threads(monkeypatch):
+    net, road = pp_cpts.networks.synthetic_city(36, 120, 4, 2, 3, charging_mw=2)
+    pp_cpts.update_demand(road, choice=pp_cpts.ChargingChoice(220))
+    whole, results = pp_cpts.run_pricing_equilibrium(net, road), []
+    monkeypatch.setattr("pp_cpts.traffic.kernel._WORK_PER_PART", 3000)
+    monkeypatch.setattr("pp_cpts.traffic.assignment.solver._WORTH_SHARING", 1)
+    monkeypatch.setattr("pp_cpts.traffic.choice.legs._REMEMBERED", 1)
+    for threads in ("1", "3"):
+        monkeypatch.setenv("NUMBA_NUM_THREADS", threads)
+        results.append(pp_cpts.run_pricing_equilibrium(net, road))
+    assert results[0].price.equals(results[1].price)
+    assert results[0].converged
+    assert results[0].figures["charging_margin"] == pytest.approx(whole.figures["charging_margin"], rel=1e-4)

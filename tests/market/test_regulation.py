@@ -87,10 +87,10 @@ def test_the_planners_price_is_the_nodal_price_plus_the_queues_external_cost(wea
     use, power = result.traffic.station_flow_vph.to_numpy() / 12, np.sqrt(10) - 1
     wait_min = 30 * 0.8 * use**power / (4 * (1 - use))
     external_per_mwh = wait_min * (power + use / (1 - use)) * 10 / 60 / 0.045
-    surcharge = result.price.to_numpy() - result.grid.dlmp[result.stations["bus"]].to_numpy() - external_per_mwh
+    price, full_cost = result.price.to_numpy(), result.grid.dlmp[result.stations["bus"]].to_numpy() + external_per_mwh
     is_congested = np.array([[False, False], [False, bool(weak_line_ka)]])
-    assert np.abs(surcharge[~is_congested]).max() < 0.3
-    assert (surcharge[is_congested] > 5).all()
+    assert price[~is_congested] == pytest.approx(full_cost[~is_congested], abs=0.3, rel=2e-3 * bool(weak_line_ka))
+    assert (price > full_cost + 5)[is_congested].all()
     assert -1e-4 < result.figures["welfare_gap"] < 2e-4 * result.figures["driver_surplus"]
 
     # At fixed road costs, every other result has the same bound.

@@ -14,11 +14,13 @@ def test_the_drivers_have_the_stated_elasticity():
 
 def test_the_flat_tariff_overloads_a_line_in_the_evening_and_the_optimised_one_does_not():
     net, road = systems.oberrhein()
+    shapes = {name: road.graph["demand"][name][16:22] for name in ("profile", "ev_profile")}
+    pp_cpts.update_demand(road, start="2024-06-12 16:00 Europe/Berlin", **shapes)
     with pytest.warns(pp_cpts.ConvergenceWarning, match="line 192"):
         flat = pp_cpts.run_pricing_equilibrium(net, road, tariff="flat")
     optimal = pp_cpts.run_pricing_equilibrium(net, road, effort=0)
     assert optimal.converged
     assert list(flat.time[flat.violations["period"]].hour) == [18, 19]
     for result, holds in ((flat, False), (optimal, True)):
-        pp.runpp(evening := pp_cpts.net_at_period(net, result, 18))
+        pp.runpp(evening := pp_cpts.net_at_period(net, result, 2))
         assert (evening.res_line["loading_percent"].max() <= 100) == holds

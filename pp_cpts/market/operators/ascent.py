@@ -34,7 +34,8 @@ def ascend(
     curvature = sparse.csr_array(sparse.block_diag(blocks))
     cuts = [(start, *evaluate(start))]
     centre, centre_value, stiffness = start, cuts[0][1], 1.0
-    for _ in range(most_evaluations - 1):
+    n_evaluations = 1
+    while n_evaluations < most_evaluations and stiffness < 1e12:
         points, values, gradients = (np.array(part) for part in zip(*cuts))
         # Carry each cut to the centre along the curvature. What it misses there is its error.
         offsets = centre - points
@@ -47,6 +48,11 @@ def ascend(
         trial = centre + step
         for bound in (low, high):
             trial = np.where(np.abs(trial - bound) <= 1e-7 * (high - low), bound, trial)
+        # Where the function is not concave, a failed trial's cut may not rule it out. Only a shorter step helps.
+        if np.abs(trial - points[-1]).max() <= 0.1 * np.abs(step).max() and cuts[-1][0] is not centre:
+            stiffness *= 4
+            continue
+        n_evaluations += 1
         value, gradient = evaluate(np.clip(trial, low, high))
         ratio = (value - centre_value) / promised
         if ratio > 0:

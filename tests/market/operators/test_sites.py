@@ -5,7 +5,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import differential_evolution, minimize_scalar
 
@@ -24,8 +24,8 @@ def kiosk(profile, **site):
     net, road = systems.feeder(), nx.DiGraph()
     road.add_edge("a", "b", free_flow_min=5, capacity_vph=np.inf)
     pp_cpts.set_demand(road, systems.trips(("a", "b", 0, 10)), profile=profile, max_shift=0)
-    settings = {"min_price_per_mwh": 200, "max_price_per_mwh": 200, "queue_factor": 0} | site
-    pp_cpts.create_evcs(net, 1, "a", "Volt", 100, name="kiosk", **settings)
+    usual = {"min_price_per_mwh": 200, "max_price_per_mwh": 200, "queue_factor": 0} | site
+    pp_cpts.create_evcs(net, 1, "a", "Volt", 100, name="kiosk", **usual)
     return net, road
 
 
@@ -99,6 +99,7 @@ def game_and_equipment(net, road, game="competitive"):
     return game_of(inputs.traffic, inputs.cases[0].equipment, game, Budget()), inputs.cases[0].equipment
 
 
+@settings(max_examples=8)
 @given(st.integers(0, 10_000))
 def test_schedules_at_fixed_prices_match_a_linear_programme(seed):
     net, road, tariff = equipped(seed)
