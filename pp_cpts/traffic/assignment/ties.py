@@ -56,20 +56,18 @@ def _spanning_swaps(state: Assignment, is_split: Bools) -> Swaps:
     idle = (state.flow <= 0) & (problem.curves["kind"] != CONSTANT)
     costs = state.costs(state.arc_min + idle * (10 * tolerance_min), 0.0)
     onward_ends = np.zeros(costs.onward_link.shape, dtype=bool)
-    parts = in_parallel(
-        lambda origins: _ties_from_origins(
-            problem.inputs.graph,
-            problem.layout,
-            problem.travel,
-            costs,
-            state.routes,
-            state.origin_orders,
-            origins,
-            onward_ends,
-            tolerance_min,
-        ),
-        problem.blocks,
-    )
+
+    def from_origins(origins: tuple[int, int]) -> Routes:
+        graph, layout, travel, orders = problem.inputs.graph, problem.layout, problem.travel, state.origin_orders
+        pairs = _ties_from_origins(
+            graph, layout, travel, costs, state.routes, orders, origins, onward_ends, tolerance_min
+        )
+        # Many trees share a cycle, and all copies together would outweigh the routes held.
+        differences = np.abs((pairs.info["key"][::2] - pairs.info["key"][1::2]).view(np.int64))
+        first = 2 * np.sort(np.unique(differences, return_index=True)[1])
+        return taken(pairs, np.column_stack([first, first + 1]).ravel())
+
+    parts = in_parallel(from_origins, problem.blocks)
     onward = Forest(np.ascontiguousarray(costs.onward_min.transpose(2, 0, 1)), costs.onward_link)
     station_node = problem.travel.station_node
     if len(station_node):

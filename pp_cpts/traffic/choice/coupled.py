@@ -35,6 +35,12 @@ class _Start(NamedTuple):
     dispersion: float  # in money; at least the drivers' own
 
 
+class _Direct(NamedTuple):
+    trip_vph: Floats
+    trip_min: Floats
+    gap: float
+
+
 class ChoosingDrivers:
     """Answers prices with equilibria, each solved from the last, and counts the solves.
 
@@ -57,7 +63,7 @@ class ChoosingDrivers:
         self._easy_dispersion = _EASY_DISPERSION_MIN / inputs.demand.classes.min_per_money.max()
         self._hopeless_dispersion = 0.0
         self._start: _Start | None = None
-        self._without_stations: list[Assignment] = []  # a cell that all copies share
+        self._without_stations: list[_Direct] = []  # a cell that all copies share
 
     def fork(self) -> ChoosingDrivers:
         """An independent copy, so that parallel searches cannot affect each other."""
@@ -77,7 +83,7 @@ class ChoosingDrivers:
         self.n_solves += 1
         price, budget = price.copy(), budget or Budget()
         if self._start is None:
-            self.solver = self.without_stations(gap, budget).fork()
+            self._drive_direct(self.solver, gap, budget)
             self._start = _Start(self.solver.trip_min[self.leg_trip], None, max(self.dispersion, self._easy_dispersion))
         here = self._take_turns(price, gap, self._start, budget)
         if here.mismatch > max(gap, _ROUGH) and self._start.dispersion < self._easy_dispersion:
@@ -118,16 +124,18 @@ class ChoosingDrivers:
         fewer, kept = self.pairs.subset(*self.pairs.sample(most_pairs))
         return FixedRoad(self.inputs, fewer, self.on_all_legs(at.leg_min, np.inf)[:, kept], least_dispersion)
 
-    def without_stations(self, gap: float, budget: Budget | None = None) -> Assignment:
-        """The road on which every EV drives direct."""
-        if not self._without_stations or self._without_stations[0].relative_gap > gap:
-            vph = np.zeros(self.usable.shape)
-            for row, share in zip(vph, self.inputs.demand.classes.share):
-                self.pairs.legs(row).direct[:] = share * self.pairs.vph
-            solver = (self._without_stations or [self.solver])[0].fork()
-            solver.solve(self.trip_vph(vph[self.usable]), gap, budget)
-            self._without_stations[:] = [solver]
+    def without_stations(self, gap: float, near: Assignment) -> _Direct:
+        """The road on which every EV drives direct. Only its costs are kept, since routes take much memory."""
+        if not self._without_stations or self._without_stations[0].gap > gap:
+            self._drive_direct(near.fork(), gap, None)
         return self._without_stations[0]
+
+    def _drive_direct(self, solver: Assignment, gap: float, budget: Budget | None) -> None:
+        vph = np.zeros(self.usable.shape)
+        for row, share in zip(vph, self.inputs.demand.classes.share):
+            self.pairs.legs(row).direct[:] = share * self.pairs.vph
+        solver.solve(self.trip_vph(vph[self.usable]), gap, budget)
+        self._without_stations[:] = [_Direct(solver.trip_vph, solver.trip_min, solver.relative_gap)]
 
     def trip_vph(self, leg_vph: Floats, gasoline: bool = True) -> Floats:
         vph = self.solver.problem.travel.trips["base_vph"].copy() if gasoline else np.zeros(len(self.is_leg))
@@ -250,7 +258,7 @@ class ChoiceEquilibrium(Equilibrium):
     @cached_property
     def surplus(self) -> float:
         """What the stations are worth to their drivers, less what everybody loses on the road through them."""
-        without = self.drivers.without_stations(self.tolerance)
+        without = self.drivers.without_stations(self.tolerance, self.state)
         saving = (without.trip_min - self.state.trip_min) / self._min_per_money
         return self.choices.surplus + self.drivers.inputs.demand.period_h * float(without.trip_vph @ saving)
 

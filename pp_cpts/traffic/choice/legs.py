@@ -19,7 +19,7 @@ from pp_cpts.traffic.memory import DERIVATIVE_PAIRS
 from pp_cpts.traffic.paths import distances, grow_forest
 from pp_cpts.traffic.recent import Recent
 
-_REMEMBERED = 20_000_000  # numbers in each cache
+_REMEMBERED = 10_000_000  # numbers in each cache
 _TREE_NODES_PER_PART = 500_000
 
 
@@ -52,7 +52,7 @@ class Pairs:
 
     @cached_property
     def recent_splits(self) -> Recent:
-        return Recent(int(np.clip(_REMEMBERED // (10 * self.vph.size + 1), 3, 30)))
+        return Recent(int(np.clip(_REMEMBERED // (10 * self.vph.size + 1), 2, 30)))
 
     @cached_property
     def recent_derivatives(self) -> Recent:
