@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test lint
 
 demo: .venv/demo-ready
-	$(BIN)/pp-cpts run nguyen_dupuis_case18 --out out/demo
+	$(BIN)/pp-cpts run oberrhein_day --out out/demo
 
 # The kernels are compiled once first, so that the test processes do not each do it.
 test: .venv/dev-ready

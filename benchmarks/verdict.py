@@ -29,7 +29,7 @@ def judged(folder: Path, seed: int, n_tariffs: int) -> dict[str, Any]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds the TNTP files of Sioux Falls")
-    parser.add_argument("--tariffs", type=int, default=400, help="tried for each study; each is a whole game")
+    parser.add_argument("--tariffs", type=int, default=600, help="tried for each study")
     parser.add_argument("--seeds", type=int, nargs="*", default=range(10))
     arguments = parser.parse_args()
     for seed in arguments.seeds:

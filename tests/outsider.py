@@ -1,11 +1,14 @@
 """CMA-ES as an outside judge of a result. It sees only profits, and shares no search with the package."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 
 import pp_cpts
-from pp_cpts.market.options import read_traffic
+from pp_cpts._budget import Budget
+from pp_cpts.market.options import Options, read_inputs, read_traffic
+from pp_cpts.market.run import _first_point
 from pp_cpts.traffic.drivers import drivers_of
 
 with warnings.catch_warnings():
@@ -45,15 +48,24 @@ def operators_gains(net, road, result, n_solves, seed=0):
 
 
 def tariff_gain(net, road, result, n_tariffs, seed=0):
-    """The most that another allowed tariff was found to add, as a share of the charging margin."""
+    """The most that another allowed tariff was found to add, as a share of the charging margin.
+
+    Tariffs are tried at the result's road costs, and the best one is then judged by a whole run.
+    """
     low, high, cap = (net.evcs[f"{name}_tariff_per_mwh"].to_numpy() for name in ("min", "max", "max_mean"))
+    market, start = _first_point(read_inputs(net, road, Options()), Options(), Budget())
+    at = market.game.respond(result.price.to_numpy())
+    market, tried = replace(market, game=market.game.smoothed(at, 0, 10**6)), []
+    near = market.answer(result.tariff.to_numpy(), market.point(result.tariff.to_numpy(), at, start.bill))[0]
 
-    def profit(tariff):
+    def merit(tariff):
         tariff = low + (tariff - low) * (cap - low) / np.maximum(tariff.mean(axis=0) - low, cap - low)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pp_cpts.CptsWarning)
-            other = pp_cpts.run_pricing_equilibrium(net, road, tariff=0 * result.tariff + tariff, effort=0)
-        return other.dso_profit if other.converged else result.dso_profit - abs(result.figures["charging_margin"])
+        tried.append((market.answer(tariff, near)[0].merit, tariff))
+        return tried[-1][0]
 
-    best = _best_found(profit, result.tariff.to_numpy(), low, high, n_tariffs, seed)
-    return (best - result.dso_profit) / abs(result.figures["charging_margin"])
+    _best_found(merit, result.tariff.to_numpy(), low, high, n_tariffs, seed)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pp_cpts.CptsWarning)
+        best = max(tried, key=lambda pair: pair[0])[1]
+        other = pp_cpts.run_pricing_equilibrium(net, road, tariff=0 * result.tariff + best)
+    return (other.dso_profit - result.dso_profit) / abs(result.figures["charging_margin"])

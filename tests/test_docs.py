@@ -35,7 +35,7 @@ def test_a_tutorial_runs_and_writes_what_it_says(script, capsys, monkeypatch):
 
 def test_the_sessions_tutorial_reads_measured_sessions(shared, capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", ["", str(shared / "real/epfl_sessions.csv")])
-    names = runpy.run_path(str(TOP / "tutorials/05_sessions.py"))
+    names = runpy.run_path(str(TOP / "tutorials/03_sessions.py"))
     assert (names["arrivals"] / names["arrivals"].max()).tolist() == pytest.approx(FAST_CHARGING, abs=5e-4)
     assert re.search(
         r"(?s)1,878 sessions of 32.2 kWh in 32.9 minutes.*sell 60.00 MWh.*sell 59.5", capsys.readouterr().out

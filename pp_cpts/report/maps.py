@@ -171,13 +171,16 @@ def _draw_stations(ax: Axes, result: PricingResult, sites: list[Any]) -> None:
             size = (130 if few else 45) / 3**ring
             dots(ax, place, s=size, color=colour[operator], edgecolors="white", zorder=5 + ring, label=plain(operator))
         if few:
+            apart = np.subtract(sites, place) / max(np.ptp(sites, axis=0).max(), 1e-12)
+            side = -1 if ((apart > 0) & (apart < 0.2)).all(axis=1).any() else 1  # away from a close neighbour
             ax.annotate(
                 ", ".join(plain(name, 14) for name in group.index),
                 place,
-                xytext=(6, 7),
+                xytext=(6, 7) if side > 0 else (-6, -15),
+                ha="left" if side > 0 else "right",
                 textcoords="offset points",
                 fontsize=9,
-                zorder=9,
+                zorder=4.5,  # a name must not hide a neighbour's dot
                 bbox={"facecolor": "white", "alpha": 0.75, "edgecolor": "none", "pad": 1},
             )
 

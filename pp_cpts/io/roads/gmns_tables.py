@@ -60,8 +60,8 @@ def _measure(known: Mapping[str, float]) -> Reader:
     def read(cell: Any, decimal: str | None) -> tuple[float, float | None]:
         found = re.fullmatch(r"(.*\d) ?([a-z/]+)", cell.lower()) if isinstance(cell, str) else None
         size = known.get(_UNIT_OF.get(found[2], "")) if found else None
-        if (number := cells.read_number(found[1] if found and size else cell, decimal)) < 0:
-            raise cells.CellError("is below 0. Correct it")
+        if not checks.NON_NEGATIVE.holds(number := cells.read_number(found[1] if found and size else cell, decimal)):
+            raise cells.CellError("is below 0, or infinite. Correct it")
         return number, size
 
     return read

@@ -73,3 +73,9 @@ def test_osm2gmns_gives_metres_without_a_config(tmp_path):
 def test_a_file_in_place_of_the_folder_is_named(tmp_path):
     with pytest.raises(pp_cpts.InputError, match="is an OpenStreetMap extract.*read_osm"):
         pp_cpts.read_gmns(*write(tmp_path, town_osm="<osm version='0.6'></osm>"))
+
+
+def test_an_infinite_length_is_refused_with_its_place(tmp_path):
+    write(tmp_path, config_csv=CONFIG, node_csv=NODES, link_csv=f"{HEADER}\na,1,2,true,inf,50,500,1\n")
+    with pytest.raises(pp_cpts.InputError, match="row 2, column length.*infinite"):
+        pp_cpts.read_gmns(tmp_path)

@@ -28,8 +28,8 @@ def test_an_outsider_beats_the_flat_tariff_but_not_the_optimised_one():
     pp_cpts.update_demand(road, choice=ChargingChoice(220))
     flat, best = (run_pricing_equilibrium(net, road, tariff=tariff) for tariff in ("flat", "optimal"))
     assert best.figures["gain_over_flat"] == pytest.approx(best.dso_profit - flat.dso_profit, abs=1e-3)
-    assert outsider.tariff_gain(net, road, flat, 16) > 0
-    assert outsider.tariff_gain(net, road, best, 30) < 0.01
+    assert outsider.tariff_gain(net, road, flat, 100) > 0
+    assert outsider.tariff_gain(net, road, best, 100) < 0.01
 
 
 def test_a_failing_solver_is_not_taken_for_an_optimum(paper, monkeypatch):
