@@ -16,11 +16,12 @@ from pp_cpts.grid.network import diagonal
 from pp_cpts.grid.programme import Expression
 from pp_cpts.grid.solvers import solve
 from pp_cpts.market.demand import Response
+from pp_cpts.market.dso.bend import bend_loss
 from pp_cpts.market.dso.meters import Meters
 from pp_cpts.market.dso.supply import Bill, Supply, Terms
 from pp_cpts.market.dso.tariffs import TariffSpace
 from pp_cpts.market.operators.sites import DRAW_MARGIN, Schedule
-from pp_cpts.market.operators.tangent import Slopes, block_product, concave_part
+from pp_cpts.market.operators.tangent import Slopes, block_product
 
 _SHORTFALL_WEIGHT = 20.0  # on profit below the floor
 _FLOOR_MARGIN = 1e-4  # of the money scale; as with grid limits, a shortfall counts from half of it on
@@ -138,7 +139,7 @@ class Dso:
         reach = to_tariffs @ np.maximum(-down, up)
         terms, merit = self._programme(outlook, linear, change, to_tariffs, reach, float(np.max(radius)))
         if (floor := self.supply.objective.min_profit) is not None:
-            profit = self._expression(outlook.revenue, change, to_tariffs) - terms.net_cost / self.money_scale
+            profit = self._expression(outlook.revenue, change, to_tariffs, terms) - terms.net_cost / self.money_scale
             merit -= _SHORTFALL_WEIGHT * cp.pos(floor / self.money_scale + _FLOOR_MARGIN - profit)
         if outlook.sales_slope is not None and np.isfinite(self.supply.max_draw_mw).any():
             # An operator keeps its limit if any schedule does, so the step must leave it one.
@@ -197,13 +198,13 @@ class Dso:
         offset_mw = (outlook.load_mw - linear[0].operation.load_mw).ravel()
         reach_mw = (abs(slope) @ reach + np.abs(offset_mw)).reshape(outlook.load_mw.shape)
         terms = Terms(self.supply, linear, (slope @ to_tariffs) @ change + offset_mw, reach_mw, radius)
-        return terms, self._expression(outlook.gain, change, to_tariffs) - terms.loss / self.money_scale
+        return terms, self._expression(outlook.gain, change, to_tariffs, terms) - terms.loss / self.money_scale
 
-    def _expression(self, quadratic: Quadratic, change: Expression, to_tariffs: sparse.csr_array) -> Expression:
-        bend = -to_tariffs.T @ sparse.block_diag([concave_part(block) for block in quadratic.bend]) @ to_tariffs
-        bend = sparse.csc_array(bend + bend.T) / (2 * self.money_scale)
+    def _expression(
+        self, quadratic: Quadratic, change: Expression, to_tariffs: sparse.csr_array, terms: Terms
+    ) -> Expression:
         linear = (quadratic.value + (quadratic.slope.ravel() @ to_tariffs) @ change) / self.money_scale
-        return linear - cp.quad_form(change, bend, assume_PSD=True) if bend.count_nonzero() else linear
+        return linear - bend_loss(quadratic.bend, change, to_tariffs, self.money_scale, terms.constraints)
 
     def _maximise(self, merit: Expression, constraints: list[cp.Constraint]) -> float:
         problem = cp.Problem(cp.Maximize(merit), constraints)
