@@ -32,7 +32,7 @@ def by_layer(work: Callable[[], Any]) -> tuple[float, Any, dict[str, float]]:
             return None
         while frame is not None:
             path = Path(frame.f_code.co_filename).as_posix().partition("/pp_cpts/")[2]
-            if path and not path.endswith(("kernel.py", "solvers.py")):  # these two work for their callers
+            if path and not path.endswith(("threads.py", "solvers.py")):  # these two work for their callers
                 return next((name for folder, name in LAYERS.items() if path.startswith(folder)), "DSO, rest")
             frame = frame.f_back
         return None

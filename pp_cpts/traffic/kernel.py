@@ -1,4 +1,4 @@
-"""How kernels are compiled and spread over threads."""
+"""How kernels are compiled and cached."""
 
 from __future__ import annotations
 
@@ -8,19 +8,13 @@ import hashlib
 import os
 import re
 import tempfile
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numba
 import numpy as np
 import platformdirs
-
-_WORK_PER_PART = 1_000_000  # about 2 ms; with less, handing it to a thread costs more than it saves
-
-Part = TypeVar("Part")
-Outcome = TypeVar("Outcome")
 
 inlined: Callable[[Callable[..., Any]], Any] = numba.njit(inline="always", error_model="numpy")
 
@@ -92,25 +86,6 @@ def is_compiled() -> bool:
     """Whether an earlier run has left kernels in the cache."""
     folder = cache_folder()
     return folder is not None and any(folder.rglob("balance.*.nbi"))
-
-
-def thread_count() -> int:
-    """The usable cores, or NUMBA_NUM_THREADS where it is set."""
-    return max(1, int(os.environ.get("NUMBA_NUM_THREADS", numba.config.NUMBA_DEFAULT_NUM_THREADS)))
-
-
-def in_parallel(work: Callable[[Part], Outcome], parts: Sequence[Part], is_worth_it: bool = True) -> list[Outcome]:
-    """Do independent parts on threads. The outcomes keep their order, whatever the thread count."""
-    if len(parts) < 2 or not is_worth_it or thread_count() == 1:
-        return [work(part) for part in parts]
-    with ThreadPoolExecutor(thread_count()) as pool:
-        return list(pool.map(work, parts))
-
-
-def ranges(count: int, work: float, most: int = 16) -> list[slice]:
-    """Cut a count into parts that are each worth a thread. `work` counts simple operations over all of it."""
-    edges = np.linspace(0, count, int(max(min(1 + work // _WORK_PER_PART, count, most), 1)) + 1).astype(int).tolist()
-    return [slice(first, end) for first, end in zip(edges, edges[1:])]
 
 
 @inner

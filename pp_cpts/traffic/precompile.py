@@ -26,7 +26,8 @@ from pp_cpts.traffic.choice.fixed_road import FixedRoad
 from pp_cpts.traffic.choice.legs import Pairs
 from pp_cpts.traffic.drivers import drivers_of
 from pp_cpts.traffic.inputs import read_traffic_inputs
-from pp_cpts.traffic.kernel import cache_folder, is_compiled, thread_count
+from pp_cpts.traffic.kernel import cache_folder, is_compiled
+from pp_cpts.traffic.threads import thread_count
 
 
 @contextlib.contextmanager

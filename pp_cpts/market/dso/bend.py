@@ -13,7 +13,7 @@ from pp_cpts.grid.network import diagonal
 from pp_cpts.grid.programme import Expression
 from pp_cpts.market.operators.tangent import concave_part
 
-_MOST_ENTRIES = 200_000  # with more, the cap on the mean ties the dense windows into one slow factorisation
+_MOST_ENTRIES = 50_000  # with more, the cap on the mean ties the dense windows into one slow factorisation
 _KEPT_DIRECTIONS = 8  # of a window: all tariffs together, and those that trade load with many others
 
 

@@ -18,7 +18,7 @@ from pp_cpts.market.dso.step import Point
 from pp_cpts.market.dso.tariffs import TariffSpace
 from pp_cpts.market.operators.newton import settle
 from pp_cpts.market.operators.tangent import Tangent, conditions
-from pp_cpts.traffic.kernel import in_parallel
+from pp_cpts.traffic.threads import in_parallel
 
 _SURVEYED_LEVELS = 5
 _SAME_HILL = 0.1  # of the tariff span

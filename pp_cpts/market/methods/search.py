@@ -28,7 +28,7 @@ from pp_cpts.market.operators.game import SHARP, SMOOTH
 from pp_cpts.market.operators.newton import NEARLY_AT_REST
 from pp_cpts.market.operators.play import play
 from pp_cpts.market.operators.regret import Regret, measure_regret
-from pp_cpts.traffic.kernel import in_parallel
+from pp_cpts.traffic.threads import in_parallel
 
 _SEARCH_TIME_SHARE = 0.6  # of a time limit; the rest is for settling and checking the answer
 _NEGLIGIBLE_REGRET = 0.1  # of the tolerated one

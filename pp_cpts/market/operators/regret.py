@@ -13,7 +13,7 @@ from pp_cpts.market.operators.deviations import Deviations
 from pp_cpts.market.operators.game import SHARP, Game
 from pp_cpts.market.operators.newton import settle
 from pp_cpts.market.operators.tangent import Tangent
-from pp_cpts.traffic.kernel import in_parallel
+from pp_cpts.traffic.threads import in_parallel
 
 _SCOUTING_GAP, _EXACT_GAP = 1e-4, 1e-12
 _GROWING, _NEGLIGIBLE = 0.15, 1e-4  # a search goes on while a round adds this much to a gain of this much of profit

@@ -11,7 +11,7 @@ from pp_cpts.market.demand import Response
 from pp_cpts.market.operators.game import Game
 from pp_cpts.market.operators.interior import Solution
 from pp_cpts.market.operators.sites import Conditions
-from pp_cpts.traffic.kernel import in_parallel
+from pp_cpts.traffic.threads import in_parallel
 
 _LEAST_BEND = 0.05  # of the slope at which a price's elasticity is -1; it keeps Newton's steps uphill
 _ACTIVE_SETS = 25

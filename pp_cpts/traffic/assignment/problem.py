@@ -18,7 +18,7 @@ from pp_cpts._checks import Floats, Ints
 from pp_cpts.road.demand import Demand
 from pp_cpts.traffic.curves import CURVE, LOGARITHM, link_curves, queue_curves
 from pp_cpts.traffic.inputs import TrafficInputs, refuse_above
-from pp_cpts.traffic.kernel import ranges
+from pp_cpts.traffic.threads import ranges
 
 MAX_LOGIT_CHOICES = 5_000_000  # EV trips x stations
 MAX_TREE_NODES = 1_000_000_000  # (origins + 6 stations) x periods x nodes

@@ -28,8 +28,9 @@ from pp_cpts.traffic.assignment.search import (
 from pp_cpts.traffic.assignment.solver import Assignment
 from pp_cpts.traffic.assignment.swaps import Swaps, find_swaps
 from pp_cpts.traffic.curves import CONSTANT
-from pp_cpts.traffic.kernel import in_parallel, inner, kernel
+from pp_cpts.traffic.kernel import inner, kernel
 from pp_cpts.traffic.paths import Forest, Graph, grow_forest
+from pp_cpts.traffic.threads import in_parallel
 
 _LOCK = threading.Lock()
 _FEW = 0.01

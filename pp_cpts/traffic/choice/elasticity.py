@@ -12,7 +12,7 @@ from pp_cpts.traffic.assignment.routes import load_arcs, sum_over_trips
 from pp_cpts.traffic.assignment.sensitivity import Sensitivity
 from pp_cpts.traffic.assignment.solver import Assignment
 from pp_cpts.traffic.curves import curvatures
-from pp_cpts.traffic.kernel import in_parallel
+from pp_cpts.traffic.threads import in_parallel
 
 _MOST_CURVED_ARCS = 2000  # second derivatives take in the stations and this many other arcs
 _ENTRIES_PER_BATCH = 200_000

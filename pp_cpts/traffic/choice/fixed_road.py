@@ -18,9 +18,9 @@ from pp_cpts.traffic.choice.slopes import Slopes
 from pp_cpts.traffic.choice.split import Nest, Split
 from pp_cpts.traffic.curves import curvatures, queue_curves
 from pp_cpts.traffic.inputs import TrafficInputs
-from pp_cpts.traffic.kernel import in_parallel
 from pp_cpts.traffic.memory import DERIVATIVE_PAIRS
 from pp_cpts.traffic.queues import AtQueues, balanced
+from pp_cpts.traffic.threads import in_parallel
 
 _WORTH_THREADS = 30_000  # entries of the matrices
 _SAMPLED_STEPS = 10  # if the sample's slopes have not led to the answer by then, all pairs give them

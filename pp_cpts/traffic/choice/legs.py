@@ -14,10 +14,10 @@ import numpy as np
 from pp_cpts._checks import Bools, Floats, Ints
 from pp_cpts.traffic.assignment.problem import TRIP, vehicle_table, whole_trips
 from pp_cpts.traffic.inputs import MAX_TRIPS, TrafficInputs, refuse_above
-from pp_cpts.traffic.kernel import in_parallel
 from pp_cpts.traffic.memory import DERIVATIVE_PAIRS
 from pp_cpts.traffic.paths import distances, grow_forest
 from pp_cpts.traffic.recent import Recent
+from pp_cpts.traffic.threads import in_parallel
 
 _REMEMBERED = 10_000_000  # numbers in each cache
 _TREE_NODES_PER_PART = 500_000

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pp_cpts._checks import Floats, Ints
-from pp_cpts.traffic.kernel import in_parallel, inlined, inner, ranges, vector_kernel
+from pp_cpts.traffic.kernel import inlined, inner, vector_kernel
+from pp_cpts.traffic.threads import in_parallel, ranges
 
 OUT_OF_REACH_MIN = 1e30  # finite, so that differences of logsums are never NaN
 _LEAST_EXPONENT = -340.0  # a product of two such factors is still a normal number
@@ -29,14 +30,18 @@ class Side(NamedTuple):
 
 
 def side(node: Ints, minutes: Floats, dispersion_min: float) -> Side:
-    least_min = minutes.min(axis=2, initial=OUT_OF_REACH_MIN)
-    exponent = (least_min[:, :, None] - minutes) / dispersion_min
-    return Side(
-        node.astype(np.uint32),
-        minutes,
-        least_min,
-        np.exp(np.maximum(exponent, _LEAST_EXPONENT)) * (exponent > _LEAST_EXPONENT),
-    )
+    least_min, factor = np.empty(minutes.shape[:2]), np.empty(minutes.shape)
+
+    def fill(periods: slice) -> None:
+        least_min[periods] = minutes[periods].min(axis=2, initial=OUT_OF_REACH_MIN)
+        exponent = np.subtract(least_min[periods, :, None], minutes[periods], out=factor[periods])
+        exponent /= dispersion_min
+        counts = exponent > _LEAST_EXPONENT
+        np.exp(np.maximum(exponent, _LEAST_EXPONENT, out=exponent), out=exponent)
+        exponent *= counts
+
+    in_parallel(fill, ranges(len(minutes), 10 * minutes.size))
+    return Side(node.astype(np.uint32), minutes, least_min, factor)
 
 
 class StationLogit(NamedTuple):
@@ -74,7 +79,7 @@ def _weigh(first: Floats, second: Floats, origin: int, destination: int, weights
 def _by_periods(work: Any, logit: StationLogit, *arrays: Floats) -> None:
     """Run a kernel over arrays whose first axis is the period."""
     n_periods, _, n_stations = logit.before.factor.shape
-    parts = ranges(n_periods, n_periods * len(logit.before.node) * n_stations / 4)
+    parts = ranges(n_periods, n_periods * len(logit.before.node) * n_stations, 24)
     in_parallel(lambda part: work(logit, part.start, *(array[part] for array in arrays)), parts)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from pp_cpts._checks import Floats, Ints
 from pp_cpts.traffic.banded import Banded
 from pp_cpts.traffic.choice.split import Split, by_departure, by_preference
-from pp_cpts.traffic.kernel import in_parallel, ranges
+from pp_cpts.traffic.threads import in_parallel, ranges
 
 
 class Slopes:

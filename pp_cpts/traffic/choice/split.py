@@ -10,7 +10,7 @@ import numpy as np
 from pp_cpts._checks import Floats, Ints
 from pp_cpts.traffic.choice import logit
 from pp_cpts.traffic.choice.legs import Legs, Pairs
-from pp_cpts.traffic.kernel import in_parallel, ranges
+from pp_cpts.traffic.threads import in_parallel, ranges
 
 Selection = slice | Ints
 _ALL = slice(None)
