@@ -136,12 +136,13 @@ def solve_pricing(
     started = time.perf_counter()
     hidden = None if progress is None else not progress
     with collecting_warnings(unless_failed=True) as notes:
-        inputs, budget = read_inputs(net, road, options), Budget(options.time_limit_s)
+        with helping_to_compile() as finish_compiling:
+            inputs, budget = read_inputs(net, road, options), Budget(options.time_limit_s)
+            finish_compiling()
         # The market's matrices are small, and BLAS threads would only compete with the traffic's.
         with (
             tqdm(desc=options.method, unit=" steps", disable=hidden, leave=False) as bar,
             threadpool_limits(1),
-            helping_to_compile(inputs.traffic.demand.can_decline),
             budget.catching_interrupt() if interruptible else contextlib.nullcontext(),
         ):
             result = _solve(inputs, options, budget, bar, executor)

@@ -7,14 +7,16 @@ or the logit term of a trip's choice of one station.
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pp_cpts._checks import Floats
-from pp_cpts.elements.stations import Stations
-from pp_cpts.road.links import Links
 from pp_cpts.traffic.kernel import inlined, inner, kernel
+
+if TYPE_CHECKING:  # see `compile_balance`
+    from pp_cpts.elements.stations import Stations
+    from pp_cpts.road.links import Links
 
 CONSTANT, BPR, QUEUE, LOGARITHM = range(4)
 TANGENT_FROM = 0.95  # share of a station's capacity above which its time continues along the tangent

@@ -1,0 +1,22 @@
+"""The second process of `traffic/precompile.py`. It imports no pandapower, which would take a sixth of its time."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pp_cpts.traffic.assignment.balance import Box, balance
+from pp_cpts.traffic.assignment.routes import allocate
+from pp_cpts.traffic.assignment.swaps import apply_swaps, find_swaps, swap_bounds
+from pp_cpts.traffic.curves import CURVE
+
+
+def balance_nothing() -> None:
+    routes, empty = allocate(0, 0), np.zeros(0)
+    swaps, members = find_swaps(routes, empty, 0, 0, False, False)
+    swap_bounds(routes, empty, members, empty)
+    apply_swaps(empty, members, empty, empty, empty)
+    balance(swaps, Box(empty, empty, empty, np.zeros(0, CURVE), empty, empty, empty), (0, 0), 1.0, 1.0)
+
+
+if __name__ == "__main__":
+    balance_nothing()
