@@ -9,8 +9,15 @@ from pp_cpts.market.demand import Traffic
 
 # The pairs that stand for all in a stand-in. Scouting only has to see a hill, and not its height.
 SEARCHED_PAIRS, SCOUTED_PAIRS = 2000, 300
-# Up to this work per solve, few trips make few kinks, and the true model's derivatives hold between them.
-_SMALL_ROAD = 3
+_TOO_DEAR = 3  # work per solve
+
+
+def _affordable(traffic: Traffic) -> float:
+    """The share of a count that the true model gets, from 1 on a tiny road to 0 where its solves are too dear.
+
+    Kinks call for many true solves, but the more trips a road has, the smaller each kink is.
+    """
+    return max((_TOO_DEAR - traffic.work_per_solve) / (_TOO_DEAR - 1), 0) if traffic.has_kinks else 1
 
 
 @dataclass(frozen=True)
@@ -18,26 +25,23 @@ class Looks:
     """The solves that one player's search for better prices may use."""
 
     scouting: int  # for other hills, on a stand-in
-    wide: int  # the same on the true model
+    wide: int  # the same on the true model, where a stand-in can smooth a hill away
     climbing: int
     creeping: int  # in one round of looking for the small hills that kinks make
-    least_creeps: int
-    most_creeps: int  # while the gain still grows
+    creeps: int  # such rounds, while the gain still grows
     finishing: int  # to the top of the best hill, at a tight gap
 
     @classmethod
     def of(cls, level: float, traffic: Traffic) -> Looks:
-        is_small = traffic.has_kinks and traffic.work_per_solve < _SMALL_ROAD
-        # The true model's solves grow with the road, and a large road's kinks are too small to matter.
-        creeps = math.ceil(level * 3 / math.sqrt(traffic.work_per_solve)) * traffic.has_kinks
+        """`level` is the user's `effort`."""
+        kinked_share = _affordable(traffic) * traffic.has_kinks
         return cls(
-            scouting=round(30 + 70 * level) * (not is_small),
-            wide=round(30 + 90 * level) * is_small,
-            climbing=round(4 + 4 * level + 10 * is_small),
+            scouting=round(30 * (1 - kinked_share) + 70 * level),
+            wide=round((30 + 90 * level) * kinked_share),
+            climbing=round(4 + 4 * level),
             creeping=round(9 + 15 * min(level, 1)),
-            least_creeps=creeps,
-            most_creeps=creeps + round(3 * level) * traffic.has_kinks * (level >= 1),
-            finishing=round(15 * level) * is_small * (level >= 1),
+            creeps=(1 + 3 * int(level)) * traffic.has_kinks,
+            finishing=round(20 * int(level) * kinked_share),
         )
 
 
@@ -57,15 +61,15 @@ class Effort:
     @classmethod
     def of(cls, level: float, traffic: Traffic, has_sites: bool = False) -> Effort:
         """`level` is the user's `effort`. docs/performance.md shows what these counts buy."""
-        is_rough = traffic.has_kinks and traffic.work_per_solve >= _SMALL_ROAD
+        share = _affordable(traffic)
         return cls(
             hops=math.ceil(2 * level),
             scattered_starts=max(round(2 * (level - 1)), 0),
             steps=round(6 + 6 * max(level, 1)) if has_sites else 20,  # a climb over their kinks never ends by itself
-            true_steps=0 if is_rough else 5 if has_sites else 15,
-            rounds=math.ceil(level) + (1 if is_rough else 4),
-            checks=2 if is_rough else 3,
-            jumps=0 if is_rough else 4,
+            true_steps=math.ceil((5 if has_sites else 15) * share),
+            rounds=math.ceil(level) + 1 + math.ceil(3 * share),
+            checks=2 + math.ceil(share),
+            jumps=math.ceil(4 * share),
             repairs=3,
             in_play=Looks.of(0.2, traffic),
             in_check=Looks.of(max(level, 1), traffic),  # never less than a default `compute_regret`

@@ -16,7 +16,7 @@ from pp_cpts.market.operators.game import Game
 from pp_cpts.market.operators.newton import NEARLY_AT_REST, Settled, settle
 from pp_cpts.market.operators.tangent import Tangent, block_product
 
-FIRST_RADIUS, _LAST_RADIUS = 0.3, 2e-4  # of the tariff span
+_FIRST_RADIUS, _LAST_RADIUS = 0.3, 2e-4  # of the tariff span
 _NO_VIOLATION_MWH = 1e-9
 _ROUGH = 3e-3
 _MOST_STIFFNESS = 30.0
@@ -112,7 +112,7 @@ class Climb:
         return self.points[-1]
 
 
-def climb(market: Market, record: Climb, most_steps: int, first_radius: float = FIRST_RADIUS) -> None:
+def climb(market: Market, record: Climb, most_steps: int, first_radius: float = _FIRST_RADIUS) -> None:
     """Improve the record's last point, until a step promises less than the market's precision."""
     try:
         _climb(market, record, most_steps, first_radius)

@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from pp_cpts._budget import OutOfTime
 from pp_cpts._checks import Floats
-from pp_cpts.market.dso.climb import FIRST_RADIUS, Climb, Market, climb
+from pp_cpts.market.dso.climb import Climb, Market, climb
 from pp_cpts.market.dso.starts import hop, scattered_starts, surveyed_start
 from pp_cpts.market.dso.step import Point
 from pp_cpts.market.effort import SEARCHED_PAIRS, Effort, Looks
@@ -47,7 +47,6 @@ class Search:
     tolerance: float
     seed: int
     executor: Executor | None
-    flat: Point | None = None  # of the true market
     marginal_per_mw: Floats | None = None  # of the best climb so far
     cap_share: Floats | float = 0.0
 
@@ -62,10 +61,10 @@ class Search:
                 self._multi_start(smooth, flat)
             except OutOfTime:
                 record.stop_early()
-        self.flat = self._on_truth(self._sharpened(flat, _stay)[1], _stay)
+        flat = self._on_truth(self._sharpened(flat, _stay)[1], _stay)
         record.answer = top = self._finish(record.answer.point, self._climb)
         # The flat tariff is there to compare with. Its small hills matter only beside those of a cycle.
-        record.flat = self._played(self.flat, replace(self.effort.in_play, most_creeps=int(bool(top.cycle))))
+        record.flat = self._played(flat, replace(self.effort.in_play, creeps=int(bool(top.cycle))))
         best = self._best_on_the_way(record.flat, top)
         record.answer = top if best is top else self._checked(best.point)
 
@@ -126,21 +125,16 @@ class Search:
 
     def _climb(self, market: Market, point: Point, most_steps: int) -> Point:
         sites, span = market.game.sites, market.dso.space.span
-        top = self._climb_on(
-            market, point, most_steps, min(2 * sites.wear_per_mwh / span, _WARM_RADIUS) if sites else _WARM_RADIUS
-        )
-        # A stand-in for kinked drivers may rank the hills wrongly, so where the truth is cheap it is asked too.
-        hops = self.effort.hops * (market is self.truth and market.game.demand.has_kinks and most_steps > 0)
-        if hops and self.flat is not None:
-            top = max(top, self._climb_on(market, self.flat, most_steps, FIRST_RADIUS), key=lambda found: found.merit)
-        for _ in range(hops):
+        radius = min(2 * sites.wear_per_mwh / span, _WARM_RADIUS) if sites else _WARM_RADIUS
+        top = self._climb_on(market, point, most_steps, radius)
+        # A stand-in for kinked drivers may rank the hills wrongly, so the truth is asked too.
+        for _ in range(self.effort.hops * (market is self.truth and market.game.demand.has_kinks and most_steps > 0)):
             if self.marginal_per_mw is None or (tariff := hop(market, top, self.marginal_per_mw)) is None:
                 break
             other, restlessness = market.answer(tariff, top)
-            if (
-                restlessness > market.precision
-                or (other := self._climb_on(market, other, most_steps)).merit < top.merit + market.least_gain
-            ):
+            if restlessness > market.precision:
+                break
+            if (other := self._climb_on(market, other, most_steps)).merit < top.merit + market.least_gain:
                 break
             top = other
         self.record.keep("refine", [top] * (top is not point))

@@ -64,14 +64,11 @@ class Responder:
                     self._follow(game, search, own, scout.best.price)
         search.allowed(looks.wide).look_around(tangent, generator)
         search.allowed(looks.climbing).climb(search.best_price, tangent, 1e-8, 1 + looks.climbing)
-        for number in range(looks.most_creeps):
+        for _ in range(looks.creeps):
             before = search.best_profit
             search.allowed(looks.creeping).creep(tangent, generator, looks.creeping)
-            gain = search.best_profit - search.start_profit
-            is_growing = (
-                search.best_profit - before > _GROWING * gain > _GROWING * _NEGLIGIBLE * abs(search.start_profit)
-            )
-            if number + 1 >= looks.least_creeps and not is_growing:
+            gain, least = search.best_profit - search.start_profit, _NEGLIGIBLE * abs(search.start_profit)
+            if gain <= least or search.best_profit - before <= _GROWING * gain:
                 break
         if looks.finishing and search.best_profit > search.start_profit:
             # The best of many solves to the usual gap is partly their rounding.
