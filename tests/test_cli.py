@@ -142,3 +142,21 @@ def test_init_takes_the_trips_of_a_tntp_road(tmp_path):
     assert call("init", tmp_path / "study", *files[:2])[0] == cli.BAD_INPUT
     code, output = call("init", tmp_path / "study", *files)
     assert (code, "with your trips" in output) == (0, True)
+
+
+def test_init_says_when_a_weekdays_traffic_does_not_fit_the_nets_profiles(tmp_path):
+    pp_cpts.set_profile(net := systems.feeder(), "ext_grid", "price_per_mwh", [50, 60, 70])
+    pandapower.to_json(net, tmp_path / "grid.json")
+    road, trips = write(tmp_path, town_net_tntp=NET, town_trips_tntp=TRIPS)
+    code, output = call("init", tmp_path / "study", "--net", tmp_path / "grid.json", "--road", road, "--trips", trips)
+    assert (code, "have 3 periods and not 24" in output) == (0, True)
+
+
+def test_check_refuses_more_periods_than_equipment_allows(tmp_path):
+    net, road = systems.village()
+    pp_cpts.set_profile(net, "ext_grid", "price_per_mwh", [50] * 201)
+    pp_cpts.update_demand(road, profile=[1] * 201)
+    pp_cpts.update_evcs(net, "mall", battery_mw=0.05, battery_mwh=0.1)
+    pp_cpts.save_study(tmp_path, net, road)
+    code, output = call("check", tmp_path)
+    assert (code, "periods, with batteries" in output) == (cli.BAD_INPUT, True)

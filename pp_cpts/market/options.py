@@ -134,12 +134,17 @@ def game_of(traffic: TrafficInputs, equipment: Equipment, game: str, budget: Bud
     )
     sites, energy_mwh = None, demand.classes.mean_energy_mwh
     if equipment.is_present.any():
-        refuse_above(low.size, _MOST_EQUIPPED_PRICES, "prices, with batteries, PV, limits or demand charges among them")
-        refuse_above(len(low), _MOST_EQUIPPED_PERIODS, "periods, with batteries, PV, limits or demand charges in them")
+        _check_equipped_size(*low.shape)
         typical_mw = energy_mwh * np.minimum(stations["capacity_vph"], traffic.ev_vph.sum(axis=1).max() / len(stations))
         sites = Sites(equipment, demand.period_h, max(high.max(), 1e-9), typical_mw)
     markup = stations["markup_per_mwh"] if game == "regulated" else None
     return Game(drivers, list(map(str, players)), owner, low, high, demand.period_h, energy_mwh, budget, sites, markup)
+
+
+def _check_equipped_size(n_periods: int, n_stations: int) -> None:
+    equipment = "with batteries, PV, limits or demand charges"
+    refuse_above(n_periods * n_stations, _MOST_EQUIPPED_PRICES, f"prices, {equipment} among them")
+    refuse_above(n_periods, _MOST_EQUIPPED_PERIODS, f"periods, {equipment} in them")
 
 
 def refuse_aem(has_equipment: bool) -> None:
@@ -160,7 +165,9 @@ def read_inputs(net: Net, road: Road, options: Options) -> Inputs:
     with faults.gather():
         cases, space, tariff = _read_grid(net, road, options)
     faults.raise_any()
-    refuse_aem(options.method == "aem" and bool(cases[0].equipment.is_present.any()))
+    if cases[0].equipment.is_present.any():
+        refuse_aem(options.method == "aem")
+        _check_equipped_size(*tariff.shape)
     warn_of_slips(traffic, cases, tariff if options.rule == "fixed" else None)
     return Inputs(traffic, cases, np.array(list(options.scenario_weights().values())), space, tariff)
 

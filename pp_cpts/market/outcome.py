@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 import pp_cpts
+from pp_cpts._budget import OutOfTime
 from pp_cpts._checks import listed
 from pp_cpts.errors import ConvergenceWarning, CptsWarning, SolverError
 from pp_cpts.grid.opf import Dispatch
@@ -112,13 +113,14 @@ def _add_welfare_bound(
     """Returns the reason if there should be one, and is none."""
     if not isinstance(traffic, ChoiceEquilibrium):
         return []
-    bound, reason = np.nan, "the run was stopped"
-    if not game.budget.spent:
-        try:
-            bound = welfare_bound(game, dso, traffic, dispatches)
-            reason = "no charging load keeps the grid's limits"
-        except SolverError as error:
-            reason = str(error).rstrip(".")
+    bound, reason = np.nan, "no charging load keeps the grid's limits"
+    try:
+        game.budget.check()
+        bound = welfare_bound(game, dso, traffic, dispatches)
+    except SolverError as error:
+        reason = str(error).rstrip(".")
+    except OutOfTime:
+        reason = "the run was stopped"
     figures["welfare_bound"], figures["welfare_gap"] = bound, bound - figures["welfare"]
     return [f"There is no welfare_bound, since {reason}."] * bool(np.isnan(bound))
 

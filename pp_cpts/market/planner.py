@@ -48,7 +48,7 @@ Clearing = tuple[Floats, Floats, float]  # the marginal costs, the load and the 
 
 
 def welfare_bound(game: Game, dso: Dso, traffic: ChoiceEquilibrium, dispatches: list[Dispatch]) -> float:
-    """NaN if no load keeps the grid's limits. Raises SolverError."""
+    """NaN if no load keeps the grid's limits. Raises SolverError or OutOfTime."""
     drivers, supply, hours, top = PlannedDrivers(traffic), dso.supply, game.period_h, max(game.high.max(), 1e-9)
     bill = supply.bill_of([dispatch.operation for dispatch in dispatches])
 
@@ -65,6 +65,7 @@ def welfare_bound(game: Game, dso: Dso, traffic: ChoiceEquilibrium, dispatches: 
 
     def lowest(here: _Guess, clear: Callable[[_Guess], Clearing | None]) -> _Guess:
         for _ in range(_MOST_STEPS):
+            game.budget.check()
             if (cleared := clear(here)) is None:
                 return here._replace(earned=np.nan)
             cost, load_mw, grid_cost = cleared

@@ -55,6 +55,10 @@ def starter_study(
         settings |= {"profile": WEEKDAY_TRAFFIC, "ev_profile": FAST_CHARGING}
     else:
         settings["profile"] = [1.0] * min(profiles.n_periods or 1, MAX_PERIODS + 1)
+        warn(
+            f"The net's profiles have {profiles.n_periods} periods and not 24, so the traffic is the same in each. "
+            "Put in your own profile, and check period_h."
+        )
     set_demand(road, trips, choice=ChargingChoice(_ELSEWHERE_PER_MWH), **settings)
     has_price = (
         net.ext_grid.filter(["price_per_mwh"]).notna().any(axis=None)

@@ -6,6 +6,7 @@ from scipy.optimize import minimize
 
 import pp_cpts
 from pp_cpts import ChargingChoice, Objective, TariffRule, run_pricing_equilibrium
+from pp_cpts.market.planner import welfare_bound
 from pp_cpts.report.answer import gain_split
 from tests import systems
 from tests.market.operators.test_sites import equipped, kiosk
@@ -111,3 +112,14 @@ def test_the_bound_holds_with_classes_and_equipment():
 
 def test_the_papers_drivers_have_no_bound(town_result):
     assert "welfare_bound" not in town_result.figures
+
+
+def test_the_welfare_bound_gives_way_to_ctrl_c(monkeypatch):
+    def interrupted(game, *arguments):
+        game.budget.interrupted = True
+        return welfare_bound(game, *arguments)
+
+    monkeypatch.setattr("pp_cpts.market.outcome.welfare_bound", interrupted)
+    result = run_pricing_equilibrium(*systems.choosing_town(), tariff=120)
+    assert "There is no welfare_bound, since the run was stopped." in result.messages
+    assert np.isnan(result.figures["welfare_bound"])

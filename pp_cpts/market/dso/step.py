@@ -21,7 +21,7 @@ from pp_cpts.market.dso.meters import Meters
 from pp_cpts.market.dso.supply import Bill, Supply, Terms
 from pp_cpts.market.dso.tariffs import TariffSpace
 from pp_cpts.market.operators.sites import DRAW_MARGIN, Schedule
-from pp_cpts.market.operators.tangent import Slopes, block_product
+from pp_cpts.market.operators.tangent import Slopes, block_product, snapped
 
 _SHORTFALL_WEIGHT = 20.0  # on profit below the floor
 _FLOOR_MARGIN = 1e-4  # of the money scale; as with grid limits, a shortfall counts from half of it on
@@ -149,9 +149,7 @@ class Dso:
             merit -= self.supply.penalty_per_mwh / self.money_scale * overdraw_mwh
             terms.constraints += meters.constraints
         value = self._maximise(merit, [*terms.constraints, change >= down, change <= np.maximum(up, down), cap])
-        level = level + space.span * change.value.reshape(space.shape)
-        for bound in (space.low, space.high):  # an interior-point solver stops just short of them
-            level = np.where(np.abs(level - bound) < 1e-6 * space.span, bound, level)
+        level = snapped(level + space.span * change.value.reshape(space.shape), space.low, space.high, space.span)
         if space.max_paid_mean is None:
             return self._read(outlook, space.allowed(level), value, terms)
         cap_share = self.money_scale * cap.dual_value / (self.period_h * space.span * _totals(outlook.load_mw))

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from pp_cpts._checks import Floats
+from pp_cpts.market.operators.tangent import snapped
 
 _MOST_CUTS = 12
 
@@ -45,9 +46,7 @@ def ascend(
         step, promised = _best_step(gradients - bends, errors, stiffness * curvature, low - centre, high - centre)
         if not promised > least_gain:
             return
-        trial = centre + step
-        for bound in (low, high):
-            trial = np.where(np.abs(trial - bound) <= 1e-7 * (high - low), bound, trial)
+        trial = snapped(centre + step, low, high, (high - low) / 10)
         # Where the function is not concave, a failed trial's cut may not rule it out. Only a shorter step helps.
         if np.abs(trial - points[-1]).max() <= 0.1 * np.abs(step).max() and cuts[-1][0] is not centre:
             stiffness *= 4

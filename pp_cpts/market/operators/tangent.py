@@ -99,7 +99,7 @@ class Tangent:
             change, cost, self._solution = game.sites.newton_step(
                 tariff, at.load_mw, self._joint(cost, rates, low - price, high - price)
             )
-            return _snapped(price + change, game), cost
+            return snapped(price + change, game.low, game.high, game.price_span), cost
         answer = np.empty_like(price)
         for window, jacobian in zip(game.windows, self.jacobian):
             parts = (values[window].ravel() for values in (price, rates, low, high))
@@ -133,11 +133,11 @@ class Tangent:
         return Conditions(cost, rates.ravel(), *matrices, down.ravel(), up.ravel(), self._solution)
 
 
-def _snapped(price: Floats, game: Game) -> Floats:
+def snapped(values: Floats, low: Floats, high: Floats, span: Floats | float) -> Floats:
     """An interior-point method stops just short of the bounds."""
-    for bound in (game.low, game.high):
-        price = np.where(np.abs(price - bound) < 1e-6 * game.price_span, bound, price)
-    return price
+    for bound in (low, high):
+        values = np.where(np.abs(values - bound) < 1e-6 * span, bound, values)
+    return values
 
 
 def _solve(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
