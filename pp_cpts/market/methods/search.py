@@ -12,6 +12,7 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Executor, wait
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -21,7 +22,7 @@ from pp_cpts._checks import Floats
 from pp_cpts.market.dso.climb import Climb, Market, climb
 from pp_cpts.market.dso.starts import hop, scattered_starts, surveyed_start
 from pp_cpts.market.dso.step import Point
-from pp_cpts.market.effort import SEARCHED_PAIRS, Effort, Looks
+from pp_cpts.market.effort import SEARCHED_PAIRS, Effort
 from pp_cpts.market.methods import dlmp
 from pp_cpts.market.methods.record import Outcome, Record
 from pp_cpts.market.operators.game import SHARP, SMOOTH
@@ -61,10 +62,11 @@ class Search:
                 self._multi_start(smooth, flat)
             except OutOfTime:
                 record.stop_early()
-        flat = self._on_truth(self._sharpened(flat, _stay)[1], _stay)
-        record.answer = top = self._finish(record.answer.point, self._climb)
-        # The flat tariff is there to compare with. Its small hills matter only beside those of a cycle.
-        record.flat = self._played(flat, replace(self.effort.in_play, creeps=int(bool(top.cycle))))
+        # The flat tariff is only there to compare with, so it is settled beside the best, on a copy of the traffic.
+        aside = replace(self, truth=replace(self.truth, game=self.truth.game.fork()))
+        parts = [partial(self._finish, record.answer.point, self._climb), partial(aside._only_played, flat)]
+        top, record.flat = in_parallel(lambda part: part(), parts)
+        self.truth.game.demand.n_solves += aside.truth.game.demand.n_solves
         best = self._best_on_the_way(record.flat, top)
         record.answer = top if best is top else self._checked(best.point)
 
@@ -79,10 +81,12 @@ class Search:
     def _stand_in(self, smoothing: float) -> Market:
         game = self.truth.game.smoothed(self.start.response, smoothing, SEARCHED_PAIRS)
         market = replace(self.truth, game=game, borrows_tangents=False)
-        if game.sites is None:
-            return market
-        sites = game.sites.smoothed(_WEAR_PER_SMOOTHING * smoothing**2 * game.price_span)
-        return replace(market, game=replace(game, sites=sites), precision=smoothing**2 / 10)  # finer would be wasted
+        if game.sites is not None:
+            sites = game.sites.smoothed(_WEAR_PER_SMOOTHING * smoothing**2 * game.price_span)
+            market = replace(market, game=replace(game, sites=sites))
+        if game.sites is not None or self.truth.game.demand.has_kinks:  # then a finer search would be wasted
+            market = replace(market, precision=smoothing**2 / 10)
+        return market
 
     def _first_answer(self, market: Market, stage: str) -> Point:
         point = market.answer(self.start.tariff, self.start)[0]
@@ -177,8 +181,12 @@ class Search:
         # Newton's method has lost itself among the kinks, and the stand-in's prices are the better guess.
         return self.truth.at_prices(guess.tariff, guess.response.price, point)
 
-    def _played(self, point: Point, looks: Looks, regret: Regret | None = None) -> Outcome:
-        truth, tariff = self.truth, point.tariff
+    def _only_played(self, point: Point) -> Outcome:
+        """From a point of a stand-in, without the check that an answer gets."""
+        return self._played(self._on_truth(self._sharpened(point, _stay)[1], _stay))
+
+    def _played(self, point: Point, regret: Regret | None = None) -> Outcome:
+        truth, tariff, looks = self.truth, point.tariff, self.effort.in_play
         responses, is_cycle = play(
             truth.game, tariff, point.response, regret, self.tolerance, looks, self.effort.rounds, self.seed
         )
@@ -204,7 +212,7 @@ class Search:
             if cycle:
                 break
             self.record.announce("following best responses")
-            outcome = self._played(point, self.effort.in_play, regret)
+            outcome = self._played(point, regret)
             point, cycle = outcome.point, outcome.cycle
             if cycle and truth.borrows_tangents:
                 break
@@ -241,7 +249,7 @@ class Search:
         for _ in range(self.effort.repairs):
             share = (near + far) / 2
             tariff = flat.point.tariff + share * (top.point.tariff - flat.point.tariff)
-            trial = self._played(self._on_truth(stand_in.answer(tariff, flat.point)[0], _stay), self.effort.in_play)
+            trial = self._played(self._on_truth(stand_in.answer(tariff, flat.point)[0], _stay))
             near, far = (share, far) if trial.sure_merit > best.sure_merit else (near, share)
             best = max(best, trial, key=_sure_merit)
         return best
