@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import functools
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import numba
@@ -22,39 +23,67 @@ def thread_count() -> int:
     return max(1, int(os.environ.get("NUMBA_NUM_THREADS", numba.config.NUMBA_DEFAULT_NUM_THREADS)))
 
 
+class _Helpers:
+    """No more threads work at once than there are cores, since each holds its own large arrays."""
+
+    def __init__(self, n_threads: int) -> None:
+        self._pool, self._lock = ThreadPoolExecutor(2 * n_threads, "pp_cpts"), threading.Lock()
+        self._idle_cores = n_threads - 1
+
+    def _free(self, n_cores: int) -> None:
+        with self._lock:
+            self._idle_cores += n_cores
+
+    def start(self, work: Callable[[], None], most: int) -> list[Future[None]]:
+        with self._lock:
+            self._idle_cores -= (count := max(min(self._idle_cores, most), 0))
+        futures = [self._pool.submit(work) for _ in range(count)]
+        for future in futures:
+            future.add_done_callback(lambda _: self._free(1))
+        return futures
+
+    def join(self, futures: list[Future[None]]) -> None:
+        """Waits only for those that have begun, and lends them the caller's core meanwhile."""
+        begun = [future for future in futures if not future.cancel()]
+        self._free(1)
+        try:
+            wait(begun)
+        finally:
+            self._free(-1)
+        for future in begun:
+            future.result()
+
+
 @functools.cache
-def _helpers(n_threads: int, process: int) -> ThreadPoolExecutor:
-    """By process, since threads do not survive a fork. The spare ones serve calls from within a part."""
-    return ThreadPoolExecutor(2 * n_threads, "pp_cpts")
+def _helpers(n_threads: int, process: int) -> _Helpers:
+    """By process, since threads do not survive a fork."""
+    return _Helpers(n_threads)
 
 
 def in_parallel(work: Callable[[Part], Outcome], parts: Sequence[Part], is_worth_it: bool = True) -> list[Outcome]:
-    """Do independent parts on threads, and return their outcomes in order.
-
-    The caller works too, and waits only for helpers that have begun. So a part may call this without a deadlock.
-    """
+    """Do independent parts on threads, and return their outcomes in order. A part may call this too."""
     if len(parts) < 2 or not is_worth_it or (n_threads := thread_count()) == 1:
         return [work(part) for part in parts]
     waiting, outcomes = deque(enumerate(parts)), dict[int, Outcome]()
+    helpers, futures = _helpers(n_threads, os.getpid()), list[Future[None]]()
 
-    def take_parts() -> None:
+    def take_parts(helpers_work: Callable[[], None] | None = None) -> None:
         try:
             while True:
                 try:
                     number, part = waiting.popleft()
                 except IndexError:
                     return
+                if helpers_work is not None:
+                    futures.extend(helpers.start(helpers_work, len(waiting)))
                 outcomes[number] = work(part)
         finally:
             waiting.clear()  # after an error, no further part begins
 
-    helpers = [_helpers(n_threads, os.getpid()).submit(take_parts) for _ in range(min(n_threads, len(parts)) - 1)]
     try:
-        take_parts()
+        take_parts(take_parts)  # naming itself, it would hold its arrays until the garbage collector came
     finally:
-        wait(begun := [helper for helper in helpers if not helper.cancel()])
-    for helper in begun:
-        helper.result()
+        helpers.join(futures)
     return [outcomes.pop(number) for number in range(len(parts))]
 
 

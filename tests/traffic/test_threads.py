@@ -1,6 +1,9 @@
+import gc
 import multiprocessing
 import os
 import threading
+import time
+import weakref
 
 import pytest
 
@@ -50,3 +53,33 @@ def test_a_forked_process_gets_helpers_of_its_own():
 @pytest.mark.parametrize(("count", "work"), [(0, 0), (7, 10), (7, 1e9), (100, 2.5e6)])
 def test_ranges_cover_their_count_once(count, work):
     assert [number for part in ranges(count, work) for number in range(count)[part]] == list(range(count))
+
+
+def test_nested_parts_never_outnumber_the_cores():
+    working, counts = set(), []
+
+    def work(_):
+        working.add(threading.current_thread())
+        time.sleep(0.005)
+        counts.append(len(working))
+        working.discard(threading.current_thread())
+
+    in_parallel(lambda _: in_parallel(work, range(4)), range(4))
+    assert max(counts) <= 2
+
+
+def test_what_the_work_holds_is_freed_without_the_garbage_collector():
+    class Work:
+        def __call__(self, part):
+            return part
+
+    gc.disable()
+    try:
+        held = weakref.ref(work := Work())
+        in_parallel(work, range(8))
+        del work
+        meet()  # a helper drops its last task when it takes the next
+        time.sleep(0.1)
+        assert held() is None
+    finally:
+        gc.enable()

@@ -207,7 +207,7 @@ class Search:
             self.record.announce("checking the equilibrium")
             point, regret = self._measured(point, self.effort.jumps * (not tried))
             if regret.share.max() <= self.tolerance:
-                return Outcome(point, [], regret, promised_merit)
+                return Outcome(point, [], replace(regret, deviations=[]), promised_merit)  # they hold much memory
             tried.append((point, regret))
             if cycle:
                 break

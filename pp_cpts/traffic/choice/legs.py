@@ -57,7 +57,7 @@ class Pairs:
     @cached_property
     def recent_derivatives(self) -> Recent:
         size = len(self.vph) * self.n_stations * (min(len(self.origin), DERIVATIVE_PAIRS) + 10 * self.n_stations)
-        return Recent(int(np.clip(_REMEMBERED // (size + 1), 4 if size > _REMEMBERED else 8, 30)))
+        return Recent(int(np.clip(_REMEMBERED // (size + 1), 4, 30)))
 
     @cached_property
     def _samples(self) -> dict[int, tuple[Ints, Floats]]:
