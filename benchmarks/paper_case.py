@@ -68,6 +68,6 @@ if __name__ == "__main__":
     best_responses()
     with tempfile.TemporaryDirectory() as cache:
         first = in_new_process(game, "gradient", 0, warm=False, env={"NUMBA_CACHE_DIR": cache})
-    show(
-        "The default call", {"first ever": first, "first in a process": in_new_process(game, "gradient", 0, warm=False)}
-    )
+    rows = {"first ever": first, "first in a process": in_new_process(game, "gradient", 0, warm=False)}
+    later = sorted((game("gradient", 0) for _ in range(9)), key=lambda row: row["seconds"])
+    show("The default call", rows | dict(zip(["best of nine more", "their median", "their worst"], later[::4])))

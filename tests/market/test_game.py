@@ -149,6 +149,7 @@ def test_ctrl_c_returns_the_best_point_so_far(paper, monkeypatch, method):
         return log(record, stage, point)
 
     monkeypatch.setattr(Record, "log", log_and_interrupt)
+    monkeypatch.setattr("pp_cpts.market.options._THREADED_PRICES", 0)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts with it ignored
     with pytest.warns(pp_cpts.ConvergenceWarning, match="Ctrl-C"):
         result = run_pricing_equilibrium(*paper, method=method, effort=0)

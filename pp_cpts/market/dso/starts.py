@@ -39,7 +39,7 @@ def surveyed_start(market: Market, near: Point, marginal_per_mw: Floats) -> Floa
         response = settle(rough.game, tariff, tangent, rough.precision, start).response
         return (hours * tariff - marginal_per_mw) * rough.game.schedule(tariff, response).draw_mw
 
-    earnings = in_parallel(earned, list(_tariffs_at(space, shares)))
+    earnings = in_parallel(earned, list(_tariffs_at(space, shares)), market.game.is_worth_threads)
     return _knapsack(space, PchipInterpolator(shares, earnings)(_shares(space)))
 
 

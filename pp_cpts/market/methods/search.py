@@ -65,7 +65,7 @@ class Search:
         # The flat tariff is only there to compare with, so it is settled beside the best, on a copy of the traffic.
         aside = replace(self, truth=replace(self.truth, game=self.truth.game.fork()))
         parts = [partial(self._finish, record.answer.point, self._climb), partial(aside._only_played, flat)]
-        top, record.flat = in_parallel(lambda part: part(), parts)
+        top, record.flat = in_parallel(lambda part: part(), parts, self.truth.game.is_worth_threads)
         self.truth.game.demand.n_solves += aside.truth.game.demand.n_solves
         best = self._best_on_the_way(record.flat, top)
         record.answer = top if best is top else self._checked(best.point)
@@ -112,7 +112,7 @@ class Search:
         """Keep the best top, if it beats the answer so far."""
         tasks = [(market, self.record.answer.point, tariff, self.effort.steps) for tariff in tariffs]
         if self.executor is None:
-            climbs = in_parallel(lambda task: _climb_alone(*task), tasks)
+            climbs = in_parallel(lambda task: _climb_alone(*task), tasks, market.game.is_worth_threads)
         else:
             futures = [self.executor.submit(_climb_alone, *task) for task in tasks]
             while wait(futures, timeout=0.2).not_done and not market.game.budget.interrupted:

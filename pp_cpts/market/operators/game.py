@@ -35,6 +35,7 @@ class Game:
     budget: Budget
     sites: Sites | None = None
     markup_per_mwh: Floats | None = None  # by station, where prices are regulated
+    is_worth_threads: bool = True  # a small game runs mostly in Python, where threads only get in each other's way
 
     @property
     def is_regulated(self) -> bool:

@@ -96,8 +96,8 @@ class Responder:
 def measure_regret(game: Game, tariff: Floats, response: Response, looks: Looks, seed: int) -> Regret:
     if game.is_regulated:
         return Regret(game.profits(tariff, response), np.zeros(len(game.players)), [response] * len(game.players))
-    responder = Responder(game, tariff, response, seed)
-    searches = in_parallel(lambda player: responder.best(player, response, looks), range(len(game.players)))
+    responder, players = Responder(game, tariff, response, seed), range(len(game.players))
+    searches = in_parallel(lambda player: responder.best(player, response, looks), players, game.is_worth_threads)
     game.demand.n_solves += sum(search.n_solves for search in searches)
     gain = np.array([search.best_profit - search.start_profit for search in searches])
     return Regret(game.profits(tariff, response), gain, [search.best for search in searches])
