@@ -34,7 +34,7 @@ from pp_cpts.traffic.inputs import TrafficInputs, read_traffic_inputs, refuse_ab
 METHODS = ("gradient", "aem")
 TARIFF_RULES = ("optimal", "dlmp", "flat")
 _MOST_EQUIPPED_PRICES, _MOST_EQUIPPED_PERIODS = 2500, 200  # their matrices couple all prices
-_THREADED_WORK, _THREADED_PRICES = 3, 100
+_THREADED_WORK, _THREADED_PRICES = 3, 100  # up to both, threads made games 10 to 20% slower
 _TOLERANCE = checks.Range("a share above 0 and below 1", 0, 1)
 EFFORT = checks.Range("a number from 0 to 1000", 0, 1000, low_allowed=True, high_allowed=True)
 
@@ -139,8 +139,9 @@ def game_of(traffic: TrafficInputs, equipment: Equipment, game: str, budget: Bud
         typical_mw = energy_mwh * np.minimum(stations["capacity_vph"], traffic.ev_vph.sum(axis=1).max() / len(stations))
         sites = Sites(equipment, demand.period_h, max(high.max(), 1e-9), typical_mw)
     markup = stations["markup_per_mwh"] if game == "regulated" else None
-    names, is_large = list(map(str, players)), drivers.work_per_solve > _THREADED_WORK or low.size > _THREADED_PRICES
-    return Game(drivers, names, owner, low, high, demand.period_h, energy_mwh, budget, sites, markup, is_large)
+    is_worth_threads = drivers.work_per_solve > _THREADED_WORK or low.size > _THREADED_PRICES
+    names = list(map(str, players))
+    return Game(drivers, names, owner, low, high, demand.period_h, energy_mwh, budget, sites, markup, is_worth_threads)
 
 
 def _check_equipped_size(n_periods: int, n_stations: int) -> None:
