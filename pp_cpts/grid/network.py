@@ -20,7 +20,8 @@ from pp_cpts._checks import Bools, Floats, Ints
 
 
 def diagonal(values: np.ndarray) -> sparse.csr_array:
-    return at_places(np.arange(len(values)), len(values), values)
+    counted = np.arange(len(values) + 1)
+    return sparse.csr_array((np.array(values), counted[:-1].copy(), counted), (len(values), len(values)))
 
 
 def at_places(places: Ints, size: int, weight: Any = 1.0) -> sparse.csr_array:

@@ -100,32 +100,35 @@ class Market:
 
 @dataclass
 class Climb:
-    """The accepted points, kept up to date so that an interrupted search loses nothing."""
+    """The accepted points and the pace, kept up to date so that a climb can be interrupted or taken up again."""
 
     points: MutableSequence[Point]
     marginal_per_mw: Floats | None = None
     failure: str = ""  # the conic solver's, if it ended the climb
     cap_share: Floats | float = 0.0
+    radius: Floats | float = _FIRST_RADIUS
+    last_move: Floats | float = 0.0
+    stiffness: float = 1.0  # the outlook leaves out how demand and queues curve, so each step measures that
+    n_steps: int = 0
 
     @property
     def top(self) -> Point:
         return self.points[-1]
 
 
-def climb(market: Market, record: Climb, most_steps: int, first_radius: float = _FIRST_RADIUS) -> None:
+def climb(market: Market, record: Climb, most_steps: int) -> None:
     """Improve the record's last point, until a step promises less than the market's precision."""
     try:
-        _climb(market, record, most_steps, first_radius)
+        _climb(market, record, most_steps)
     except SolverError as error:
         record.failure = str(error)
 
 
-def _climb(market: Market, record: Climb, most_steps: int, first_radius: float) -> None:
-    game, dso, space = market.game, market.dso, market.dso.space
-    radius, last_move, known = np.full(space.shape, first_radius), np.zeros(space.shape), None
-    stiffness = 1.0  # the outlook leaves out how demand and queues curve, so each step measures that
-    for _ in range(most_steps):
-        here = record.top
+def _climb(market: Market, record: Climb, most_steps: int) -> None:
+    game, dso, space, known = market.game, market.dso, market.dso.space, None
+    while record.n_steps < most_steps:
+        record.n_steps += 1
+        here, radius, stiffness, last_move = record.top, record.radius, record.stiffness, record.last_move
         if known is not here:
             known, tangent, linear = here, Tangent(game, here.tariff, here.response), dso.supply.linearised(here.bill)
             plain = market.outlook(here, tangent, record)
@@ -158,14 +161,15 @@ def _climb(market: Market, record: Climb, most_steps: int, first_radius: float) 
             and np.isfinite(gained)
             and max(here.bill.violation_mwh, trial.bill.violation_mwh) <= _NO_VIOLATION_MWH
         ):
-            stiffness = float(np.clip(stiffness * np.clip(1 + (promised - gained) / bent, 0.5, 4), 1, _MOST_STIFFNESS))
+            stiffness *= np.clip(1 + (promised - gained) / bent, 0.5, 4)
+            record.stiffness = float(np.clip(stiffness, 1, _MOST_STIFFNESS))
         if not gained > 0.2 * promised:
-            radius = np.minimum(radius, max(np.abs(move).max(), 0.1 * radius.max())) / 2.5
+            record.radius = np.minimum(radius, max(np.abs(move).max(), 0.1 * np.max(radius))) / 2.5
         else:
             # A tariff that turns back has crossed a kink, such as its price reaching a bound, and closes in on it.
             turned = (move * last_move < 0) & (np.abs(move) > 0.5 * np.abs(last_move)) & (np.abs(move) > 1e-5)
             is_held_back = (np.abs(move) > 0.9 * radius) & (gained > 0.6 * promised)
-            radius = np.where(turned, np.abs(move) / 2, np.where(is_held_back, np.minimum(2 * radius, 1.0), radius))
-            last_move = move
-        if radius.max() < _LAST_RADIUS * (0.01 if must_move else 1):
+            radius = np.where(is_held_back, np.minimum(2 * radius, 1.0), radius)
+            record.radius, record.last_move = np.where(turned, np.abs(move) / 2, radius), move
+        if np.max(record.radius) < _LAST_RADIUS * (0.01 if must_move else 1):
             return

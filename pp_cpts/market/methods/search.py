@@ -96,11 +96,11 @@ class Search:
     def _multi_start(self, market: Market, flat: Point) -> None:
         """Climb from the flat tariff and from others, and hop from the best top for as long as that pays."""
         self.record.announce("improving tariffs")
-        starts, first = [flat.tariff], Climb([flat])
+        first, starts = Climb([flat]), []
         climb(market, first, min(self.effort.hops, 1))  # one step tells the marginal costs, with congestion
         if first.marginal_per_mw is not None:
             starts.append(surveyed_start(market, flat, first.marginal_per_mw))
-        self._climb_from(market, [*starts, *scattered_starts(market.dso.space, self.effort.scattered_starts)])
+        self._climb_from(market, [first, *starts, *scattered_starts(market.dso.space, self.effort.scattered_starts)])
         for _ in range(self.effort.hops):
             top = self.record.answer.point
             if self.marginal_per_mw is not None and (tariff := hop(market, top, self.marginal_per_mw)) is not None:
@@ -108,13 +108,13 @@ class Search:
             if self.record.answer.point is top:
                 return
 
-    def _climb_from(self, market: Market, tariffs: list[Floats]) -> None:
+    def _climb_from(self, market: Market, starts: list[Climb | Floats]) -> None:
         """Keep the best top, if it beats the answer so far."""
-        tasks = [(market, self.record.answer.point, tariff, self.effort.steps) for tariff in tariffs]
+        tasks = [(market, self.record.answer.point, start, self.effort.steps) for start in starts]
         if self.executor is None:
             climbs = in_parallel(lambda task: _climb_alone(*task), tasks, market.game.is_worth_threads)
         else:
-            futures = [self.executor.submit(_climb_alone, *task) for task in tasks]
+            futures = [self.executor.submit(_climb_elsewhere, *task) for task in tasks]
             while wait(futures, timeout=0.2).not_done and not market.game.budget.interrupted:
                 pass
             climbs = [future.result() for future in futures if not future.cancel() and future.done()]
@@ -145,8 +145,8 @@ class Search:
         return top
 
     def _climb_on(self, market: Market, point: Point, most_steps: int, radius: float = _WARM_RADIUS) -> Point:
-        found = Climb(deque([point], 1), self.marginal_per_mw, cap_share=self.cap_share)
-        climb(market, found, most_steps, radius)
+        found = Climb(deque([point], 1), self.marginal_per_mw, cap_share=self.cap_share, radius=radius)
+        climb(market, found, most_steps)
         self.record.solver_failed(found.failure)
         self.marginal_per_mw = found.marginal_per_mw
         return found.top
@@ -263,10 +263,17 @@ def _stay(market: Market, point: Point, most_steps: int) -> Point:
     return point
 
 
-def _climb_alone(market: Market, near: Point, tariff: Floats, most_steps: int) -> Climb:
-    """One start, on its own copy of the stand-in, so that it ends the same wherever it runs."""
-    market, found = replace(market, game=market.game.fork()), Climb([])
-    with contextlib.suppress(OutOfTime), threadpool_limits(1):
-        found.points.append(near if np.array_equal(tariff, near.tariff) else market.answer(tariff, near)[0])
+def _climb_alone(market: Market, near: Point, start: Climb | Floats, most_steps: int) -> Climb:
+    """From a tariff, or on with a climb. On its own copy of the stand-in, it ends the same wherever it runs."""
+    market, found = replace(market, game=market.game.fork()), start if isinstance(start, Climb) else Climb([])
+    with contextlib.suppress(OutOfTime):
+        if not isinstance(start, Climb):
+            found.points.append(market.answer(start, near)[0])
         climb(market, found, most_steps)
     return found
+
+
+def _climb_elsewhere(market: Market, near: Point, start: Climb | Floats, most_steps: int) -> Climb:
+    """Another process does not share the run's limit on BLAS threads."""
+    with threadpool_limits(1):
+        return _climb_alone(market, near, start, most_steps)
