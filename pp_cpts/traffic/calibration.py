@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -63,7 +64,7 @@ def calibrate_choice(
     )
     fit.refuse_energy(energy_mwh)
 
-    wanted = aim = np.array([energy_mwh, elasticity])
+    wanted = np.array([energy_mwh, elasticity])
     option = fit.start
     for _ in range(_ROUNDS):
         drivers = ChoosingDrivers(fit.inputs_with(option))
@@ -72,8 +73,7 @@ def calibrate_choice(
             level = option.price_per_mwh
             return ChargingChoice(float(level[0]) if not np.ptp(level) else level.tolist(), *map(float, option[1:]))
         # At fixed road costs the fit is cheap. It aims off by what the road's own answer adds.
-        aim = wanted - found + fit.figures(traffic.choices)
-        option = fit.solve(drivers, traffic, *aim)
+        option = fit.solve(drivers, traffic, energy_mwh, elasticity, found - fit.figures(traffic.choices))
     raise InputError(
         f"No choice gives {energy_mwh:g} MWh at an elasticity of {elasticity:g} on this road; the nearest gave "
         f"{found[0]:.4g} MWh at {found[1]:.3g}. Check both figures, and the roads that EVs crowd."
@@ -84,6 +84,8 @@ class _Fit:
     def __init__(self, inputs: TrafficInputs, price: Floats, start: Elsewhere) -> None:
         self._inputs, self._price, self.start = inputs, price, start
         self._charge_cost = float(price.mean()) * inputs.demand.classes.mean_energy_mwh
+        # Each search begins where the last one ended, since far trials cost many steps on the queues.
+        self._appeal, self._log_dispersion = 0.0, np.nan
 
     def inputs_with(self, option: Elsewhere) -> TrafficInputs:
         demand = self._inputs.demand
@@ -110,7 +112,10 @@ class _Fit:
         price = self.start.price_per_mwh * (1 + min(appeal, 0))
         return Elsewhere(price, max(appeal, 0), min(self.start.station_dispersion, dispersion), dispersion)
 
-    def solve(self, drivers: ChoosingDrivers, at: ChoiceEquilibrium, energy_mwh: float, elasticity: float) -> Elsewhere:
+    def solve(
+        self, drivers: ChoosingDrivers, at: ChoiceEquilibrium, energy_mwh: float, elasticity: float, by_road: Floats
+    ) -> Elsewhere:
+        """`by_road` is what the road's answer adds to both figures."""
         legs_min, near = drivers.on_all_legs(at.leg_min, np.inf), at.choices
 
         def respond(option: Elsewhere) -> Choices:
@@ -119,42 +124,48 @@ class _Fit:
             near = model.settle(self._price, 1e-9, near.assumed_vph)
             return near
 
+        @functools.cache
         def with_energy(log_dispersion: float) -> Elsewhere | None:
             """None if even free charging elsewhere leaves the stations too much."""
 
+            @functools.cache
             def surplus_mwh(appeal: float) -> float:
                 sold_mw = respond(self._option(appeal, np.exp(log_dispersion))).load_mw.sum()
-                return self._inputs.demand.period_h * sold_mw - energy_mwh
+                return self._inputs.demand.period_h * sold_mw + by_road[0] - energy_mwh
 
-            low, high = -1.0, 60.0
-            while surplus_mwh(high) < 0:
-                low, high = high, 3 * high
-                if high > 1e6:
+            here, step = self._appeal, -1.0 if surplus_mwh(self._appeal) > 0 else 1.0
+            while step * surplus_mwh(there := max(here + step, -1.0)) < 0:
+                if there == -1:
+                    return None
+                if there > 1e6:
                     raise InputError(
                         f"Too few EV trips reach a station to charge {energy_mwh:.4g} MWh. Check range_km."
                     )
-            if low < 0 and surplus_mwh(low) > 0:
-                return None
-            return self._option(brentq(surplus_mwh, low, high, xtol=1e-7), np.exp(log_dispersion))
+                here, step = there, 4 * step
+            self._appeal = brentq(surplus_mwh, here, there, xtol=1e-7)
+            return self._option(self._appeal, np.exp(log_dispersion))
 
+        @functools.cache
         def too_elastic(log_dispersion: float) -> float:
             option = with_energy(log_dispersion)
-            return np.nan if option is None else elasticity - self.figures(respond(option))[1]
+            return np.nan if option is None else elasticity - by_road[1] - self.figures(respond(option))[1]
 
-        # From the plain logit's answer, walk until the elasticity is bracketed.
+        # From the last answer or else the plain logit's, walk until the elasticity is bracketed.
         served = energy_mwh / (self._inputs.demand.period_h * self._inputs.ev_vph.sum())
         served /= self._inputs.demand.classes.mean_energy_mwh
         least, most = np.log(self._charge_cost * np.array([_SHARPEST, _SOFTEST]))
         here = float(np.clip(np.log(self._charge_cost * max(1 - served, 1e-3) / -elasticity), least, most))
+        here = here if np.isnan(self._log_dispersion) else self._log_dispersion
         while np.isnan(miss := too_elastic(here)) and here > least:
             here = max(here - 1, least)
-        step = 0.5 if miss > 0 else -0.5
+        step = np.copysign(0.5 if np.isnan(self._log_dispersion) else 0.02, miss)
         while abs(step) > 0.01 and least <= here + step <= most and not np.isnan(miss):
             if np.isnan(next_miss := too_elastic(here + step)):
                 step /= 2
             elif next_miss * miss > 0:
-                here, miss = here + step, next_miss
+                here, miss, step = here + step, next_miss, np.clip(2 * step, -0.5, 0.5)
             elif option := with_energy(brentq(too_elastic, here, here + step, xtol=1e-7)):
+                self._log_dispersion = float(np.log(option.dispersion))
                 return option
         cause = (
             "The queues fill up again as drivers leave, which limits the response: add chargers, or raise ev_vph"

@@ -28,3 +28,8 @@ def test_the_fitted_drivers_give_the_energy_and_the_elasticity(seed, served, ela
 def test_a_pair_that_cannot_be_met_is_refused(town, energy_mwh, elasticity, message):
     with pytest.raises(pp_cpts.InputError, match=message):
         pp_cpts.calibrate_choice(*town, 200, energy_mwh=energy_mwh, elasticity=elasticity)
+
+
+def test_a_refusal_names_the_figures_given_though_evs_crowd_the_road(paper):
+    with pytest.raises(pp_cpts.InputError, match="At 10 MWh, no choice has an elasticity of -1;"):
+        pp_cpts.calibrate_choice(*paper, 200, energy_mwh=10, elasticity=-1)
