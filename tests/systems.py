@@ -20,6 +20,8 @@ def fresh_copies(build):
     return functools.wraps(build)(lambda *arguments: copy.deepcopy(cached(*arguments)))
 
 
+empty_net = fresh_copies(pp.create_empty_network)
+case33bw = fresh_copies(pandapower.networks.case33bw)
 paper = fresh_copies(pp_cpts.networks.nguyen_dupuis_case18)
 oberrhein = fresh_copies(pp_cpts.networks.oberrhein_day)
 
@@ -37,7 +39,7 @@ def reference_price():
 @fresh_copies
 def feeder(n_buses=3, price=50.0):
     """A strong chain of buses behind one ext_grid."""
-    net = pp.create_empty_network()
+    net = empty_net()
     buses = pp.create_buses(net, n_buses, vn_kv=20)
     pp.create_ext_grid(net, buses[0], price_per_mwh=price)
     for first, second in zip(buses, buses[1:]):
@@ -48,7 +50,7 @@ def feeder(n_buses=3, price=50.0):
 @fresh_copies
 def town():
     """Two operators on case33bw, with a ring road and two periods."""
-    net = pandapower.networks.case33bw()
+    net = case33bw()
     net.bus["min_vm_pu"] = 0.85
     net.load["price_per_mwh"] = 75.0
     pp_cpts.set_profile(net, "ext_grid", "price_per_mwh", [50, 70])
@@ -84,7 +86,7 @@ def choosing_town():
 @fresh_copies
 def village():
     """The smallest market: two stations on a ring of four links, on case33bw."""
-    net = pandapower.networks.case33bw()
+    net = case33bw()
     pp_cpts.set_profile(net, "ext_grid", "price_per_mwh", [50, 80])
     pp_cpts.create_evcs(net, 3, "mall", "Volt", 12, name="mall")
     pp_cpts.create_evcs(net, 20, "depot", "Ampere", 12, name="depot")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import functools
 import itertools
 from collections.abc import Hashable
 from typing import Any
@@ -161,7 +163,7 @@ def update_evcs(net: Net, station: str | int, **changes: Any) -> None:
     if resized and np.isclose(arguments["capacity_vph"], _chargers_vph(arguments), rtol=1e-9):
         changes.setdefault("capacity_vph", None)
     # Creating it anew on a stand-in net runs every check, and leaves this net whole if one fails.
-    trial = pp.create_empty_network(add_stdtypes=False)
+    trial = copy.deepcopy(_empty_net())
     trial.bus = net.bus
     create_evcs(trial, name=table.index[position], **arguments | changes)
     stamp(net)
@@ -173,6 +175,12 @@ def update_evcs(net: Net, station: str | int, **changes: Any) -> None:
             source[name].dtype
         )
         target.at[index, name] = source[name].iloc[0]
+
+
+@functools.cache
+def _empty_net() -> Net:
+    """Building one takes ten times as long as copying it."""
+    return pp.create_empty_network(add_stdtypes=False)
 
 
 def _position(net: Net, names: list[str], station: str | int) -> int:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import functools
 import warnings
 from typing import Any
 
@@ -95,11 +97,16 @@ def oberrhein_day() -> tuple[Net, Road]:
 
 
 def oberrhein_net(name: str) -> Net:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # about the file that pandapower ships
-        net = pandapower.networks.mv_oberrhein()
+    net = copy.deepcopy(_mv_oberrhein())
     net.name = name
     return net
+
+
+@functools.cache
+def _mv_oberrhein() -> Net:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # about the file that pandapower ships
+        return pandapower.networks.mv_oberrhein()
 
 
 def _road(places: np.ndarray) -> Road:

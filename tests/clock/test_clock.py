@@ -18,7 +18,6 @@ from pp_cpts.clock.series import read_values
 from tests import systems
 
 BERLIN = "Europe/Berlin"
-case33bw = systems.fresh_copies(pandapower.networks.case33bw)
 
 
 def timed(values, start="2024-06-12", freq="h", tz=None):
@@ -26,7 +25,7 @@ def timed(values, start="2024-06-12", freq="h", tz=None):
 
 
 def priced(price):
-    net = case33bw()
+    net = systems.case33bw()
     set_profile(net, "ext_grid", "price_per_mwh", price)
     return net
 

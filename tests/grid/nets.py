@@ -3,10 +3,13 @@
 import numpy as np
 import pandapower as pp
 
+from tests.systems import empty_net
+
 
 def random_net(seed, *, controllable=False):
     random = np.random.default_rng(seed)
-    net = pp.create_empty_network(sn_mva=random.choice([0.1, 1, 100]))
+    net = empty_net()
+    net.sn_mva = random.choice([0.1, 1, 100])
     for _ in range(random.integers(1, 3)):
         _add_feeder(net, random)
     pp.create_load(net, pp.create_bus(net, 20, in_service=False), 1.0, in_service=False)

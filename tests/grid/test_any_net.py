@@ -10,9 +10,7 @@ from pandapower.control import DiscreteTapControl
 
 import pp_cpts
 from pp_cpts import run_soc_opf
-from tests import systems
-
-case33bw = systems.fresh_copies(pn.case33bw)
+from tests.systems import case33bw
 
 
 def test_the_placeholder_limits_of_create_bus_are_no_limits():

@@ -3,7 +3,6 @@ import importlib.util
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pandapower.plotting
 import pandas as pd
 import pytest
@@ -44,7 +43,7 @@ def test_the_papers_case_gives_the_reference_costs(paper):
 
 
 def test_case33bw_gives_runopps_cost_and_prices():
-    net = pn.case33bw()
+    net = systems.case33bw()
     result = run_soc_opf(net)
     pp.runopp(net, numba=False)
     assert result.cost == pytest.approx(net.res_cost, abs=1e-3)
@@ -71,7 +70,7 @@ def with_units(net):
 
 @pytest.mark.parametrize("seed", [None, *range(6)])
 def test_controllable_units_cost_no_more_than_in_runopp(seed):
-    net = with_units(pn.case33bw()) if seed is None else random_net(seed, controllable=True)
+    net = with_units(systems.case33bw()) if seed is None else random_net(seed, controllable=True)
     net.xward["in_service"] = net.gen["in_service"] = net.asymmetric_load["in_service"] = (
         False  # runopp treats them otherwise
     )
@@ -165,7 +164,7 @@ def test_pv_against_the_voltage_limit_is_curtailed_to_what_a_power_flow_allows()
 
 @pytest.mark.parametrize("price", [0, -30])
 def test_free_or_paid_power_invents_no_losses(price):
-    net = pn.case33bw()
+    net = systems.case33bw()
     set_profile(net, "ext_grid", "price_per_mwh", [price, 40])
     result = run_soc_opf(net)
     assert result.ac_feasible
@@ -254,6 +253,6 @@ def test_mosek_without_a_licence_stays_out_of_the_way(monkeypatch, tmp_path):
     solvers._mosek_obstacle.cache_clear()
     if solvers._mosek_obstacle() is None:
         pytest.skip("MOSEK has a licence here")
-    assert run_soc_opf(pn.case33bw()).solver == "CLARABEL"
+    assert run_soc_opf(systems.case33bw()).solver == "CLARABEL"
     with pytest.raises(pp_cpts.InputError, match="MOSEK has no valid licence"):
-        run_soc_opf(pn.case33bw(), solver="mosek")
+        run_soc_opf(systems.case33bw(), solver="mosek")
