@@ -12,10 +12,10 @@ import pp_cpts
 LINE, BEHIND_IT = 192, ["market", "depot"]
 net, road = pp_cpts.networks.oberrhein_day()
 
-# The afternoon and evening are enough. The net's profiles have timestamps and follow the start; the road's we cut.
-hours, demand = range(15, 23), road.graph["demand"]
+# The hours around the peak are enough. The net's profiles have timestamps and follow the start; the road's we cut.
+hours, demand = range(16, 22), road.graph["demand"]
 shapes = {name: demand[name][hours.start : hours.stop] for name in ("profile", "ev_profile")}
-pp_cpts.update_demand(road, start="2024-06-12 15:00 Europe/Berlin", **shapes)
+pp_cpts.update_demand(road, start="2024-06-12 16:00 Europe/Berlin", **shapes)
 
 
 def equipped(**site):
@@ -57,8 +57,9 @@ assert table["grid_holds"].tolist() == [False, True, True, True, True, True]
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.2), layout="constrained")
 for name, result in results.items():
-    left.plot(hours, result.grid.line_loading_percent[LINE], label=name)
-    right.plot(hours, result.draw_mw[BEHIND_IT].sum(axis=1))
+    style = ":" if name == "stronger line" else "-"  # it leaves the draw as it is, and would hide that curve
+    left.plot(hours, result.grid.line_loading_percent[LINE], style, label=name)
+    right.plot(hours, result.draw_mw[BEHIND_IT].sum(axis=1), style)
 left.axhline(100, color="black", linestyle="--", linewidth=1)
 left.set(xlabel="hour", ylabel="%", title=f"Loading of line {LINE}")
 right.set(xlabel="hour", ylabel="MW", title="Draw of the two sites behind it")
