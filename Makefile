@@ -9,7 +9,7 @@ demo: .venv/demo-ready
 # The kernels are compiled once first, so that the test processes do not each do it.
 test: .venv/dev-ready
 	$(BIN)/pp-cpts run nguyen_dupuis_case18 --tariff 120 --effort 0 >/dev/null
-	$(BIN)/python -m pytest -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/dev-ready
 	$(BIN)/ruff check .

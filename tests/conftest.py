@@ -1,16 +1,20 @@
+import gc
 import os
 from pathlib import Path
 
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, Phase, settings
+from threadpoolctl import threadpool_limits
 
 import pp_cpts
+from pp_cpts.sweep.workers import ONE_THREAD
 from tests import systems
 
 matplotlib.use("agg")
 if "PYTEST_XDIST_WORKER" in os.environ:  # each core has a worker already
-    os.environ.setdefault("NUMBA_NUM_THREADS", "1")
+    os.environ.update(ONE_THREAD | dict(os.environ))
+    threadpool_limits(1)
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -21,6 +25,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """The imported libraries stay, so the garbage collector need not go through them again and again."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture

@@ -24,7 +24,7 @@ def serial():
     return run_sweep(*systems.town(), VARIANTS, workers=1, effort=0.2)
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def cluster():
     with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as local:
         yield local
@@ -106,7 +106,7 @@ def test_a_failing_variant_is_a_row_and_the_rest_go_on(town, bad, error):
     with pytest.warns(pp_cpts.CptsWarning, match="1 of 2 variants failed"):
         table = run_sweep(
             *town,
-            [bad, {"stations": {"mall": {"road_node": "west"}}}],
+            [bad, {"stations": {"mall": {"road_node": "west"}}, "choice": pp_cpts.ChargingChoice(220)}],
             workers=1 + ("seed" in bad),
             tariff=120,
             effort=0,

@@ -85,7 +85,7 @@ def test_aem_comes_close_to_the_search():
 
 def test_a_choice_can_be_swept(tmp_path):
     table = pp_cpts.run_sweep(
-        *systems.village(), {"choice": [ChargingChoice(180), ChargingChoice(260)], "tariff": [120]}, out=tmp_path
+        *systems.village(), {"choice": [ChargingChoice(180), ChargingChoice(260)]}, out=tmp_path, workers=1, tariff=120
     )
     assert table["status"].tolist() == ["converged"] * 2
     assert table["served_share"].is_monotonic_increasing

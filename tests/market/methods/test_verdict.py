@@ -8,7 +8,7 @@ from pp_cpts import ChargingChoice, run_pricing_equilibrium
 from tests import outsider, systems
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))  # benchmarks/verdict.py has ten days
 def test_an_outsider_finds_no_better_prices_on_a_day(seed):
     net, road, _ = systems.random_system(seed, 2 + seed % 2, 24, choice=ChargingChoice(220))
     result = run_pricing_equilibrium(net, road)
@@ -43,8 +43,8 @@ def test_a_failing_solver_is_not_taken_for_an_optimum(paper, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::pp_cpts.CptsWarning")
-def test_without_an_equilibrium_the_cycle_is_reported(paper, tmp_path):
-    net, road = paper
+def test_without_an_equilibrium_the_cycle_is_reported(tmp_path):
+    net, road, _ = systems.random_system(3, n_periods=2)
     net.evcs["queue_factor"] = 0.05
     result = run_pricing_equilibrium(net, road)
     assert result.status == "no_equilibrium"
