@@ -16,10 +16,20 @@ from pp_cpts.market.effort import Effort, Looks
 from tests import systems
 
 LEAST = {
-    Effort: {"hops": 0, "true_steps": 0, "rounds": 1, "checks": 1, "jumps": 0, "repairs": 0},
-    Looks: {"scouting": 0, "wide": 0, "climbing": 0, "creeps": 0, "finishing": 0},
+    Effort: {
+        "hops": 0,
+        "scattered_starts": 0,
+        "steps": 1,
+        "true_steps": 0,
+        "rounds": 1,
+        "checks": 1,
+        "jumps": 0,
+        "repairs": 0,
+    },
+    Looks: {"scouting": 0, "wide": 0, "climbing": 0, "creeping": 3, "creeps": 0, "finishing": 0},
 }
-STUDIES = ["paper", "weak line", "dispersed", "town", "city", "city, weak line", 0, 1, 3, 4, 5, 8, 10]
+ONLY_AT_HIGH_EFFORT = ["scattered_starts"]
+STUDIES = ["paper", "weak line", "dispersed", "town", "city", "city, weak line", "batteries", 0, 1, 3, 4, 5, 8, 10]
 
 
 def study(name: str | int) -> tuple[Any, Any, str | float]:
@@ -27,6 +37,12 @@ def study(name: str | int) -> tuple[Any, Any, str | float]:
     if isinstance(name, int):
         choice = pp_cpts.ChargingChoice(220) if name == 3 else None
         return *systems.random_system(name, 2 + name % 2, choice=choice)[:2], "optimal"
+    if name == "batteries":
+        net, road, _ = systems.random_system(2, 2, 4, choice=pp_cpts.ChargingChoice(220))
+        pp_cpts.set_profile(net, "ext_grid", "price_per_mwh", [30, 90, 60, 110])
+        for station in net.evcs["name"]:
+            pp_cpts.update_evcs(net, station, battery_mw=0.4, battery_mwh=0.8)
+        return net, road, "optimal"
     if name.startswith("city"):
         net, road = pp_cpts.networks.synthetic_city(*((64, 80, 6, 3, 3) if name == "city" else (144, 600, 5, 2, 3)))
         if name != "city":
@@ -50,12 +66,12 @@ def without(count: str) -> Any:
     return contextlib.nullcontext()
 
 
-def runs(name: str | int) -> list[dict[str, Any]]:
-    """Each answer is audited by a regret search of three times the effort, with another seed."""
+def runs(effort: float, counts: list[str], name: str | int) -> list[dict[str, Any]]:
+    """Each answer is audited by a regret search with an effort of 3, and another seed."""
     (net, road, tariff), rows, audits = study(name), [], {}
-    for count in ("nothing", *LEAST[Effort], *LEAST[Looks]):
+    for count in ("nothing", *counts):
         with without(count):
-            seconds, result = timed(partial(pp_cpts.run_pricing_equilibrium, net, road, tariff=tariff))
+            seconds, result = timed(partial(pp_cpts.run_pricing_equilibrium, net, road, tariff=tariff, effort=effort))
         if (prices := result.price.to_numpy().tobytes()) not in audits:
             audits[prices] = pp_cpts.compute_regret(net, road, result.price, result.tariff, effort=3, seed=1)
         found, audited = ((regret / result.epsilon).max() for regret in (result.regret, audits[prices]))
@@ -74,11 +90,17 @@ def runs(name: str | int) -> list[dict[str, Any]]:
     return [row | {"margin lost %": 100 * (1 - row["margin"] / rows[0]["margin"])} for row in rows]
 
 
-if __name__ == "__main__":
-    load_kernels()
+def compare(effort: float, counts: list[str]) -> None:
     with loky.ProcessPoolExecutor(env={"NUMBA_NUM_THREADS": "1"}, initializer=load_kernels) as pool:
-        table = pd.DataFrame([row for rows in pool.map(runs, STUDIES) for row in rows])
+        table = pd.DataFrame([row for rows in pool.map(partial(runs, effort, counts), STUDIES) for row in rows])
     by_count = table.groupby("without", sort=False)
     sums = by_count[["seconds", "converged", "wrongly converged", "limits broken"]].sum()
     worst = by_count[["regret missed, % of epsilon", "margin lost %"]].max()
-    show(f"Of {len(STUDIES)} studies: sums, and the worst cases", sums.join(worst).to_dict("index"))
+    title = f"Of {len(STUDIES)} studies at an effort of {effort}: sums, and the worst cases"
+    show(title, sums.join(worst).to_dict("index"))
+
+
+if __name__ == "__main__":
+    load_kernels()
+    compare(1, [count for least in LEAST.values() for count in least if count not in ONLY_AT_HIGH_EFFORT])
+    compare(3, ONLY_AT_HIGH_EFFORT)
