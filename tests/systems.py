@@ -10,6 +10,7 @@ import pandapower.networks
 import pandas as pd
 
 import pp_cpts
+from pp_cpts.elements.net import empty_net
 
 STATIONS = ["n7", "n9", "n10", "n12"]
 
@@ -20,7 +21,6 @@ def fresh_copies(build):
     return functools.wraps(build)(lambda *arguments: copy.deepcopy(cached(*arguments)))
 
 
-empty_net = fresh_copies(pp.create_empty_network)
 case33bw = fresh_copies(pandapower.networks.case33bw)
 paper = fresh_copies(pp_cpts.networks.nguyen_dupuis_case18)
 oberrhein = fresh_copies(pp_cpts.networks.oberrhein_day)

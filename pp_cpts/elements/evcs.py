@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import copy
-import functools
 import itertools
 from collections.abc import Hashable
 from typing import Any
@@ -14,7 +12,7 @@ import pandas as pd
 
 from pp_cpts import _checks as checks
 from pp_cpts._checks import Lookup, label, shown
-from pp_cpts.elements.net import Net, check_net, set_text, stamp
+from pp_cpts.elements.net import Net, check_net, empty_net, set_text, stamp
 from pp_cpts.elements.stations import (
     LATER_DEFAULTS,
     LOAD_NAME_PREFIX,
@@ -163,7 +161,7 @@ def update_evcs(net: Net, station: str | int, **changes: Any) -> None:
     if resized and np.isclose(arguments["capacity_vph"], _chargers_vph(arguments), rtol=1e-9):
         changes.setdefault("capacity_vph", None)
     # Creating it anew on a stand-in net runs every check, and leaves this net whole if one fails.
-    trial = copy.deepcopy(_empty_net())
+    trial = empty_net()
     trial.bus = net.bus
     create_evcs(trial, name=table.index[position], **arguments | changes)
     stamp(net)
@@ -175,12 +173,6 @@ def update_evcs(net: Net, station: str | int, **changes: Any) -> None:
             source[name].dtype
         )
         target.at[index, name] = source[name].iloc[0]
-
-
-@functools.cache
-def _empty_net() -> Net:
-    """Building one takes ten times as long as copying it."""
-    return pp.create_empty_network(add_stdtypes=False)
 
 
 def _position(net: Net, names: list[str], station: str | int) -> int:

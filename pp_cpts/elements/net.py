@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import functools
 from typing import Any
 
 import pandapower as pp
@@ -24,6 +26,16 @@ LATER_COLUMNS = {
     "battery_efficiency": (4, 0.95),
     "pv_mw": (4, 0.0),
 }
+
+
+def empty_net() -> Net:
+    """Building one takes ten times as long as copying it."""
+    return copy.deepcopy(_built_empty_net())
+
+
+@functools.cache
+def _built_empty_net() -> Net:
+    return pp.create_empty_network()
 
 
 def check_net(net: Net) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import functools
 import json
 import sys
 from pathlib import Path
@@ -18,7 +19,7 @@ import pandas as pd
 from packaging.version import Version
 from pandapower.io_utils import JSONSerializableClass
 
-from pp_cpts.elements.net import Net
+from pp_cpts.elements.net import Net, empty_net
 from pp_cpts.errors import InputError
 from pp_cpts.io.tables.text import read_text
 
@@ -52,8 +53,8 @@ def read_net(path: Path) -> Net:
         raise InputError(f"{path} is not JSON. Open it with pandapower, and write it with pp.to_json.")
     text = read_text(path)
     try:
-        _check_objects(json.loads(text), path)
-        if isinstance(net := pp.from_json_string(text, convert=False), pp.pandapowerNet):
+        _check_objects(document := json.loads(text), path)
+        if isinstance(net := _decoded(text, document), pp.pandapowerNet):
             _convert(net)
     except InputError:
         raise
@@ -62,6 +63,22 @@ def read_net(path: Path) -> Net:
     if not isinstance(net, pp.pandapowerNet):
         raise InputError(f"{path} is no pandapower net. Write it with pp.to_json.")
     return net
+
+
+def _decoded(text: str, document: Any) -> Any:
+    """Most tables of a net are as in an empty one, and parsing those would take most of the time."""
+    is_net = isinstance(document, dict) and document.get("_class") == "pandapowerNet"
+    # pandapower would pour a net within the net into the same empty one.
+    if not is_net or not isinstance(document.get("_object"), dict) or text.count("pandapowerNet") > 1:
+        return pp.from_json_string(text, convert=False)
+    own = {name: entry for name, entry in document["_object"].items() if (name, entry) not in _empty_tables().items()}
+    return pp.from_json_string(json.dumps(document | {"_object": own}), empty_dict_like_object=empty_net())
+
+
+@functools.cache
+def _empty_tables() -> dict[str, Any]:
+    entries = json.loads(pp.to_json(net := empty_net()))["_object"]
+    return {name: entry for name, entry in entries.items() if isinstance(net[name], pd.DataFrame)}
 
 
 def _convert(net: Net) -> None:
