@@ -1,15 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint
+.PHONY: demo kernels test tutorials lint
 
 demo: .venv/demo-ready
 	$(BIN)/pp-cpts run oberrhein_day --out out/demo
 
 # The kernels are compiled once first, so that the test processes do not each do it.
-test: .venv/dev-ready
+kernels: .venv/dev-ready
 	$(BIN)/pp-cpts run nguyen_dupuis_case18 --tariff 120 --effort 0 >/dev/null
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+
+test: kernels
+	$(PYTEST) -m "not tutorial"
+
+tutorials: kernels
+	$(PYTEST) -m tutorial
 
 lint: .venv/dev-ready
 	$(BIN)/ruff check .

@@ -24,6 +24,7 @@ def scratch_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.tutorial
 @pytest.mark.filterwarnings("ignore:Of 120 links, defaults gave")
 @pytest.mark.parametrize("script", sorted(TOP.glob("tutorials/*.py")), ids=lambda path: path.stem)
 def test_a_tutorial_runs_and_writes_what_it_says(script, capsys, monkeypatch):
