@@ -19,6 +19,7 @@ import pandapower as pp
 import pandas as pd
 
 from pp_cpts.elements.evcs import create_evcs
+from pp_cpts.elements.net import empty_net
 from pp_cpts.elements.stations import read_stations
 from pp_cpts.road.demand import set_demand
 from pp_cpts.traffic.assignment import compile_balance
@@ -64,7 +65,7 @@ def _started_helper() -> subprocess.Popen[bytes] | None:
 
 def _compile_own_share() -> None:
     """By finding routes and taking derivatives on a road of one link."""
-    net, road = pp.create_empty_network(add_stdtypes=False), nx.DiGraph()
+    net, road = empty_net(), nx.DiGraph()
     create_evcs(net, pp.create_bus(net, 20), 0, "operator")
     road.add_edge(0, 1, free_flow_min=1, capacity_vph=1)
     set_demand(road, pd.DataFrame({"origin": [0], "destination": [1], "gv_vph": [1], "ev_vph": [1]}))
