@@ -15,7 +15,7 @@ import scipy.sparse as sparse
 from pp_cpts._checks import Floats, Ints
 from pp_cpts.grid.ac import Operation, PowerFlow
 from pp_cpts.grid.case import UNSERVED_WEIGHT, VOLTAGE_WEIGHT
-from pp_cpts.grid.network import at_places, diagonal
+from pp_cpts.grid.network import diagonal, from_places
 from pp_cpts.grid.programme import Conic, Expression
 from pp_cpts.grid.units import ExtraCosts, Units, each_period
 
@@ -37,14 +37,14 @@ class Linearised:
         self.dependent = np.sort(flow.unknowns[flow.unknowns >= place.p_mw[0, 0]])
 
         voltages = place.vm_pu.ravel().astype(np.int64)
-        of_voltage = at_places(voltages, flow.size).T
-        in_periods = each_period(n_periods, sparse.csr_array(np.ones((1, operation.vm_pu.shape[1]))))
+        of_voltage = from_places(voltages, flow.size)
+        in_periods = each_period(n_periods, np.ones((1, operation.vm_pu.shape[1])))
         of_loss = in_periods @ (flow.power_change(point).real - diagonal(2 * network.shunt.real * vm_pu) @ of_voltage)
         ends, current = network.ends, network.end_admittance @ flow.voltage(point)
         turned = np.exp(-1j * np.angle(current)) * vm_pu[ends.node] ** ends.by_power
         of_loading = (diagonal(turned) @ network.end_admittance @ flow.voltage_change(point)).real
-        of_loading += at_places(voltages[ends.node], flow.size, np.abs(current) * ends.by_power).T
-        parts = [of_loss, at_places(self.dependent, flow.size).T, of_voltage, of_loading]
+        of_loading += from_places(voltages[ends.node], flow.size, np.abs(current) * ends.by_power)
+        parts = [of_loss, from_places(self.dependent, flow.size), of_voltage, of_loading]
         self._outputs = sparse.vstack(parts, format="csr")
         self.values = np.concatenate([operation.loss_mw, point[self.dependent], vm_pu, operation.loading.ravel()])
         self.n_equations = n_periods + len(self.dependent)
@@ -82,7 +82,7 @@ class Linearised:
         return (-adjoint[: len(self.factors[0])] * self.factors[0]).reshape(self.operation.vm_pu.shape)
 
     def _over_periods(self, width: int) -> sparse.csr_array:
-        return at_places(np.tile(np.arange(width), self.flow.case.n_periods), width).T
+        return from_places(np.tile(np.arange(width), self.flow.case.n_periods), width)
 
     def _through_flow(self, outputs: Any, mismatch: Any) -> Floats:
         """Periods do not touch, so one solve serves an item in all of them."""
@@ -115,8 +115,8 @@ class LocalModel:
         self._programme, self._linear = programme, linear
         flow, case, operation = linear.flow, linear.flow.case, linear.operation
         self._units = Units(programme, case, margin, direction=self._storage_direction())
-        self._power_mw = case.base_mva * cp.hstack([self._units.p, self._units.q])
-        self._first_power = flow.size - self._power_mw.size
+        self._power_pu = cp.hstack([self._units.p, self._units.q])
+        self._first_power = flow.size - self._power_pu.size
         limited, low, high, weight = self._limits_in_reach(reach_mw, margin)
         self._rows = rows = np.append(np.arange(linear.n_equations), linear.n_equations + limited)
         self._unit = np.append(np.full(linear.n_equations, case.base_mva), np.ones(len(limited)))
@@ -135,7 +135,7 @@ class LocalModel:
             modelled = linear.spread(linear.by_control(rows), rows) @ self._change + modelled
         outputs = cp.Variable(len(rows))
         self._definition = outputs == cp.multiply(1 / self._unit, modelled)
-        dependent = self._power_mw[linear.dependent - self._first_power] / case.base_mva
+        dependent = programme.rows(self._power_pu, linear.dependent - self._first_power)
         programme.constraints += [self._definition, dependent == outputs[case.n_periods : linear.n_equations]]
         if len(limited):
             programme.softly_within(outputs[linear.n_equations :], low, high, weight)
@@ -187,26 +187,23 @@ class LocalModel:
     def _control_change(self, reach: float, extras: ExtraCosts) -> Expression:
         """Also sets `bend`, which overstates how losses curve, as if all controls moved together."""
         flow, case, operation = self._linear.flow, self._linear.flow.case, self._linear.operation
-        controls, network = flow.controls.ravel(), case.network
+        programme, controls, network = self._programme, flow.controls.ravel(), case.network
         spans = [np.diff(case.unit_band(name)[:2], axis=0).ravel() for name in ("p_mw", "q_mvar")]
         span = np.append(np.full(self._first_power, _VOLTAGE_REACH_PU), np.minimum(spans, case.base_mva))[controls]
         span = np.where(span > 0, span, case.base_mva)
-        change = cp.multiply(span, self._programme.variable(np.full(len(span), -reach), np.full(len(span), reach)))
+        share = programme.variable(np.full(len(span), -reach), np.full(len(span), reach))
         if len(powers := np.flatnonzero(controls >= self._first_power)):
             position = controls[powers] - self._first_power
-            moved = self._power_mw[position] - change[powers]
-            self._programme.constraints.append(
-                moved / case.base_mva == operation.point[controls[powers]] / case.base_mva
-            )
+            change_pu = programme.rows(share, powers, span[powers] / case.base_mva)
+            before_pu = operation.point[controls[powers]] / case.base_mva
+            programme.constraints.append(programme.rows(self._power_pu, position) == change_pu + before_pu)
             node = np.tile(case.unit_node, 2)[position]
             resistance = np.maximum(network.impedance.real, 0.01 * np.abs(network.impedance))
             ohms = network.potentials(1 / resistance, np.bincount(node, minlength=network.n_nodes).clip(max=1.0))[node]
             if ohms.any():
                 price = case.period_h * (case.price_scale + extras.loss_price_per_mwh)
-                self.bend = self._programme.sum_of_squares(
-                    price * ohms * case.base_mva**2, change[powers] / case.base_mva
-                )
-        return change
+                self.bend = programme.sum_of_squares(price * ohms * case.base_mva**2, change_pu)
+        return cp.multiply(span, share)
 
     def _storage_direction(self) -> Floats:
         """Charging and discharging at once would pay where energy is worth nothing, so there one way stays closed."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from pp_cpts._checks import Floats
 from pp_cpts.grid.case import UNSERVED_WEIGHT, VOLTAGE_WEIGHT, GridCase
-from pp_cpts.grid.network import at_places, diagonal
+from pp_cpts.grid.network import diagonal, from_places
 from pp_cpts.grid.programme import Conic, Expression, Limits
 from pp_cpts.grid.units import Units
 
@@ -120,7 +120,7 @@ class BranchFlow:
         cross = 2 * with_voltage * np.conj(with_current)
 
         def pick(weight: Floats) -> Any:
-            return at_places(branch, len(self.size), weight).T
+            return from_places(branch, len(self.size), weight)
 
         loading_sq = (
             (pick(np.abs(with_voltage) ** 2) @ self.sending) @ self.voltage_sq

@@ -20,14 +20,18 @@ from pp_cpts._checks import Bools, Floats, Ints
 
 
 def diagonal(values: np.ndarray) -> sparse.csr_array:
-    counted = np.arange(len(values) + 1)
-    return sparse.csr_array((np.array(values), counted[:-1].copy(), counted), (len(values), len(values)))
+    return from_places(np.arange(len(values)), len(values), values)
+
+
+def from_places(places: Ints, size: int, weight: Any = 1.0) -> sparse.csr_array:
+    """The item x place matrix that gives each item the value at its place, times its weight."""
+    parts = np.full(len(places), weight), np.array(places), np.arange(len(places) + 1)
+    return sparse.csr_array(parts, (len(places), size))
 
 
 def at_places(places: Ints, size: int, weight: Any = 1.0) -> sparse.csr_array:
     """The place x item matrix that adds each item, times its weight, to its place."""
-    values = np.broadcast_to(weight, len(places))
-    return sparse.csc_array((values, places, np.arange(len(places) + 1)), (size, len(places))).tocsr()
+    return from_places(places, size, weight).T.tocsr()
 
 
 class Ends(NamedTuple):

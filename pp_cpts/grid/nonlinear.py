@@ -59,7 +59,8 @@ class _Smooth(Programme):
         return self.dot(weight[rows], self.rows(values, rows) ** 2)
 
     def _bound(self, values: Expression, low: Floats, high: Floats) -> None:
-        self._constraints.append((values, low, high))
+        if len(rows := np.flatnonzero(np.isfinite(low) | np.isfinite(high))):
+            self._constraints.append((self.rows(values, rows), low[rows], high[rows]))
 
     @property
     def n_constraints(self) -> int:

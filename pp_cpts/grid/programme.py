@@ -8,10 +8,9 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sparse
 
 from pp_cpts._checks import Floats, Ints
-from pp_cpts.grid.network import at_places, diagonal
+from pp_cpts.grid.network import diagonal, from_places
 
 Expression = Any
 
@@ -44,7 +43,7 @@ class Programme(ABC):
 
     @abstractmethod
     def _bound(self, values: Expression, low: Floats, high: Floats) -> None:
-        """Each row has at least one finite bound."""
+        """Rows without a finite bound add nothing."""
 
     def free(self, size: int, start: Floats | float = 0.0) -> Expression:
         return self.variable(np.full(size, -np.inf), np.full(size, np.inf), start)
@@ -55,14 +54,14 @@ class Programme(ABC):
     def scaled(self, weight: Floats, values: Expression) -> Expression:
         return self.times(diagonal(weight), values)
 
-    def rows(self, values: Expression, rows: Ints) -> Expression:
+    def rows(self, values: Expression, rows: Ints, weight: Floats | float = 1.0) -> Expression:
         size = values.shape[0]
-        return values if np.array_equal(rows, np.arange(size)) else self.times(at_places(rows, size).T, values)
+        is_whole = np.array_equal(rows, np.arange(size)) and np.all(weight == 1)
+        return values if is_whole else self.times(from_places(rows, size, weight), values)
 
     def within(self, values: Expression, low: Floats | float, high: Floats | float) -> None:
         low, high = (np.broadcast_to(bound, values.shape[:1]) for bound in (low, high))
-        if len(rows := np.flatnonzero(np.isfinite(low) | np.isfinite(high))):
-            self._bound(self.rows(values, rows), low[rows], high[rows])
+        self._bound(values, low, high)
 
     def softly_within(
         self, values: Expression, low: Floats | float, high: Floats | float, weight: Floats | float
@@ -72,11 +71,18 @@ class Programme(ABC):
         if self.limits == Limits.HARD:
             self.within(values, low, high)
             return
-        for sign, bound in ((-1, low), (1, high)):
-            if len(rows := np.flatnonzero(np.isfinite(bound))):
-                excess = self.at_least_zero(len(rows))
-                self.violation = self.dot(weight[rows], excess) + self.violation
-                self.within(self.rows(values, rows) * sign - excess, -np.inf, sign * bound[rows])
+        rows, sign, most = _as_upper_bounds(low, high)
+        if len(rows):
+            excess = self.at_least_zero(len(rows))
+            self.violation = self.dot(weight[rows], excess) + self.violation
+            self.within(self.rows(values, rows, sign) - excess, -np.inf, most)
+
+
+def _as_upper_bounds(low: Floats, high: Floats) -> tuple[Ints, Floats, Floats]:
+    """Each finite bound as sign x values[row] <= most."""
+    lower, upper = np.flatnonzero(np.isfinite(low)), np.flatnonzero(np.isfinite(high))
+    signs = np.repeat([-1.0, 1.0], [len(lower), len(upper)])
+    return np.append(lower, upper), signs, np.append(-low[lower], high[upper])
 
 
 class Conic(Programme):
@@ -92,7 +98,7 @@ class Conic(Programme):
         return values
 
     def times(self, matrix: Any, values: Expression) -> Expression:
-        return sparse.csr_array(matrix) @ values
+        return cp.Constant(matrix) @ values
 
     def dot(self, weight: Floats, values: Expression) -> Expression:
         return weight @ values
@@ -100,13 +106,12 @@ class Conic(Programme):
     def sum_of_squares(self, weight: Floats, values: Expression) -> Expression:
         # Squares of per-unit size keep the cone well scaled when this enters a constraint.
         rows = np.flatnonzero(weight)
-        return weight.max() * cp.sum_squares(diagonal(np.sqrt(weight / weight.max()))[rows] @ values)
+        return weight.max() * cp.sum_squares(self.rows(values, rows, np.sqrt(weight[rows] / weight.max())))
 
     def _bound(self, values: Expression, low: Floats, high: Floats) -> None:
         """Equal bounds become an equation, which leaves an interior-point method an interior."""
-        if len(rows := np.flatnonzero(low == high)):
-            self.constraints.append(self.rows(values, rows) == low[rows])
-        lower, upper = (np.flatnonzero(np.isfinite(bound) & (low != high)) for bound in (low, high))
-        if len(lower) + len(upper):
-            signs = at_places(np.append(lower, upper), len(low), np.repeat([-1.0, 1.0], [len(lower), len(upper)]))
-            self.constraints.append(self.times(signs.T, values) <= np.append(-low[lower], high[upper]))
+        if len(fixed := np.flatnonzero((low == high) & np.isfinite(low))):
+            self.constraints.append(self.rows(values, fixed) == low[fixed])
+        rows, sign, most = _as_upper_bounds(*np.where(low == high, np.inf, [low, high]))
+        if len(rows):
+            self.constraints.append(self.rows(values, rows, sign) <= most)

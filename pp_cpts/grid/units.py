@@ -6,6 +6,7 @@ Vectors run over periods and, within each, over units. Powers are per unit on th
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sparse
@@ -13,7 +14,7 @@ import scipy.sparse as sparse
 from pp_cpts._checks import Floats
 from pp_cpts.grid.case import GridCase
 from pp_cpts.grid.costs import Curves
-from pp_cpts.grid.network import at_places
+from pp_cpts.grid.network import from_places
 from pp_cpts.grid.programme import Expression, Programme
 
 
@@ -34,8 +35,8 @@ class ExtraCosts:
         )
 
 
-def each_period(n_periods: int, matrix: sparse.sparray) -> sparse.csr_array:
-    return sparse.csr_array(sparse.kron(sparse.eye_array(n_periods), matrix))
+def each_period(n_periods: int, matrix: sparse.sparray | Floats) -> sparse.csr_array:
+    return sparse.csr_array(sparse.kron(sparse.eye_array(n_periods), sparse.coo_array(matrix)))
 
 
 def differences(n_periods: int, size: int) -> sparse.csr_array:
@@ -66,8 +67,11 @@ class Units:
         if injections.unit_retail_per_mwh.any():
             hourly = hourly - programme.dot(base * injections.unit_retail_per_mwh.ravel(), self.p)
         self.net_cost = case.period_h * (hourly - injections.fixed_retail_per_h.sum())
-        is_source = sparse.csr_array(injections.units["source"].to_numpy(dtype=float)[None])
-        self._import = programme.times(each_period(case.n_periods, is_source), self.p)
+
+    @cached_property
+    def _import(self) -> Expression:
+        is_source = self._case.injections.units["source"].to_numpy(dtype=float)[None]
+        return self._programme.times(each_period(self._case.n_periods, is_source), self.p)
 
     def extra_cost(self, extras: ExtraCosts, loss_mw: Expression) -> Expression:
         """`loss_mw` is summed over the periods."""
@@ -119,7 +123,7 @@ class Units:
             return programme.variable(np.zeros(size), np.where(direction == -sign, 0.0, most).ravel())
 
         charge, discharge = one_way(1, "max_p_mw"), one_way(-1, "min_p_mw")
-        own = each_period(n_periods, at_places(units, len(case.injections.units)).T)
+        own = each_period(n_periods, from_places(units, len(case.injections.units)))
         programme.within(programme.times(own, self.p) - charge + discharge, 0.0, 0.0)
         low, high = (bound.ravel() / case.base_mva for bound in case.energy_band)
         start, efficiency = storage["start_mwh"].to_numpy() / case.base_mva, np.tile(storage["efficiency"], n_periods)
@@ -142,8 +146,8 @@ class Units:
             unit, slope, offset = curves.pieces.T
             distinct, owner = np.unique(unit, return_inverse=True)
             scale, highest = base * self._case.price_scale, programme.free(n_periods * len(distinct))
-            pieces = at_places(unit.astype(int), len(curves.constant), slope * base / scale).T
-            above = programme.times(each_period(n_periods, at_places(owner, len(distinct)).T), highest)
+            pieces = from_places(unit.astype(int), len(curves.constant), slope * base / scale)
+            above = programme.times(each_period(n_periods, from_places(owner, len(distinct))), highest)
             programme.within(
                 above - programme.times(each_period(n_periods, pieces), power),
                 np.tile(offset / scale, n_periods),
