@@ -33,7 +33,7 @@ def ascend(
     `evaluate` returns the value and the gradient, and is left to remember the best point.
     """
     curvature = sparse.csr_array(sparse.block_diag(blocks))
-    cuts = [(start, *evaluate(start))]
+    steps, cuts = _Steps(curvature, (high - low).max()), [(start, *evaluate(start))]
     centre, centre_value, stiffness = start, cuts[0][1], 1.0
     n_evaluations = 1
     while n_evaluations < most_evaluations and stiffness < 1e12:
@@ -43,7 +43,7 @@ def ascend(
         bends = offsets @ curvature
         errors = np.abs(values + ((gradients - bends / 2) * offsets).sum(axis=1) - centre_value)
         errors += 0.05 * (bends * offsets).sum(axis=1)
-        step, promised = _best_step(gradients - bends, errors, stiffness * curvature, low - centre, high - centre)
+        step, promised = steps.best(gradients - bends, errors, stiffness, low - centre, high - centre)
         if not promised > least_gain:
             return
         trial = snapped(centre + step, low, high, (high - low) / 10)
@@ -61,27 +61,31 @@ def ascend(
         cuts.append((trial, value, gradient))
 
 
-def _best_step(slopes: Floats, errors: Floats, curvature: Any, down: Floats, up: Floats) -> tuple[Floats, float]:
-    """Maximise min(errors + slopes @ step) - step' curvature step / 2 for down <= step <= up."""
-    size = len(down)
-    unit = max((up - down).max(), 1e-12)
-    money = max(curvature.diagonal().mean() * unit**2, 1e-12) * 1e-3
-    quadratic = sparse.csc_matrix(sparse.triu(curvature) * (unit**2 / money))
-    quadratic.resize(size + 1, size + 1)
-    cuts = np.column_stack([-slopes * unit / money, np.ones(len(errors))])
-    box = (np.repeat([1.0, -1.0], size), np.tile(np.arange(size), 2), np.arange(2 * size + 1))
-    rows = sparse.vstack([sparse.csr_matrix(cuts), sparse.csr_matrix(box, (2 * size, size + 1))])
-    bounds = np.concatenate([errors / money, up / unit, -down / unit])
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    # A few dozen of these per best response; going through cvxpy would cost more than the traffic.
-    solution = clarabel.DefaultSolver(
-        quadratic,
-        -np.eye(1, size + 1, size)[0],
-        sparse.csc_matrix(rows),
-        bounds,
-        [clarabel.NonnegativeConeT(len(bounds))],
-        settings,
-    ).solve()
-    step = np.clip(np.array(solution.x[:size]) * unit, down, up)
-    return step, float((errors + slopes @ step).min() - step @ curvature @ step / 2)
+class _Steps:
+    """The quadratic programmes of one climb, for a curvature and the box's widest side."""
+
+    def __init__(self, curvature: Any, width: float) -> None:
+        self._curvature, self._unit, size = curvature, max(width, 1e-12), curvature.shape[0]
+        self._money = max(curvature.diagonal().mean() * self._unit**2, 1e-12) * 1e-3
+        self._quadratic = sparse.csc_matrix(sparse.triu(curvature) * (self._unit**2 / self._money))
+        self._quadratic.resize(size + 1, size + 1)
+
+    def best(self, slopes: Floats, errors: Floats, stiffness: float, down: Floats, up: Floats) -> tuple[Floats, float]:
+        """Maximise min(errors + slopes @ step) - stiffness x step' curvature step / 2 for down <= step <= up."""
+        (n_cuts, size), unit, money = slopes.shape, self._unit, stiffness * self._money
+        # A step's column holds all cuts and its two bounds. The last column is that of the minimum.
+        cut_rows, upper_rows = np.arange(n_cuts), n_cuts + np.arange(size)
+        values = np.column_stack([-slopes.T * unit / money, np.ones(size), -np.ones(size)])
+        rows = np.column_stack([np.tile(cut_rows, (size, 1)), upper_rows, upper_rows + size])
+        ends = np.append((n_cuts + 2) * np.arange(size + 1), values.size + n_cuts)
+        bounds = np.concatenate([errors / money, up / unit, -down / unit])
+        columns = np.append(values, np.ones(n_cuts)), np.append(rows, cut_rows), ends
+        matrix = sparse.csc_matrix(columns, (len(bounds), size + 1))
+        matrix.eliminate_zeros()
+        settings = clarabel.DefaultSettings()
+        settings.verbose = False
+        # A few dozen of these per best response; going through cvxpy would cost more than the traffic.
+        cost, cones = -np.eye(1, size + 1, size)[0], [clarabel.NonnegativeConeT(len(bounds))]
+        solution = clarabel.DefaultSolver(self._quadratic, cost, matrix, bounds, cones, settings).solve()
+        step = np.clip(np.array(solution.x[:size]) * unit, down, up)
+        return step, float((errors + slopes @ step).min() - stiffness * step @ (self._curvature @ step) / 2)

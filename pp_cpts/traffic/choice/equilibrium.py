@@ -31,7 +31,7 @@ class Equilibrium(ABC):
     @property
     def load_mw(self) -> Floats:
         """(8)."""
-        return np.tensordot(self.state.problem.inputs.demand.classes.energy_mwh, self.class_vph, 1)
+        return np.einsum("c,cps", self.state.problem.inputs.demand.classes.energy_mwh, self.class_vph)
 
     def shifts(self) -> tuple[float, float]:
         """The vehicles per hour that leave in another period than they prefer, and the periods that they shift."""

@@ -100,7 +100,7 @@ class Choices(AtQueues):
         self.scale = model.curve.scale(price)
         self.class_vph = np.array([split.station_vph for split in self.splits])
         self.station_vph = self.class_vph.sum(axis=0)
-        self.load_mw = np.tensordot(model.classes.energy_mwh, self.class_vph, 1)
+        self.load_mw = np.einsum("c,cps", model.classes.energy_mwh, self.class_vph)
 
     @property
     def splits(self) -> list[Split]:
@@ -166,7 +166,7 @@ class Choices(AtQueues):
 
     def _pull_back(self, value: Floats, scale_value: Floats | float = 0.0) -> Floats:
         """The price gradient of a value on each class's flows and scales, with the queues held."""
-        gradient = np.tensordot(self.model.classes.min_per_price, self._first_products(value), 1)
+        gradient = np.einsum("c,cps", self.model.classes.min_per_price, self._first_products(value))
         if (scale_slope := self.model.curve.slope(self.scale)).any():
             by_scale = np.array([np.tensordot(slopes.by_scale, own, 2) for slopes, own in zip(self.slopes, value)])
             gradient += ((by_scale + scale_value) * scale_slope).sum(axis=0)[:, None]

@@ -33,7 +33,7 @@ class Nest:
     def after(self) -> logit.Side:
         return logit.side(self.pairs.destination, self.legs_min.onward, self.dispersion_min)
 
-    @property
+    @cached_property
     def shifts(self) -> list[tuple[int, slice, slice]]:
         """Each shift, with the preferred periods that allow it and the periods that it leads to."""
         n_periods = len(self.elsewhere_min)
