@@ -27,6 +27,7 @@ def game(folder: Path, study: tuple[Any, ...] | None, demand: dict[str, Any], **
     seconds, result = timed(partial(pp_cpts.run_pricing_equilibrium, net, road, **options))
     return {
         "seconds": seconds,
+        "solves": result.traffic_solves,
         "status": result.status,
         "regret, % of profit": 100 * (result.regret / result.operator_profit).max(),
         **result.figures[["dso_profit", "charging_margin", "gain_over_flat"]],
@@ -46,6 +47,13 @@ def varied(folder: Path) -> None:
     show("ChargingChoice(220), by (road, stations, operators, periods, seed)", rows)
 
 
+def seeds(folder: Path) -> None:
+    """Among kinks, the path of the regret search decides how many checks a run needs."""
+    for name in ("sioux_day", "anaheim_day"):
+        rows = {f"seed {seed}": game(folder, studies.NAMED[name], {}, seed=seed) for seed in range(6)}
+        show(f"{name} with the paper's drivers", rows)
+
+
 def efforts(folder: Path) -> None:
     cases = {"paper": (None, {}), "sioux_day": (studies.NAMED["sioux_day"], CHOICE)}
     rows = {f"{name}, {level}": game(folder, *cases[name], effort=level) for name in cases for level in (0, 1, 3)}
@@ -53,7 +61,7 @@ def efforts(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (named, varied, efforts)}
+    parts = {part.__name__: part for part in (named, varied, seeds, efforts)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds the TNTP files of Sioux Falls and Anaheim")
     parser.add_argument("--only", choices=parts)
