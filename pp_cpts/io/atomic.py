@@ -14,17 +14,25 @@ from pp_cpts.errors import InputError
 
 # A complete set of new files waits here while it moves into place. Whoever finds it finishes the move.
 _PENDING = ".pp_cpts_pending"
+_DRAFT, _DISCARDED = ".pp_cpts_draft_", ".pp_cpts_discarded_"
+_UNCHANGED, _UNFINISHED = "What was there is unchanged.", "The new files are kept, and the next load moves them in."
+
+_Move = tuple[Path, Path]
+
+
+def _cannot_write(path: Path, error: OSError, state: str) -> InputError:
+    return InputError(
+        f"{path} cannot be written: {error.strerror or error}. Close it in other programs, or choose another place. "
+        f"{state}"
+    )
 
 
 @contextlib.contextmanager
-def _explaining(path: Path) -> Iterator[None]:
+def _explaining(path: Path, state: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InputError(
-            f"{path} cannot be written: {error.strerror or error}. Close it in other programs, or choose another "
-            "place. What was there is unchanged."
-        ) from error
+        raise _cannot_write(path, error, state) from error
 
 
 def _write(path: Path, content: bytes) -> None:
@@ -37,7 +45,7 @@ def _write(path: Path, content: bytes) -> None:
 
 def write_file(path: Path, content: bytes) -> None:
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
-    with _explaining(path):
+    with _explaining(path, _UNCHANGED):
         try:
             _write(draft, content)
             draft.replace(path)
@@ -62,10 +70,11 @@ def check_writable(folder: Path, names: Collection[str], owned: Collection[str])
 
 def write_folder(folder: Path, files: Mapping[str, bytes], owned: Collection[str]) -> None:
     """Write `files` by their relative paths, and remove the owned ones that are not among them."""
+    for place in {(folder / name).parent for name in [*files, *owned]}:
+        finish_pending(place)
     check_writable(folder, files, owned)
-    draft = folder / f".pp_cpts_draft_{uuid.uuid4().hex[:8]}"
-    with _explaining(folder):
-        finish_pending(folder)
+    draft = folder / f"{_DRAFT}{uuid.uuid4().hex[:8]}"
+    with _explaining(folder, _UNCHANGED):
         try:
             for name, content in files.items():
                 _write(draft / "new" / name, content)
@@ -73,38 +82,63 @@ def write_folder(folder: Path, files: Mapping[str, bytes], owned: Collection[str
                 _write(draft / "gone" / name, b"")
             draft.rename(folder / _PENDING)
         finally:
-            shutil.rmtree(draft, ignore_errors=True)
-        try:
-            finish_pending(folder)
-        except OSError:
-            _take_back(folder, files)
-            raise
-
-
-def _files_in(folder: Path) -> list[Path]:
-    return sorted(path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
+            _remove(draft)
+    done: list[_Move] = []
+    try:
+        _move_in(folder, done)
+    except OSError as error:
+        # Each state on the way back is one of the way there, so a kill leaves a move that can be finished.
+        with _explaining(folder, _UNFINISHED):
+            for source, target in reversed(done):
+                target.replace(source)
+            _discard_pending(folder)
+        raise _cannot_write(folder, error, _UNCHANGED) from error
+    with contextlib.suppress(OSError):  # the new state is whole, and the next load or save tidies up
+        _discard_pending(folder)
 
 
 def finish_pending(folder: Path) -> None:
+    """Finish a save that broke off: the folder's own, or that of a result which holds it."""
+    for place in (Path(os.path.abspath(folder)).parent, folder):  # noqa: PTH100, since resolve() follows links
+        if (place / _PENDING).is_dir():
+            with _explaining(place, "A save that broke off is waiting to be finished there."):
+                _move_in(place, [])
+                _discard_pending(place)
+
+
+def _move_in(folder: Path, done: list[_Move]) -> None:
+    """It may be repeated from any state that it leaves."""
     pending = folder / _PENDING
-    if not pending.is_dir():
-        return
     new = _files_in(pending / "new")
     for name in new + _files_in(pending / "gone"):
-        if (folder / name).is_file():
-            (pending / "old" / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).replace(pending / "old" / name)
+        moves = [(folder / name, pending / "old" / name)] if (folder / name).is_file() else []
         if name in new:
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (pending / "new" / name).replace(folder / name)
-    shutil.rmtree(pending)
+            moves.append((pending / "new" / name, folder / name))
+        for source, target in moves:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            source.replace(target)
+            done.append((source, target))
 
 
-def _take_back(folder: Path, names: Collection[str]) -> None:
-    pending = folder / _PENDING
-    for name in names:
-        if not (pending / "new" / name).exists():
-            (folder / name).unlink()
-    for old in _files_in(pending / "old"):
-        (pending / "old" / old).replace(folder / old)
-    shutil.rmtree(pending)
+def _files_in(folder: Path) -> list[Path]:
+    """Unlike a glob, this does not pass over a folder that cannot be read."""
+    if not folder.is_dir():
+        return []
+    inner = (
+        [Path(path.name) / name for name in _files_in(path)] if path.is_dir() else [Path(path.name)]
+        for path in folder.iterdir()
+    )
+    return sorted(name for names in inner for name in names)
+
+
+def _discard_pending(folder: Path) -> None:
+    """In one step, since half of it would look like a move to finish."""
+    (folder / _PENDING).rename(folder / f"{_DISCARDED}{uuid.uuid4().hex[:8]}")
+    with contextlib.suppress(OSError):
+        for leftover in folder.glob(f"{_DISCARDED}*"):
+            _remove(leftover)
+
+
+def _remove(folder: Path) -> None:
+    with contextlib.suppress(OSError):
+        shutil.rmtree(folder)
