@@ -70,3 +70,28 @@ class Budget:
             yield
         finally:
             signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@contextmanager
+def passing_on_interrupt() -> Iterator[None]:
+    """For a library that catches KeyboardInterrupt, and reports it as a failure of its own."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    raised: list[KeyboardInterrupt] = []
+
+    def note_interrupt(number: int, frame: FrameType | None) -> None:
+        try:
+            handler(number, frame)
+        except KeyboardInterrupt as interrupt:
+            raised.append(interrupt)
+            raise
+
+    signal.signal(signal.SIGINT, note_interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if raised:
+            raise KeyboardInterrupt from None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 import numbers
+import re
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +20,8 @@ Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 
 FORMAT_VERSION = 4
+_TRUE = {"true", "yes", "y", "1", "wahr", "ja", "vrai", "oui", "verdadero", "vero", "waar"}
+_FALSE = {"false", "no", "n", "0", "falsch", "nein", "faux", "non", "falso", "onwaar"}
 
 
 class Range(NamedTuple):
@@ -135,11 +138,26 @@ def column(table: pd.DataFrame, name: str, where: str, allowed: Range = FINITE, 
     return values
 
 
+def flag_in_words(value: Any) -> bool | None:
+    """What a cell means, or None if it is neither true nor false."""
+    word = re.sub(r"[.,]0+$", "", str(value).strip().lower())
+    return True if word in _TRUE else False if word in _FALSE else None
+
+
 def flags(table: pd.DataFrame, name: str, default: bool) -> Bools:
-    """A true/false column in which a blank cell, or a missing column, means the default."""
+    """A true/false column in which a blank cell, or a missing column, means the default. Text goes by its meaning."""
     if name not in table:
         return np.full(len(table), default)
-    return np.array([default if is_blank(cell) else bool(cell) for cell in table[name]], dtype=bool)
+    if table[name].dtype == bool:
+        return table[name].to_numpy(copy=True)
+    meant = [
+        default if is_blank(cell) else flag_in_words(cell) if isinstance(cell, str) else bool(cell)
+        for cell in table[name]
+    ]
+    if None in meant:
+        row, cell = table.index[meant.index(None)], table[name].iloc[meant.index(None)]
+        raise InputError(f"The net's column {name!r} is {shown(cell)} in row {shown(row)}. Give True or False.")
+    return np.array(meant, dtype=bool)
 
 
 def ordered(low: Any, high: Any, names: tuple[str, str], where: str, rows: Sequence[Any]) -> None:

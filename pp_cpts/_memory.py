@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import traceback
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -30,18 +31,20 @@ def free_bytes() -> float:
     return max(min(free), 0.0)
 
 
-def refuse_beyond_memory(needed_bytes: float, what: str) -> None:
+def refuse_beyond_memory(needed_bytes: float, what: str, remedy: str = _REMEDY) -> None:
     if needed_bytes > _NEGLIGIBLE_BYTES and needed_bytes > (free := free_bytes()):
         raise InputError(
-            f"{what} would need about {needed_bytes / 1e9:.2g} GB of memory, and {free / 1e9:.2g} GB are free. "
-            f"{_REMEDY}"
+            f"{what} would need about {needed_bytes / 1e9:.2g} GB of memory, and {free / 1e9:.2g} GB are free. {remedy}"
         )
 
 
 @contextlib.contextmanager
-def explaining_memory_errors() -> Iterator[None]:
-    """An estimate cannot know how many routes drivers will take."""
+def explaining_memory_errors(
+    message: str = f"The study needs more memory than is free, and more than was estimated. {_REMEDY}",
+) -> Iterator[None]:
+    """An estimate cannot know how many routes drivers will take, or how many cells a file has."""
     try:
         yield
-    except MemoryError:
-        raise InputError(f"The study needs more memory than is free, and more than was estimated. {_REMEDY}") from None
+    except MemoryError as error:
+        traceback.clear_frames(error.__traceback__)  # they hold what filled the memory
+        raise InputError(message) from None

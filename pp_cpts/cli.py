@@ -77,6 +77,7 @@ def _printing_warnings() -> Iterator[list[str]]:
 def _open(study: str, flags: dict[str, Any] | None = None) -> tuple[Any, Any, dict[str, Any]]:
     """The checked net, road and runner options, with the command line's flags over the study's settings."""
     from pp_cpts._checks import likely
+    from pp_cpts.io.atomic import finish_pending
     from pp_cpts.io.study.folder import check_study
     from pp_cpts.networks.bundled import bundled_folder
 
@@ -85,6 +86,7 @@ def _open(study: str, flags: dict[str, Any] | None = None) -> tuple[Any, Any, di
         _change_demand(road, {name: given.pop(name) for name in _DEMAND_FLAGS if name in given})
         return _with_flags(net, options, given)
 
+    finish_pending(Path(study))
     is_folder = (Path(study) / "study.toml").exists()
     if study in BUNDLED and not is_folder and not bundled_folder(study).is_dir():
         net, road = getattr(pp_cpts.networks, study)()
@@ -97,8 +99,6 @@ def _open(study: str, flags: dict[str, Any] | None = None) -> tuple[Any, Any, di
 
 def _change_demand(road: Any, changes: dict[str, Any]) -> None:
     if changes and road is not None and "demand" in road.graph:
-        if (price := changes.pop("elsewhere_price_per_mwh", None)) is not None:
-            changes["choice"] = (road.graph["demand"].get("choice") or {}) | {"elsewhere_price_per_mwh": price}
         pp_cpts.update_demand(road, **changes)
 
 
@@ -200,6 +200,23 @@ def _cluster(address: str | None) -> Iterator[Any]:
         yield client.get_executor(pure=False)
 
 
+@contextlib.contextmanager
+def _executor(scheduler: str | None, workers: int | None) -> Iterator[Any]:
+    if scheduler is not None or (workers or 1) == 1:
+        with _cluster(scheduler) as executor:
+            yield executor
+        return
+    import loky
+
+    from pp_cpts._tasks import ignore_interrupts
+
+    pool = loky.ProcessPoolExecutor(workers, initializer=ignore_interrupts)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
 @main.command()
 @click.argument("folder", type=_FOLDER)
 @click.option("--case", type=click.Choice(BUNDLED), help=f"A bundled case to start from.  [default: {BUNDLED[0]}]")
@@ -277,8 +294,6 @@ def run(
     **flags: Any,
 ) -> None:
     """Find the equilibrium of STUDY. Flags override its settings."""
-    import loky
-
     from pp_cpts.io.study.results import REPORT_FILE, check_result_folder
     from pp_cpts.market.options import Options
     from pp_cpts.market.run import solve_pricing
@@ -290,12 +305,8 @@ def run(
             check_result_folder(out)
     if not is_compiled():
         click.echo("Compiling the traffic solver. This takes under half a minute, and only once.", err=True)
-    with contextlib.ExitStack() as stack:
-        executor = stack.enter_context(_cluster(scheduler))
-        if executor is None and (workers or 1) > 1:
-            executor = stack.enter_context(loky.ProcessPoolExecutor(workers))
-        with collecting_warnings():  # the summary holds them
-            result = solve_pricing(net, road, Options(**options), progress, executor)
+    with _executor(scheduler, workers) as executor, collecting_warnings():  # the summary holds them
+        result = solve_pricing(net, road, Options(**options), progress, executor)
     try:
         if out is not None:
             with _printing_warnings():

@@ -9,6 +9,8 @@ from click.testing import CliRunner
 
 import pp_cpts
 from pp_cpts import cli
+from pp_cpts.networks.shapes import WEEKDAY_TRAFFIC
+from pp_cpts.road.demand import read_demand
 from tests import systems
 from tests.io.roads.test_osm import STREET, extract
 from tests.io.roads.test_roads import NET, TRIPS, write
@@ -160,3 +162,14 @@ def test_check_refuses_more_periods_than_equipment_allows(tmp_path):
     pp_cpts.save_study(tmp_path, net, road)
     code, output = call("check", tmp_path)
     assert (code, "periods, with batteries" in output) == (cli.BAD_INPUT, True)
+
+
+@pytest.mark.parametrize("start", [None, "2024-06-12 Europe/Berlin"])
+def test_init_gives_quarter_hours_the_weekdays_shape(tmp_path, start):
+    index = None if start is None else pd.date_range("2024-06-12", periods=96, freq="15min", tz="Europe/Berlin")
+    pp_cpts.set_profile(net := systems.feeder(), "ext_grid", "price_per_mwh", pd.Series(range(96), index))
+    pandapower.to_json(net, tmp_path / "grid.json")
+    road, trips = write(tmp_path, town_net_tntp=NET, town_trips_tntp=TRIPS)
+    assert call("init", tmp_path / "study", "--net", tmp_path / "grid.json", "--road", road, "--trips", trips)[0] == 0
+    demand = read_demand(pp_cpts.load_study(tmp_path / "study")[1])
+    assert (demand.period_h, demand.profile[::4].tolist()) == (0.25, list(WEEKDAY_TRAFFIC))

@@ -47,7 +47,19 @@ class Clock:
         """When each period starts."""
         if self.start is None:
             return None
-        return pd.date_range(self.start, periods=self.n_periods, freq=f"{self.period_s}s", unit="ns", name="time")
+        start = self.start
+        if start.tz is not None:
+            last = start + pd.Timedelta(seconds=self.n_periods * self.period_s)
+            start = start.tz_convert(stamps.zone_of(stamps.zone_name(start.tz), pd.DatetimeIndex([last])))
+        return pd.date_range(start, periods=self.n_periods, freq=f"{self.period_s}s", unit="ns", name="time")
+
+    def slices(self, step_s: int) -> pd.DatetimeIndex:
+        """When the equal parts of the periods start, within which a series of this step keeps its value."""
+        assert self.start is not None
+        first_s = int(stamps.seconds_of(pd.DatetimeIndex([self.start]))[0])
+        slice_s = int(np.gcd.reduce([self.period_s, step_s, abs(first_s)]))
+        seconds = first_s + np.arange(0, self.n_periods * self.period_s, slice_s)
+        return stamps.at_seconds(seconds, stamps.zone_name(self.start.tz))
 
     def meeting(self, series: Mapping[str, Times]) -> Clock:
         """The clock with the start and the zone that these series give it, where it has none."""

@@ -130,7 +130,7 @@ def _from_plain(given: Mapping[str, Any], what: str) -> pd.Series:
         raise InputError(f"{what} needs a list of times, and a list of as many values.")
     if "tz" in given and isinstance(index, pd.DatetimeIndex):
         zone = stamps.zone_name(given["tz"])
-        index = stamps.in_zone(index, zone) if index.tz is None else index.tz_convert(stamps.zone_of(zone))
+        index = stamps.in_zone(index, zone) if index.tz is None else stamps.converted(index, zone)
     return pd.Series(values, index)
 
 
@@ -139,6 +139,7 @@ def read_times(index: pd.Index, what: str) -> tuple[Times, Ints]:
     if index.hasnans:
         raise InputError(f"{what} has no valid time in position {index.isna().argmax()}. Correct or drop that row.")
     zone = stamps.zone_name(index.tz) if isinstance(index, pd.DatetimeIndex) else EVERY_DAY
+    stamps.warn_of_lost_summer_time(index, what)
     seconds = stamps.seconds_of(index)
     order = np.argsort(seconds, kind="stable")
     times = Times(seconds[order], zone)
@@ -206,6 +207,10 @@ def resampled(series: Timed, start: pd.Timestamp, period_s: int, n_periods: int)
     is_repeated = np.diff(known_s, prepend=known_s[0] - 1) == 0
     if (lacking := (place < 0) | (wanted_s >= end_s[place]) | is_repeated[place]).any():
         return np.empty(0), instants[lacking.argmax()]
-    values = series.values[order[place]].reshape(n_periods, -1, *series.values.shape[1:])
+    return period_means(series.values[order[place]], n_periods), None
+
+
+def period_means(by_slice: Floats, n_periods: int) -> Floats:
+    values = by_slice.reshape(n_periods, -1, *by_slice.shape[1:])
     # The mean of equal values must be that value, to the last digit.
-    return values[:, 0] + (values - values[:, :1]).mean(axis=1), None
+    return values[:, 0] + (values - values[:, :1]).mean(axis=1)

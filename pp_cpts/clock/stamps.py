@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pp_cpts._checks import shown
-from pp_cpts.errors import InputError
+from pp_cpts.errors import InputError, warn
 
 DAY_S, HOUR_S = 86_400, 3_600
 # One zone for each common rule of clock changes.
@@ -38,6 +38,7 @@ _TIME = re.compile(
 )
 _RANGE = re.compile(r" +(?:-|–|to|bis) +|–|(?<=^\d\d:\d\d)-|(?<=^\d:\d\d)-")
 _EPOCH = dt.date(1970, 1, 1)
+_PYTZ_END_S = (dt.date(2037, 12, 1) - _EPOCH).days * DAY_S
 
 
 class Stamp(NamedTuple):
@@ -149,7 +150,11 @@ def stamps_index(stamps: Sequence[Stamp], what: str, dayfirst: bool | None = Non
 
 def at_seconds(seconds: np.ndarray, zone: str = "") -> pd.DatetimeIndex:
     index = pd.DatetimeIndex(np.asarray(seconds, np.int64).astype("datetime64[s]")).as_unit("ns")
-    return index.tz_localize("UTC").tz_convert(zone_of(zone)) if zone else index
+    return converted(index.tz_localize("UTC"), zone) if zone else index
+
+
+def converted(index: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:
+    return index.tz_convert(zone_of(zone, index))
 
 
 def seconds_of(index: pd.DatetimeIndex | pd.TimedeltaIndex) -> np.ndarray:
@@ -163,10 +168,10 @@ def wall_of(index: pd.DatetimeIndex) -> np.ndarray:
 
 def in_zone(wall: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:
     """Of a time that comes twice, the first is summer time. A time that the clock skips becomes NaT."""
-    is_first = ~wall.duplicated()
-    if not wall.has_duplicates and wall[:1].tz_localize(zone_of(zone), ambiguous="NaT", nonexistent="NaT").hasnans:
+    is_first, rules = ~wall.duplicated(), zone_of(zone, wall)
+    if not wall.has_duplicates and wall[:1].tz_localize(rules, ambiguous="NaT", nonexistent="NaT").hasnans:
         is_first[wall < wall[0].floor("h") + pd.Timedelta(hours=1)] = False  # it begins in the repeated hour
-    return wall.tz_localize(zone_of(zone), ambiguous=is_first, nonexistent="NaT")
+    return wall.tz_localize(rules, ambiguous=is_first, nonexistent="NaT")
 
 
 def placements(wall: pd.DatetimeIndex) -> Iterator[pd.DatetimeIndex]:
@@ -174,16 +179,35 @@ def placements(wall: pd.DatetimeIndex) -> Iterator[pd.DatetimeIndex]:
     return (placed for zone in USUAL_ZONES if not (placed := in_zone(wall, zone)).hasnans)
 
 
-def zone_of(name: str) -> dt.tzinfo | str:
-    """A named zone stays text, so that pandas picks the same library for it as for the user's own series."""
+def zone_of(name: str, times: pd.DatetimeIndex | None = None) -> dt.tzinfo | str:
+    """A named zone stays text, so that pandas picks the same library for it as for the user's own series.
+
+    That may be pytz, which has no summer time after 2037. So for such `times` it is zoneinfo's.
+    """
     if found := re.fullmatch(r"UTC(?:([+-])(\d\d):(\d\d))?", name):
         return dt.timezone(
             dt.timedelta(hours=int(found[2] or 0), minutes=int(found[3] or 0)) * int(f"{found[1] or ''}1")
         )
     try:
-        return zoneinfo.ZoneInfo(name).key
+        rules = zoneinfo.ZoneInfo(name)
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
         raise InputError(f"{name!r} is not a time zone. Give one such as 'Europe/Berlin' or 'UTC'.") from None
+    return rules if times is not None and len(times) and times.asi8.max() * _unit_s(times) > _PYTZ_END_S else rules.key
+
+
+def _unit_s(times: pd.DatetimeIndex) -> float:
+    return pd.Timedelta(1, times.unit).value / 1e9
+
+
+def warn_of_lost_summer_time(index: pd.Index, what: str) -> None:
+    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+        true = converted(index, zone_name(index.tz))
+        if true.tz is not index.tz and (is_off := wall_of(true) != wall_of(index)).any():
+            warn(
+                f"{what} has its zone from pytz, which knows no summer time after 2037, so its "
+                f"{index[is_off.argmax()]:%Y-%m-%d %H:%M} is in truth {true[is_off.argmax()]:%H:%M}. Make the times "
+                f"with tz=zoneinfo.ZoneInfo({zone_name(index.tz)!r})."
+            )
 
 
 def zone_name(zone: Any) -> str:
@@ -206,6 +230,7 @@ def read_instant(value: Any, what: str) -> pd.Timestamp:
         value = pd.Timestamp(value)
     if isinstance(value, dt.datetime):
         zone = zone_name(value.tzinfo)
+        warn_of_lost_summer_time(pd.DatetimeIndex([value]), what)
     elif isinstance(value, str) and (named := re.fullmatch(r"(.*?)[ \[]([A-Z]\w+/[\w/+-]+|UTC\S*|[CEW]ET)\]?", value)):
         value, zone = named[1], zone_name(named[2])
     stamp = read_stamp(value)
@@ -213,10 +238,10 @@ def read_instant(value: Any, what: str) -> pd.Timestamp:
         raise InputError(f"{what} is {shown(value)}. Give a time such as '2024-06-12 06:00 Europe/Berlin'.")
     index = stamps_index([stamp], what)
     if zone and index.tz is None:
-        index = index.tz_localize(zone_of(zone), ambiguous=[True], nonexistent="NaT")
+        index = index.tz_localize(zone_of(zone, index), ambiguous=[True], nonexistent="NaT")
         if index.hasnans:
             raise InputError(f"{what} is {shown(value)}, which the clock skips in {zone}. Give another time.")
-    return index[0].tz_convert(zone_of(zone)) if zone else index[0]
+    return converted(index, zone)[0] if zone else index[0]
 
 
 def written(time: pd.Timestamp) -> str:

@@ -21,8 +21,9 @@ from pp_cpts.elements.stations import (
     load_links,
     read_stations,
     station_names,
+    warn_of_zip_neighbours,
 )
-from pp_cpts.errors import Faults, InputError, warn
+from pp_cpts.errors import Faults, InputError
 
 
 def create_evcs(
@@ -105,6 +106,8 @@ def create_evcs(
             faults.add(f"Station {name!r}: charging_time_min is 0, so its chargers set no capacity. Give capacity_vph.")
     if not checks.is_number(bus) or bus not in net.bus.index:
         faults.add(f"Station {name!r}: bus {shown(bus)} is not in net.bus. Give the index of a bus.")
+    if (is_in_service := checks.flag_in_words(in_service)) is None:
+        faults.add(f"Station {name!r}: in_service is neither true nor false. Give True or False.")
     if not name or name in taken:
         faults.add(f"The station name {name!r} is empty or already in use. Give each station its own name.")
     faults.raise_any()
@@ -115,9 +118,10 @@ def create_evcs(
     check_rows(row.set_axis([name]))
     row["operator"] = label(operator)
 
-    _warn_of_zip_neighbours(net, bus, name)
+    if _has_zip_loads(net, bus):
+        warn_of_zip_neighbours(name, bus)
     stamp(net)
-    load = pp.create_load(net, int(bus), p_mw=0.0, name=LOAD_NAME_PREFIX + name, in_service=in_service)
+    load = pp.create_load(net, int(bus), p_mw=0.0, name=LOAD_NAME_PREFIX + name, in_service=is_in_service)
     set_text(net.load, load, "evcs", name)
     index = int(net.evcs.index.max()) + 1 if taken else 0
     row = row.set_axis([index])
@@ -153,7 +157,7 @@ def update_evcs(net: Net, station: str | int, **changes: Any) -> None:
     position = _position(net, list(table.index), station)
     row, load = net.evcs.index[position], table["load"].iloc[position]
     arguments = table.drop(columns="load").astype(object).iloc[position].to_dict() | {
-        "in_service": net.load.at[load, "in_service"]
+        "in_service": checks.flags(net.load.loc[[load]], "in_service", True)[0]
     }
     for name in changes:
         checks.choice(name, "A column of a station", list(arguments))
@@ -169,6 +173,8 @@ def update_evcs(net: Net, station: str | int, **changes: Any) -> None:
         target, index, source = (
             (net.load, load, trial.load) if name in ("bus", "in_service") else (net.evcs, row, trial.evcs)
         )
+        if name == "in_service":
+            target[name] = checks.flags(target, name, True)
         target[name] = (target[name] if name in target else table[name].set_axis(target.index)).astype(
             source[name].dtype
         )
@@ -194,10 +200,6 @@ def _default_name(operator: Any, road_node: Any, taken: list[str]) -> str:
     return next(name for name in candidates if name not in taken)
 
 
-def _warn_of_zip_neighbours(net: Net, bus: int, name: str) -> None:
+def _has_zip_loads(net: Net, bus: int) -> bool:
     neighbours = net.load[(net.load["bus"] == bus) & checks.flags(net.load, "in_service", True)]
-    if neighbours.filter(regex="^const_[zi]_").astype(float).fillna(0).to_numpy().any():
-        warn(
-            f"Station {name!r} shares bus {bus} with a voltage-dependent load. pp.runpp averages ZIP shares "
-            "per bus, so even an idle station changes its result. Give the station a bus of its own."
-        )
+    return bool(neighbours.filter(regex="^const_[zi]_").astype(float).fillna(0).to_numpy().any())

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,10 @@ from pp_cpts import _checks as checks
 from pp_cpts._checks import Floats
 from pp_cpts.clock import stamps
 from pp_cpts.clock.periods import Clock
-from pp_cpts.clock.series import Timed, read_times, time_index
+from pp_cpts.clock.series import period_means, read_times, time_index
 from pp_cpts.elements.net import Net, check_net, stamp
 from pp_cpts.elements.profiles import BASE, set_profiles
+from pp_cpts.elements.simbench_days import STEP_S, ZONE, steps_at
 from pp_cpts.elements.stations import station_loads
 from pp_cpts.errors import InputError, warn
 
@@ -30,7 +31,6 @@ _SOURCES = (
     ("storage", "p_mw", ("storage",), ""),
 )
 _FOLLOWS_CLOCK = "cpts_simbench_scenario"  # a year of every element would be too large to store as profiles
-_ZONE = "Europe/Berlin"
 
 
 def set_simbench_profiles(net: Net, steps: Iterable[Any] | None = None, *, scenario: str | None = None) -> None:
@@ -41,7 +41,7 @@ def set_simbench_profiles(net: Net, steps: Iterable[Any] | None = None, *, scena
     steps
         None takes them from the clock of each run, as means over its periods. Otherwise there is one period for
         each: timestamps, or numbers of quarter hours, so that `range(0, 96, 4)` gives the hours of the first day.
-        SimBench's year is 2016. For another, the nearest day of the same weekday is taken.
+        SimBench's year is 2016. For another, each day gets the nearest of its kind, at the same wall-clock times.
     """
     check_net(net)
     if not isinstance(net.get("profiles"), dict):
@@ -85,6 +85,14 @@ def clocked_profiles(net: Net, clock: Clock) -> tuple[str, Tables]:
     return net[_FOLLOWS_CLOCK], _on_clock(net, clock, is_quiet=True)
 
 
+def with_used_series(net: Net) -> Net:
+    """A shallow copy, which has SimBench's year only if runs take their values from it."""
+    light = copy.copy(net)
+    if not follows_clock(net):
+        light.pop("profiles", None)
+    return light
+
+
 def stop_following_clock(net: Net) -> None:
     net.pop(_FOLLOWS_CLOCK, None)
 
@@ -96,19 +104,14 @@ def _n_steps(net: Net) -> int:
 def _on_clock(net: Net, clock: Clock, *, is_quiet: bool) -> Tables:
     assert clock.start is not None
     texts = next(table["time"] for table in net.profiles.values() if len(table) == _n_steps(net))
-    first = stamps.read_instant(texts.iloc[0], "SimBench's first time").tz_localize(stamps.zone_of(_ZONE))
-    zone = stamps.zone_name(clock.start.tz) or _ZONE
-    start = stamps.read_instant(f"{stamps.written(clock.start.tz_localize(None))} {zone}", "start")
-    if start.year != first.year:
-        local = start.tz_convert(first.tz).tz_localize(None)
-        days_apart = (local - first.tz_localize(None)).days - (local.dayofyear - 1)
-        moved = local - pd.Timedelta(weeks=round(days_apart / 7))
-        moved += pd.Timedelta(weeks=first.year - moved.year)
-        start = moved.tz_localize(first.tz, ambiguous=True, nonexistent="shift_forward")
-        warn(f"SimBench's year is {first.year}, so its {start:%A, %d %B} stands for {clock.start:%Y-%m-%d}.")
-    times = read_times(pd.date_range(first, periods=len(texts), freq="15min"), "SimBench's times")[0]
-    clock = replace(clock, start=start, is_stated=True)
-    return _tables(net, lambda values: clock.on_periods(Timed(times, values), "SimBench's series"), is_quiet=is_quiet)
+    first = stamps.read_instant(f"{texts.iloc[0]} {ZONE}", "SimBench's first time")
+    steps, day, taken = steps_at(clock.slices(STEP_S), first, len(texts))
+    if steps.min() < 0 or steps.max() >= len(texts):
+        raise InputError(f"net.profiles ends after {len(texts):,} quarter hours, within the study. Give a whole year.")
+    if taken != day:
+        rest = " Each later day gets the nearest of its kind too." if np.ptp(steps) > 100 else ""
+        warn(f"SimBench's year is {first.year}, so its {taken:%A, %d %B} stands for {day}.{rest}")
+    return _tables(net, lambda values: period_means(values[steps], clock.n_periods), is_quiet=is_quiet)
 
 
 def _tables(net: Net, on_periods: Callable[[Floats], Floats], *, is_quiet: bool) -> Tables:

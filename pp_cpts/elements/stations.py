@@ -222,3 +222,10 @@ def warn_of_lookalike_operators(operators: Iterable[Any]) -> None:
             warn(
                 f"The operators {listed(names)} count as rivals, but differ only in case or spacing. Spell them alike."
             )
+
+
+def warn_of_zip_neighbours(name: str, bus: int) -> None:
+    warn(
+        f"Station {name!r} shares bus {bus} with a voltage-dependent load. pp.runpp averages ZIP shares "
+        "per bus, so even an idle station changes its result. Give the station a bus of its own."
+    )

@@ -47,6 +47,7 @@ class Operation:
     energy_mwh: Floats
     cost: float
     retail_revenue: float
+    unknowns: Ints  # the places in `point` that the power flow solved for
 
 
 class PowerFlow:
@@ -92,7 +93,36 @@ class PowerFlow:
 
     def solve(self, load_mw: Floats, start: Floats) -> Operation | None:
         """At the start's controls. Stations get what they can where no power flow exists; None if 0 is too much."""
-        point, solved = self._newton(load_mw, start)
+        start, unknowns = start.copy(), self.unknowns
+        held = self.case.injections.held_vm_pu
+        np.copyto(self.parts(start).vm_pu, held, where=~np.isnan(held))
+        while (operation := self._solve(load_mw, start, unknowns)) is not None:
+            start, unknowns = self._at_reactive_limits(operation)
+            if unknowns is operation.unknowns:
+                break
+        return operation
+
+    def _at_reactive_limits(self, operation: Operation) -> tuple[Floats, Ints]:
+        """Where a node's gens pass their reactive limits they stay at them, and its voltage becomes the unknown."""
+        case, units, point = self.case, self.case.yielding_units, operation.point.copy()
+        if not len(units):
+            return point, operation.unknowns
+        node, q_mvar = case.injections.units["node"].to_numpy()[units], self.parts(point).q_mvar
+        at_same_node = node[:, None] == node
+        low, high = (limit[:, units] for limit in case.unit_band("q_mvar")[:2])
+        kept = np.clip(q_mvar[:, units], low, high)
+        excess_mvar = (q_mvar[:, units] - kept) @ at_same_node
+        room_mvar = np.minimum(np.where(excess_mvar > 0, high - kept, kept - low), 1e9) @ at_same_node
+        period, position = np.nonzero(np.abs(excess_mvar) > room_mvar + 1e-9)
+        if not len(period):
+            return point, operation.unknowns
+        q_mvar[period, units[position]] = np.where(excess_mvar > 0, high, low)[period, position]
+        unknowns, places = operation.unknowns.copy(), self._n_nodes + period * operation.vm_pu.shape[1] + node[position]
+        unknowns[places] = places
+        return point, unknowns
+
+    def _solve(self, load_mw: Floats, start: Floats, unknowns: Ints) -> Operation | None:
+        point, solved = self._newton(load_mw, start, unknowns)
         share = np.ones(len(solved))
         if not solved.all():
             share[~solved], beyond = 0.0, np.ones(len(solved))
@@ -100,40 +130,40 @@ class PowerFlow:
             afresh = self.start(
                 0 * load_mw, parts.p_mw + 1j * parts.q_mvar, np.where(solved[:, None], parts.vm_pu, 1.0)
             )
-            point, idle_solved = self._newton(share[:, None] * load_mw, np.where(solved[self.period], point, afresh))
+            point, idle_solved = self._newton(
+                share[:, None] * load_mw, np.where(solved[self.period], point, afresh), unknowns
+            )
             if not idle_solved.all():
                 return None
             for _ in range(_BISECTIONS):
                 middle = (share + beyond) / 2
-                trial, solved = self._newton(middle[:, None] * load_mw, point)
+                trial, solved = self._newton(middle[:, None] * load_mw, point, unknowns)
                 point = np.where(solved[self.period], trial, point)
                 share, beyond = np.where(solved, middle, share), np.where(solved, beyond, middle)
-        return self._operation(point, load_mw, share[:, None] * load_mw)
+        return self._operation(point, load_mw, share[:, None] * load_mw, unknowns)
 
-    def _newton(self, load_mw: Floats, start: Floats) -> tuple[Floats, Bools]:
+    def _newton(self, load_mw: Floats, start: Floats, unknowns: Ints) -> tuple[Floats, Bools]:
         """Also tells which periods are solved. A factorisation is kept while it converges fast."""
         point, demand, n_periods = start.copy(), self.case.demand(load_mw), self.case.n_periods
-        is_voltage, period = self.unknowns < 2 * self._n_nodes, self.period[self.unknowns]
+        is_voltage, period = unknowns < 2 * self._n_nodes, self.period[unknowns]
         scale = np.where(is_voltage, 1.0, 1e-3 / self.case.base_mva)
         factor, last_size, size = None, np.inf, np.full(n_periods, np.inf)
         for _ in range(_NEWTON_STEPS):
             try:
-                factor = factor or self.factor(self.jacobian(point, demand))
+                factor = factor or self.factor(self.jacobian(point, demand), unknowns)
             except RuntimeError:  # singular, as at the very point of collapse
                 break
             step = factor.solve(self._mismatch(point, demand))
             size = np.abs(np.nan_to_num(step * scale, nan=1e6)).reshape(2, n_periods, -1).max(axis=(0, 2))
-            point[self.unknowns] -= (
-                np.nan_to_num(step) * np.minimum(_LONGEST_STEP / np.maximum(size, 1e-300), 1)[period]
-            )
+            point[unknowns] -= np.nan_to_num(step) * np.minimum(_LONGEST_STEP / np.maximum(size, 1e-300), 1)[period]
             np.maximum(self.parts(point).vm_pu, 0.05, out=self.parts(point).vm_pu)
             if size.max() < 1e-11 or 0.5 * last_size < size.max() < 1e-8:
                 break
             factor, last_size = factor if size.max() < min(0.1 * last_size, 0.02) else None, size.max()
         return point, size < 1e-8
 
-    def factor(self, jacobian: sparse.csc_array) -> Any:
-        return splu(sparse.csc_matrix(jacobian[:, self.unknowns]))
+    def factor(self, jacobian: sparse.csc_array, unknowns: Ints) -> Any:
+        return splu(sparse.csc_matrix(jacobian[:, unknowns]))
 
     def voltage(self, point: Floats) -> np.ndarray:
         return point[self._n_nodes : 2 * self._n_nodes] * np.exp(1j * point[: self._n_nodes])
@@ -185,7 +215,7 @@ class PowerFlow:
         values, rows, columns = map(np.concatenate, zip(*entries))
         return sparse.csc_array((values, (rows, columns)), (2 * n_nodes, self.size))
 
-    def _operation(self, point: Floats, load_mw: Floats, served_mw: Floats) -> Operation:
+    def _operation(self, point: Floats, load_mw: Floats, served_mw: Floats, unknowns: Ints) -> Operation:
         case, network, parts, voltage = self.case, self.case.network, self.parts(point), self.voltage(point)
         vm_pu, injections, storage = parts.vm_pu.ravel(), case.injections, case.storage
         loading = np.abs(network.end_admittance @ voltage) * vm_pu[network.ends.node] ** network.ends.by_power
@@ -205,6 +235,7 @@ class PowerFlow:
             storage["start_mwh"].to_numpy() + np.cumsum(gain_mwh, axis=0),
             case.period_h * (case.costs["p"].of(parts.p_mw) + case.costs["q"].of(parts.q_mvar)),
             float(case.period_h * retail_per_h),
+            unknowns,
         )
 
 

@@ -16,7 +16,7 @@ from pp_cpts._memory import refuse_beyond_memory
 from pp_cpts.elements.equipment import Equipment
 from pp_cpts.elements.net import Net
 from pp_cpts.elements.profiles import BASE, Profiles
-from pp_cpts.elements.stations import Stations
+from pp_cpts.elements.stations import Stations, warn_of_zip_neighbours
 from pp_cpts.errors import Faults, InputError, warn
 from pp_cpts.grid.costs import Curves, priced_elements, read_costs
 from pp_cpts.grid.feeder import Feeder, build_feeder
@@ -85,13 +85,15 @@ class GridCase:
     @cached_property
     def unit_places(self) -> sparse.csr_array:
         """Node x unit: what each feeds in."""
-        return self.network.at_nodes(self.unit_node, np.tile(self.injections.units["sign"], self.n_periods))
+        return self.network.at_nodes(self.unit_node, np.tile(self.injections.units["sign"].to_numpy(), self.n_periods))
 
     @cached_property
     def load_like_places(self) -> sparse.csr_array:
         """The part of that which pandapower scales with the voltage-dependent loads at the same bus."""
         units = self.injections.units
-        return self.network.at_nodes(self.unit_node, np.tile(units["sign"] * units["load_like"], self.n_periods))
+        return self.network.at_nodes(
+            self.unit_node, np.tile((units["sign"] * units["load_like"]).to_numpy(), self.n_periods)
+        )
 
     @cached_property
     def station_places(self) -> sparse.csr_array:
@@ -103,9 +105,24 @@ class GridCase:
         """Complex power by node: the stations and all that is no unit."""
         return self.injections.demand.ravel() + self.station_places @ load_mw.ravel()
 
+    @cached_property
+    def yielding_units(self) -> Ints:
+        """The gens whose voltage gives way at their reactive limits, as under pandapower's `enforce_q_lims`."""
+        units = self.injections.units
+        beside_source = units["node"].isin(units["node"][units["source"]])
+        is_holding = (units["element"] == "gen") & units["soft"] & ~beside_source
+        return np.flatnonzero(is_holding & bool(self.feeder.circuit.options.get("enforce_q_lims")))
+
+    @cached_property
+    def firm_vm_pu(self) -> Floats:
+        """Period x node: the held voltages that never give way, and NaN elsewhere."""
+        held = self.injections.held_vm_pu.copy()
+        held[:, self.injections.units["node"].to_numpy()[self.yielding_units]] = np.nan
+        return held
+
     def voltage_band(self, margin: float = 0.0) -> tuple[Floats, Floats]:
         """By node. A held voltage within its band needs no limit; one outside must show as a violation."""
-        low, high, held = self.network.min_vm_pu, self.network.max_vm_pu, self.injections.held_vm_pu.ravel()
+        low, high, held = self.network.min_vm_pu, self.network.max_vm_pu, self.firm_vm_pu.ravel()
         inward = np.where(low < high, margin / VOLTAGE_WEIGHT, 0.0)
         return (
             np.where((low <= 0) | (held >= low - 1e-9), -np.inf, low + inward),
@@ -117,12 +134,13 @@ class GridCase:
         low, high = (self.injections.limits[f"{side}_{name}"] for side in ("min", "max"))
         soft = np.broadcast_to(self.injections.units["source" if name == "p_mw" else "soft"].to_numpy(), low.shape)
         inward = np.where(soft & (low < high), margin / 2 * self.base_mva, 0.0)
+        inward[:, self.yielding_units] = 0.0  # to stand at their limits is no fault
         return low + inward, high - inward, soft
 
     @cached_property
     def energy_band(self) -> tuple[Floats, Floats]:
         """Period x storage, in MWh at the period's end."""
-        low, high = (np.tile(self.storage[name].to_numpy(), (self.n_periods, 1)) for name in ("min_mwh", "max_mwh"))
+        low, high = (np.outer(np.ones(self.n_periods), self.storage[name]) for name in ("min_mwh", "max_mwh"))
         low[-1] = self.storage["start_mwh"]
         return low, high
 
@@ -196,7 +214,7 @@ def read_cases(
         )
     what = f"The grid of {len(net.bus):,} buses over {n_periods} periods"
     refuse_beyond_memory(_BYTES_PER_BUS_PERIOD * size, what)
-    faults = Faults()
+    net, faults = scratch_copy(net), Faults()
     for name in scenarios:
         if name != BASE and name not in profiles.scenarios:
             faults.add(
@@ -222,7 +240,9 @@ def read_cases(
             parts.append((name, injections, read_costs(net, injections), _storage(injections)))
     faults.raise_any()
     warn_of_slips(net, [part[1] for part in parts])
-    net, feeders = scratch_copy(net), [feeder] * n_periods
+    for name in stations.names[feeder.network.follows_voltage[station_node]]:
+        warn_of_zip_neighbours(name, stations.table.at[name, "bus"])
+    feeders = [feeder] * n_periods
     runs_control = run_control and len(tap_controllers(net)) > 0
     return [
         GridCase(

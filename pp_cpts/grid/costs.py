@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pp_cpts import _checks as checks
 from pp_cpts._checks import Floats, shown
@@ -69,6 +70,7 @@ def read_costs(net: Net, injections: Injections) -> dict[str, Curves]:
     has_price = ~np.isnan(wholesale).any(axis=0)
 
     curves = {}
+    _warn_of_turned_signs(poly[poly["et"].isin(["load", "storage"])], injections)
     for power, names in _POLY_COLUMNS.items():
         terms = np.zeros((3, len(units)))
         for degree, name in enumerate(names):
@@ -99,6 +101,17 @@ def read_costs(net: Net, injections: Injections) -> dict[str, Curves]:
                 )
         curves[power] = Curves(terms[0], linear, terms[2], np.array(pieces).reshape(-1, 3))
     return curves
+
+
+def _warn_of_turned_signs(costs: pd.DataFrame, injections: Injections) -> None:
+    is_curved = costs.reindex(columns=[names[2] for names in _POLY_COLUMNS.values()]).fillna(0).to_numpy().any(axis=1)
+    for element, own in costs[is_curved].groupby("et"):
+        group = injections.elements[element]
+        if len(rows := own.index[own["element"].isin(group.table.index[group.controllable])]):
+            warn(
+                f"net.poly_cost, rows {checks.listed(rows)}: the cost of a {element} is taken as written, "
+                "cp1 p + cp2 p^2. pp.runopp turns the sign of cp2 for it, and so may find another dispatch."
+            )
 
 
 def _pieces(points: Any, row: int) -> list[tuple[float, float]]:

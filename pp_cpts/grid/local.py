@@ -31,10 +31,10 @@ class Linearised:
         self.flow, self.operation, case = flow, operation, flow.case
         network, point, n_periods = case.network, operation.point, case.n_periods
         self._jacobian = flow.jacobian(point, case.demand(operation.served_mw))
-        self._factor = flow.factor(self._jacobian)
+        self._factor = flow.factor(self._jacobian, operation.unknowns)
         vm_pu, place = operation.vm_pu.ravel(), flow.parts(np.arange(flow.size))
         self.factors = [network.load_factor(vm_pu, part) for part in (np.real, np.imag)]
-        self.dependent = np.sort(flow.unknowns[flow.unknowns >= place.p_mw[0, 0]])
+        self.dependent = np.sort(operation.unknowns[operation.unknowns >= place.p_mw[0, 0]])
 
         voltages = place.vm_pu.ravel().astype(np.int64)
         of_voltage = from_places(voltages, flow.size)
@@ -78,7 +78,7 @@ class Linearised:
 
     def node_prices(self, weight: Floats) -> Floats:
         """Period x node: the change in a weighted sum of the outputs per MW of load."""
-        adjoint = self._factor.solve((weight @ self._outputs)[self.flow.unknowns], trans="T")
+        adjoint = self._factor.solve((weight @ self._outputs)[self.operation.unknowns], trans="T")
         return (-adjoint[: len(self.factors[0])] * self.factors[0]).reshape(self.operation.vm_pu.shape)
 
     def _over_periods(self, width: int) -> sparse.csr_array:
@@ -87,7 +87,10 @@ class Linearised:
     def _through_flow(self, outputs: Any, mismatch: Any) -> Floats:
         """Periods do not touch, so one solve serves an item in all of them."""
         width = mismatch.shape[1] // self.flow.case.n_periods
-        columns, of_unknowns = sparse.csc_array(mismatch @ self._over_periods(width)), outputs[:, self.flow.unknowns]
+        columns, of_unknowns = (
+            sparse.csc_array(mismatch @ self._over_periods(width)),
+            outputs[:, self.operation.unknowns],
+        )
         step, changes = max(_ENTRIES_PER_SOLVE // columns.shape[0], 1), np.empty((outputs.shape[0], width))
         for first in range(0, width, step):
             changes[:, first : first + step] = -of_unknowns @ self._factor.solve(

@@ -32,7 +32,7 @@ class BranchFlow:
         self.units = Units(self.programme, case)
         self.impedance = network.impedance * case.base_mva
         self.size = np.tile(case.branch_size, case.n_periods)
-        held = case.injections.held_vm_pu.ravel() ** 2
+        held = case.firm_vm_pu.ravel() ** 2
         self.voltage_sq = self.programme.variable(np.nan_to_num(held, nan=-np.inf), np.nan_to_num(held, nan=np.inf))
         self.p, self.q, self.current_sq = (cp.Variable(len(self.size) or 1) for _ in range(3))
         self.sending = network.at_nodes(network.from_node, np.abs(network.ratio) ** -2.0).T  # behind the ratio

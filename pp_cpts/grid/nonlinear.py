@@ -9,6 +9,7 @@ import casadi
 import numpy as np
 import scipy.sparse as sparse
 
+from pp_cpts._budget import passing_on_interrupt
 from pp_cpts._checks import Floats
 from pp_cpts.grid.ac import PowerFlow
 from pp_cpts.grid.case import VOLTAGE_WEIGHT
@@ -93,7 +94,7 @@ def optimise(
     case = flow.case
     direction = np.zeros((case.n_periods, len(case.storage)))
     while True:
-        with _LOCK:
+        with _LOCK, passing_on_interrupt():
             found = _optimise(flow, load_mw, start, limits, extras, penalty_per_mwh, direction)
         if found is None:
             return None
@@ -122,7 +123,12 @@ def _optimise(
         )
 
     angle = held_or_within(network.root_angle, -np.inf, np.inf, first.angle)
-    vm_pu = held_or_within(case.injections.held_vm_pu.ravel(), 0.2, 2.0, first.vm_pu)
+    # A gen whose voltage has given way at the start stays at its reactive limit.
+    held = np.where(np.isclose(first.vm_pu, case.injections.held_vm_pu, 0, 1e-9), first.vm_pu, case.firm_vm_pu)
+    vm_pu = held_or_within(held.ravel(), 0.2, 2.0, first.vm_pu)
+    is_yielding = np.tile(np.isin(np.arange(first.q_mvar.shape[1]), case.yielding_units), case.n_periods)
+    if len(at_limit := np.flatnonzero(is_yielding & np.isnan(held.ravel()[case.unit_node]))):
+        programme.within(programme.rows(units.q, at_limit) - first.q_mvar.ravel()[at_limit] / base, 0.0, 0.0)
     programme.softly_within(vm_pu, *case.voltage_band(), VOLTAGE_WEIGHT)
     real, imaginary = vm_pu * casadi.cos(angle), vm_pu * casadi.sin(angle)
 

@@ -76,7 +76,8 @@ class Opf:
         if self.flow.controls.size and (relaxed is None or relaxed.limits < Limits.SHEDDING):
             from pp_cpts.grid.nonlinear import optimise  # most runs never need casadi
 
-            if operation is not None and np.array_equal(operation.served_mw, load_mw) and self.case.network.is_radial:
+            is_near = self.case.network.is_radial or len(self.case.yielding_units)
+            if operation is not None and np.array_equal(operation.served_mw, load_mw) and is_near:
                 start = operation.point
             for limits in [Limits.HARD, Limits.SOFT][0 if relaxed is None else relaxed.limits :]:
                 found = optimise(self.flow, load_mw, start, limits, self.extras, self.penalty_per_mwh)

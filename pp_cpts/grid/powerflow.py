@@ -24,7 +24,7 @@ from pp_cpts.errors import InputError, collecting_warnings
 from pp_cpts.grid.ac import Operation
 from pp_cpts.grid.case import GridCase, Taps
 from pp_cpts.grid.feeder import RATED_ELEMENTS
-from pp_cpts.grid.ppc import scratch_copy
+from pp_cpts.grid.ppc import scratch_copy, with_true_flags
 from pp_cpts.grid.support import SET_ASIDE_OPTIONS
 
 TAPPED_ELEMENTS = ("trafo", "trafo3w")
@@ -74,7 +74,7 @@ def net_at_period(net: Net, result: Any, period: int) -> Net:
     with collecting_warnings():  # the run gave them
         profiles = on_clock(net, stored, Clock(n_periods, grid.period_h, None if grid.time is None else grid.time[0]))
     load_mw = stations.array(grid.load_mw, "The result's load_mw", profiles.clock)
-    copied = copy.deepcopy(net)
+    copied = with_true_flags(copy.deepcopy(net))
     taps = {name: table for name, table in zip(TAPPED_ELEMENTS, (grid.tap_pos, grid.trafo3w_tap_pos)) if table.size}
     _schedule(profiles, grid.scenario, stations, load_mw, grid.dispatch, taps).put(copied, period)
     clear_profiles(copied)

@@ -17,7 +17,7 @@ from pandapower.auxiliary import _init_runpp_options
 from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch, idx_bus
 
-from pp_cpts._checks import Floats, Ints
+from pp_cpts._checks import Floats, Ints, flag_in_words, flags, is_blank
 from pp_cpts.elements.net import Net
 from pp_cpts.errors import InputError
 
@@ -25,6 +25,12 @@ RUNPP_DEFAULTS = {
     name: option.default
     for name, option in inspect.signature(pp.runpp).parameters.items()
     if option.default is not option.empty
+}
+_FLAGS: dict[str, Any] = {  # with what a blank means; for `controllable` that depends on the element
+    **dict.fromkeys(["in_service", "closed"], True),
+    **dict.fromkeys(["slack", "reactive_capability_curve", "tap_at_star_point", "oltc", "tdpf"], False),
+    **dict.fromkeys(["tap_dependency_table", "step_dependency_table"], False),
+    "controllable": None,
 }
 _CIRCUIT_ONLY = {"init": "flat", "numba": False, "lightsim2grid": False, "distributed_slack": False, "tdpf": False}
 
@@ -59,7 +65,20 @@ def scratch_copy(net: Net) -> Net:
     """A copy that pandapower may change, without SimBench's year of time series."""
     light = copy.copy(net)
     light.pop("profiles", None)
-    return copy.deepcopy(light)
+    return with_true_flags(copy.deepcopy(light))
+
+
+def with_true_flags(net: Net) -> Net:
+    """In place. pandapower takes any text for True, "False" too."""
+    for table in net.values():
+        for name in table.columns.intersection(list(_FLAGS)) if isinstance(table, pd.DataFrame) else ():
+            if table[name].dtype.kind == "O" and any(isinstance(cell, str) for cell in table[name]):
+                meant, is_blank_cell = flags(table, name, bool(_FLAGS[name])), table[name].map(is_blank)
+                table[name] = np.where(is_blank_cell, _FLAGS[name], meant) if is_blank_cell.any() else meant
+    for name, value in net.get("user_pf_options", {}).items():
+        if isinstance(value, str) and (meant_option := flag_in_words(value)) is not None:
+            net.user_pf_options[name] = meant_option
+    return net
 
 
 def read_circuit(net: Net) -> Circuit:

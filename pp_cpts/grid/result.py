@@ -24,8 +24,9 @@ class GridResult:
     cost
         Generation and purchases over the horizon, without retail revenue or penalties.
     cost_bound
-        The relaxation's cost. Where it is below `cost`, the relaxation was inexact, and the best
-        real dispatch costs something between the two.
+        The relaxation's cost, to the solver's accuracy. Where it is below `cost`, the relaxation was inexact, and
+        the best real dispatch costs something between the two. It bounds nothing where a limit is broken, or where
+        an objective's extra costs steer the dispatch.
     retail_revenue
         What the other loads pay.
     vm_pu, line_loading_percent, trafo_loading_percent, trafo3w_loading_percent
@@ -106,7 +107,7 @@ def tabulate(opf: Opf, dispatch: Dispatch, readings: Readings) -> GridResult:
     taps = case.taps or {name: _standing_taps(case.net[name], name, periods) for name in TAPPED_ELEMENTS}
     return GridResult(
         cost=operation.cost,
-        cost_bound=float(np.minimum(bound, operation.cost)),
+        cost_bound=float(bound),
         retail_revenue=operation.retail_revenue,
         vm_pu=vm_pu,
         dlmp=pd.DataFrame(np.where(nodes >= 0, dispatch.dlmp[:, nodes], np.nan), periods, vm_pu.columns),

@@ -28,7 +28,7 @@ from pp_cpts.grid.solvers import choose_solver
 from pp_cpts.grid.taps import with_settled_taps
 from pp_cpts.grid.violations import describe_violations, violations_of
 
-_UNMODELLED_OPTIONS = ("enforce_q_lims", "distributed_slack", "tdpf")
+_UNMODELLED_OPTIONS = ("distributed_slack", "tdpf")
 
 
 def run_soc_opf(
@@ -69,6 +69,7 @@ def run_soc_opf(
     """
     check_net(net)
     solver = choose_solver(solver)
+    soft_limits = checks.flag(soft_limits, "soft_limits") if isinstance(soft_limits, str) else soft_limits
     stations, stored = read_stations(net), read_profiles(net)
     profiles = on_clock(net, stored, _clock(net, stored, load_mw, start, stated_period_h(period_h), n_periods))
     if load_mw is None:

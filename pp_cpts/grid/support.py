@@ -15,6 +15,7 @@ from pp_cpts.errors import Faults, warn
 from pp_cpts.grid.ppc import Circuit
 
 SET_ASIDE_OPTIONS = ("ac", "mode", "recycle", "only_v_results", "run_control")
+_TAP_CHANGERS = ("Ratio", "Symmetrical", "Ideal")
 _BUS_COLUMNS = {
     **dict.fromkeys(
         ["ext_grid", "gen", "sgen", "load", "storage", "motor", "shunt", "ward", "xward", "switch"], ("bus",)
@@ -73,6 +74,7 @@ def check_elements(net: Net, run_control: bool) -> None:
     _warn_of_controllers(net, run_control)
     _warn_of_options(net.get("user_pf_options", {}), run_control)
     _warn_of_unbalance(net)
+    _warn_of_idle_taps(net, run_control)
 
 
 def _controllers(net: Net, kinds: type | tuple[type, ...]) -> pd.Index:
@@ -95,6 +97,27 @@ def _warn_of_controllers(net: Net, run_control: bool) -> None:
             warn(f"net.controller, rows {listed(rows)} are not run: {fate}.")
     if run_control and not len(taps):
         warn("run_control=True has no effect: the net has no tap controller in service.")
+
+
+def _warn_of_idle_taps(net: Net, run_control: bool) -> None:
+    controllers = [net.controller.at[row, "object"] for row in tap_controllers(net)] if run_control else []
+    for element in ("trafo", "trafo3w"):
+        table = net[element].loc[in_service(net[element])]
+        taps = table.reindex(columns=["tap_pos", "tap_neutral", "tap_changer_type"])
+        controlled = [
+            row
+            for controller in controllers
+            if getattr(controller, "element", None) == element
+            for row in np.atleast_1d(controller.element_index)
+        ]
+        off_neutral = (pd.to_numeric(taps["tap_pos"]) - pd.to_numeric(taps["tap_neutral"])).fillna(0) != 0
+        has_effect = taps["tap_changer_type"].isin(_TAP_CHANGERS) | flags(table, "tap_dependency_table", False)
+        if len(rows := table.index[(off_neutral | table.index.isin(controlled)) & ~has_effect]):
+            warn(
+                f"net.{element}, rows {listed(rows)} have a tap that is controlled or off neutral, but no known "
+                "tap_changer_type. So it does nothing, as in pp.runpp. "
+                f"Set net.{element}['tap_changer_type'] = 'Ratio' to let it act."
+            )
 
 
 def _warn_of_options(options: dict[str, Any], run_control: bool) -> None:

@@ -35,6 +35,13 @@ from pp_cpts.road.links import Road
 
 Table: TypeAlias = float | pd.DataFrame
 HOLD, JOIN = "result", "alternative"
+# The figures that every row of results has.
+FIGURES = (
+    *("dso_profit", "mean_price", "energy_mwh", "mean_tariff", "objective", "welfare", "tariff_revenue"),
+    *("retail_revenue", "grid_cost", "peak_import_mw", "import_ramp_mw", "loss_mwh", "min_vm_pu", "max_vm_pu"),
+    *("max_loading_percent", "driver_surplus", "driver_time_h", "driver_money", "operator_profit", "charging_margin"),
+    *("served_share", "energy_weighted_tariff", "max_regret"),
+)
 
 
 @dataclass(frozen=True, eq=False)

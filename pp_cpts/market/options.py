@@ -207,7 +207,7 @@ def _read_grid(net: Net, road: Road, options: Options) -> tuple[list[GridCase], 
     return (
         cases,
         space,
-        stations.array(options.tariff, "tariff", profiles.clock, checks.NON_NEGATIVE) if fixed else space.flat(),
+        stations.array(options.tariff, "tariff", profiles.clock) if fixed else space.flat(),
     )
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 import pp_cpts
 from pp_cpts._budget import OutOfTime
 from pp_cpts._checks import listed
-from pp_cpts.errors import ConvergenceWarning, CptsWarning, SolverError
+from pp_cpts.errors import ConvergenceWarning, SolverError
 from pp_cpts.grid.opf import Dispatch
 from pp_cpts.grid.powerflow import run_power_flows
 from pp_cpts.grid.result import tabulate as tabulate_grid
@@ -59,14 +59,13 @@ def build_result(inputs: Inputs, options: Options, record: Record, dso: Dso, tra
     cycle = _cycle(record, accounts, figures)
     if record.flat is not None:
         flat = (
-            figures["dso_profit"]
-            if record.flat.point.response is record.answer.point.response
-            else _flat_profit(record, supply)
+            figures["dso_profit"] if np.array_equal(record.flat.point.tariff, tariff) else _flat_profit(record, supply)
         )
         figures["gain_over_flat"] = figures["dso_profit"] - flat
         if cycle is not None:
             profits = [flat, *(point.profit for point in record.flat.cycle)]
-            cycle.loc["gain_over_flat"] = cycle.loc["dso_profit"] - [max(profits), min(profits)]
+            is_flat = np.array_equal(record.flat.point.tariff, tariff)
+            cycle.loc["gain_over_flat"] = 0.0 if is_flat else cycle.loc["dso_profit"] - [max(profits), min(profits)]
 
     unbounded = _add_welfare_bound(figures, game, replace(dso, supply=supply), traffic, dispatches)
     station_table = stations.table[["operator", "road_node", "bus"]].assign(
@@ -174,16 +173,16 @@ def _judge(result: PricingResult, inputs: Inputs, options: Options, record: Reco
     if (floor := supply.objective.min_profit) is not None and result.dso_profit < floor:
         cause = f"the DSO's profit of {result.dso_profit:,.2f} stays below its floor of {floor:,.2f}"
         others.append(Fault(Status.BELOW_PROFIT_FLOOR, cause))
-    # AEM is judged by its published stop rule alone. What else is wrong is said all the same.
-    if options.method != "aem":
-        faults, others = faults + others, []
+    # AEM's published stop rule never claimed an equilibrium, so its regret is only reported.
+    regrets = [fault for fault in others if fault.status == Status.NO_EQUILIBRIUM and options.method == "aem"]
+    faults += [fault for fault in others if fault not in regrets]
     faults.sort(key=lambda fault: list(Status).index(fault.status))
     result.status = faults[0].status if faults else Status.CONVERGED
     result.converged = not faults
     for fault in faults:
         result._note(fault.message(), ConvergenceWarning)
-    for fault in others:  # AEM's stop rule never claimed an equilibrium, so its regret is no warning
-        result._note(fault.message(is_decisive=False), None if fault.status == Status.NO_EQUILIBRIUM else CptsWarning)
+    for fault in regrets:
+        result._note(fault.message(is_decisive=False), None)
 
 
 def _dlmp_faults(result: PricingResult, options: Options, faults: list[Fault]) -> list[Fault]:

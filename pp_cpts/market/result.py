@@ -19,6 +19,7 @@ from pp_cpts.market.verdict import Status
 from pp_cpts.traffic.result import TrafficResult
 
 _PERIODS_SHOWN, _STATIONS_SHOWN = 12, 8
+_NO_POWER_MW = 1e-6
 
 
 @dataclass(eq=False, repr=False)
@@ -102,7 +103,7 @@ class PricingResult:
 
     @property
     def mean_tariffs(self) -> pd.DataFrame:
-        """By station: the plain mean, and the one weighted by its draw."""
+        """By station: the plain mean, and the one weighted by its draw, which is NaN without any."""
         energy_weighted = weighted_mean(self.tariff.to_numpy(), self.draw_mw.to_numpy())
         return pd.DataFrame({"plain": self.tariff.mean(), "energy_weighted": energy_weighted})
 
@@ -132,19 +133,17 @@ class PricingResult:
         money |= {f"{name} profit": profit for name, profit in self.operator_profit.items()}
         money |= {"DSO profit, with all other loads": self.dso_profit}
         width = max(map(len, money)) + 2
-        served = f", {figures['served_share']:.0%} of the EV trips," if "served_share" in figures else ""
+        served = f", {figures['served_share']:.0%} of the EV trips" if "served_share" in figures else ""
         lines = [
             f"Method {settings['method']}, {settings['game']} game, tariff {tariff}: "
-            + ("converged" if self.converged else f"NOT converged, {self.status.replace('_', ' ')}")
+            + self._verdict()
             + f" ({self.traffic_solves:,} traffic solves, {self.runtime_s:.1f} s)",
             *([] if self.time is None else [f"{len(self.time)} periods from {written(self.time[0])}"]),
             "",
             *(f"{name:<{width}}{value:>z12,.2f}" for name, value in money.items() if value is not None),
             "",
-            f"Charging: {figures['energy_mwh']:,.1f} MWh{served} at a mean price of {figures['mean_price']:.1f} "
-            f"and a mean tariff of {figures['mean_tariff']:.1f}",
-            f"Weighted by energy, operators pay a mean tariff of {figures['energy_weighted_tariff']:.1f}",
-            *welfare_in_words(self),
+            f"Charging: {figures['energy_mwh']:,.1f} MWh{served}{self._mean_paid()}",
+            *(textwrap.fill(sentence, 110) for sentence in welfare_in_words(self)),
             f"Peak import {figures['peak_import_mw']:,.2f} MW, losses {figures['loss_mwh']:,.2f} MWh",
             "Regret: "
             + ", ".join(
@@ -163,25 +162,41 @@ class PricingResult:
             lines += ["", *(textwrap.fill(line, 110) for line in f"Note: {message}".splitlines())]
         return "\n".join(lines)
 
+    def _verdict(self) -> str:
+        if self.status == Status.LIMITS_BROKEN and (self.regret <= self.epsilon).all():
+            return "the equilibrium was found, and the grid does NOT hold"
+        return "converged" if self.converged else f"NOT converged, {self.status.replace('_', ' ')}"
+
+    def _mean_paid(self) -> str:
+        price = weighted_mean(self.price.to_numpy().ravel(), self.load_mw.to_numpy().ravel())
+        tariff = self.figures["energy_weighted_tariff"]
+        paid = "" if np.isnan(price) else f", at a mean price of {price:.1f}, weighted by energy"
+        return paid + ("" if np.isnan(tariff) else f"\nWeighted by energy, operators pay a mean tariff of {tariff:.1f}")
+
     def _grid_line(self) -> str:
         if not self.violations.empty:
-            return f"Grid: limits are BROKEN\n{describe_violations(self.violations, self.time)}"
+            lines = describe_violations(self.violations, self.time)
+            is_told = any(lines in message for message in self.messages)
+            return "Grid: limits are BROKEN" + (", as noted below" if is_told else f"\n{lines}")
         if not all(grid.ac_feasible for grid in self.grids.values()):
             return "Grid: the AC power flow does NOT confirm the dispatch"
         return "Grid: all limits hold in an AC power flow"
 
 
-def weighted_mean(tariff: Floats, draw_mw: Floats) -> Floats:
-    """Along the first axis. Without any draw it is the plain mean."""
-    return np.average(tariff, axis=0, weights=draw_mw + (draw_mw.sum(axis=0) <= 0))
+def weighted_mean(values: Floats, power_mw: Floats) -> Floats:
+    """Along the first axis. NaN where there is no power beyond rounding."""
+    total_mw = power_mw.sum(axis=0)
+    return (values * power_mw).sum(axis=0) / np.where(total_mw > _NO_POWER_MW, total_mw, np.nan)
 
 
 def welfare_in_words(result: PricingResult) -> list[str]:
     if pd.isna(gap := result.figures.get("welfare_gap")):
         return []
+    held = "With the roads' travel times held as they are here"
     if not result.violations.empty:
-        return [f"Within the grid's limits, a planner's welfare would differ by at most {gap:+,.2f}."]
-    return [f"A planner who set every price could add at most {gap:z,.2f} to welfare."]
+        change = f"add at most {gap:,.2f} to" if gap >= 0 else f"give up at least {-gap:,.2f} of"
+        return [f"{held}, a planner who kept the grid's limits would {change} welfare."]
+    return [f"{held}, a planner who set every price could add at most {max(gap, 0):,.2f} to welfare."]
 
 
 def cycle_in_words(result: PricingResult) -> list[str]:

@@ -14,9 +14,10 @@ from tqdm import tqdm
 
 from pp_cpts._budget import Budget, OutOfTime
 from pp_cpts._memory import explaining_memory_errors
+from pp_cpts._tasks import check_executor
 from pp_cpts.clock.labels import with_times
 from pp_cpts.elements.net import Net, stamp
-from pp_cpts.errors import InputError, collecting_warnings
+from pp_cpts.errors import collecting_warnings
 from pp_cpts.grid.opf import Opf
 from pp_cpts.grid.solvers import choose_solver
 from pp_cpts.market.dso.climb import Market
@@ -115,11 +116,6 @@ def run_pricing_equilibrium(
     stamp(net)
     result._warn()
     return result
-
-
-def check_executor(executor: object) -> None:
-    if executor is not None and not isinstance(executor, Executor):
-        raise InputError("executor must be a concurrent.futures.Executor; for Dask, give client.get_executor().")
 
 
 @explaining_memory_errors()

@@ -55,7 +55,7 @@ def _price_levels(traffic: TrafficInputs, cases: list[GridCase], fixed_tariff: F
         demand.usual_price_per_mwh.max()
     )
     if fixed_tariff is not None:
-        levels["the tariff"] = float(fixed_tariff.max())
+        levels["the tariff"] = float(np.abs(fixed_tariff).max())
     for element, what in (("ext_grid", "the wholesale price"), ("load", "the retail price")):
         prices = [case.injections.elements[element].varying("price_per_mwh", default=0.0) for case in cases]
         levels[f"{what} ({element}.price_per_mwh)"] = float(np.abs(prices).max(initial=0))

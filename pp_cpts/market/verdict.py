@@ -25,4 +25,5 @@ class Fault(NamedTuple):
     cause: str  # a clause in lower case
 
     def message(self, *, is_decisive: bool = True) -> str:
-        return f"Not converged: {self.cause}." if is_decisive else f"{self.cause[0].upper()}{self.cause[1:]}."
+        is_unconverged = is_decisive and self.status != Status.LIMITS_BROKEN
+        return f"Not converged: {self.cause}." if is_unconverged else f"{self.cause[0].upper()}{self.cause[1:]}."

@@ -5,9 +5,12 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from pp_cpts.clock.periods import MAX_PERIODS
+import numpy as np
+import pandas as pd
+
+from pp_cpts.clock.periods import MAX_PERIODS, find_clock
 from pp_cpts.elements.net import Net
-from pp_cpts.elements.profiles import read_profiles, set_profile
+from pp_cpts.elements.profiles import StoredProfiles, read_profiles, set_profile
 from pp_cpts.errors import InputError, warn
 from pp_cpts.grid.costs import priced_elements
 from pp_cpts.io.roads.gmns import read_gmns
@@ -18,12 +21,13 @@ from pp_cpts.io.roads.osmnx import read_osmnx
 from pp_cpts.io.roads.tntp import read_tntp
 from pp_cpts.io.study.net_json import read_net
 from pp_cpts.networks.shapes import FAST_CHARGING, WEEKDAY_TRAFFIC
-from pp_cpts.road.demand import set_demand
+from pp_cpts.road.demand import read_demand, set_demand
 from pp_cpts.road.drivers import ChargingChoice
 from pp_cpts.road.gravity import make_trips
 from pp_cpts.road.links import Road, read_links
 
 _USUAL_USE, _USUAL_TRIP_MIN = 0.1, 10  # of the links' capacity at the peak; they size the trips of an unknown town
+_SHAPES, _PERIODS_OF_A_DAY = {"profile": WEEKDAY_TRAFFIC, "ev_profile": FAST_CHARGING}, (24, 48, 96, 144, 288)
 _WHOLESALE_PER_MWH, _ELSEWHERE_PER_MWH = 80.0, 220.0
 
 
@@ -51,8 +55,17 @@ def starter_study(
         raise InputError("--matrix and --lookup need an OMX file as --trips. Give one, or leave them out.")
 
     profiles = read_profiles(net)
-    if profiles.n_periods in (None, len(WEEKDAY_TRAFFIC)):
-        settings |= {"profile": WEEKDAY_TRAFFIC, "ev_profile": FAST_CHARGING}
+    n_periods = profiles.n_periods or (0 if profiles.times else len(WEEKDAY_TRAFFIC))
+    if n_periods in _PERIODS_OF_A_DAY:
+        repeats = n_periods // len(WEEKDAY_TRAFFIC)
+        settings |= {name: np.repeat(shape, repeats).tolist() for name, shape in _SHAPES.items()}
+        if repeats > 1:
+            settings["period_h"] = 1 / repeats
+            warn(f"The net's {n_periods} periods are taken as one day, with a period_h of {1 / repeats:g}. Check that.")
+    elif not n_periods:  # the profiles carry their own times
+        hours = [f"{hour}:00" for hour in range(24)]
+        settings |= {name: pd.Series(shape, hours) for name, shape in _SHAPES.items()}
+        settings |= _clock_of(profiles, settings.get("start"))
     else:
         settings["profile"] = [1.0] * min(profiles.n_periods or 1, MAX_PERIODS + 1)
         warn(
@@ -65,11 +78,21 @@ def starter_study(
         or ("ext_grid", "price_per_mwh") in profiles.attached
     )
     if len(net.ext_grid) and not has_price and all(element != "ext_grid" for element, _ in priced_elements(net)):
-        set_profile(net, "ext_grid", "price_per_mwh", [_WHOLESALE_PER_MWH] * len(settings["profile"]))
+        set_profile(
+            net, "ext_grid", "price_per_mwh", [_WHOLESALE_PER_MWH] * read_demand(road, profiles.times).n_periods
+        )
         warn(
             f"The net has no wholesale price. The table of profiles holds {_WHOLESALE_PER_MWH:g} per MWh: put in yours."
         )
     return net, road
+
+
+def _clock_of(profiles: StoredProfiles, start: Any) -> dict[str, Any]:
+    """That of the profiles; of long ones, their first day."""
+    firsts = [times.index[0] for times in profiles.times.values() if times.has_dates]
+    start = start or next(iter(firsts), None)
+    clock = find_clock(profiles.times, start, None, None)
+    return {"start": start, "period_h": clock.period_h, "n_periods": clock.n_periods}
 
 
 def _read_road(path: Path, trips_file: Path | None, ev_share: float, length_unit: str | None, unreachable: str) -> Road:

@@ -67,7 +67,8 @@ def _tariffs(result: PricingResult) -> Finding:
     leads = {"optimal": "The best tariffs found are", "dlmp": "Set to the grid's marginal costs, the tariffs are"}
     lead = leads.get(rule, "The tariffs given are") if isinstance(rule, str) else "The tariffs given are"
     text = f"{lead} {_span(result.tariff)} per MWh, {figures['mean_tariff']:,.0f} on average."
-    text += f" Weighted by energy, operators pay {figures['energy_weighted_tariff']:,.0f}."
+    if pd.notna(paid := figures["energy_weighted_tariff"]):
+        text += f" Weighted by energy, operators pay {paid:,.0f}."
     by_period = result.tariff.mean(axis=1)
     if by_period.max() - by_period.min() >= 1:
         text += (

@@ -44,7 +44,7 @@ _FIGURES = {
     "operator_profit": "Operators' profit",
     "driver_surplus": "Drivers' surplus",
     "welfare": "Welfare",
-    "welfare_bound": "A planner's welfare, at most",
+    "welfare_bound": "A planner's welfare at these travel times, at most",
     "mean_tariff": "Mean tariff",
     "energy_weighted_tariff": "Mean tariff, weighted by energy",
     "driver_time_h": "Drivers' time (h)",

@@ -17,7 +17,7 @@ from pp_cpts.clock import stamps
 from pp_cpts.clock.periods import MAX_PERIODS, ONE_HOUR, Clock, find_clock, stated_period_h
 from pp_cpts.clock.series import Timed, Times, read_values
 from pp_cpts.errors import Faults, InputError, warn
-from pp_cpts.road.drivers import ChargingChoice, Classes, EvClass, read_classes
+from pp_cpts.road.drivers import CHOICE_SETTINGS, ChargingChoice, Classes, EvClass, read_classes
 from pp_cpts.road.links import Road, check_road
 
 TRIP_COLUMNS = ("origin", "destination", "gv_vph", "ev_vph", "period")
@@ -171,18 +171,30 @@ def _warn_of_unused(stored: dict[str, Any]) -> None:
 def update_demand(road: Road, **changes: Any) -> None:
     """Change some arguments of the last `set_demand` call, and keep the others.
 
-    `ev_share` is accepted too: it splits every row's vehicles anew between gasoline and electric.
+    `ev_share` is accepted too: it splits every row's vehicles anew between gasoline and electric. So are the
+    settings of a `ChargingChoice`, which change in every choice that the demand has.
     """
     arguments = demand_arguments(road)
     ev_share = changes.pop("ev_share", None)
     for name in changes:
-        checks.choice(name, "A demand setting", [*arguments, "ev_share"])
+        checks.choice(name, "A demand setting", [*arguments, *CHOICE_SETTINGS, "ev_share"])
+    of_choice = {name: changes.pop(name) for name in CHOICE_SETTINGS if name in changes}
     arguments |= changes
+    if of_choice:
+        arguments |= _with_choice_settings(arguments, _plain(of_choice, "choice"))
     if ev_share is not None:
         share = checks.number(ev_share, "ev_share", checks.SHARE)
         total = sum(_vehicles(arguments["trips"], name) for name in ("gv_vph", "ev_vph"))
         arguments["trips"] = arguments["trips"].assign(gv_vph=total * (1 - share), ev_vph=total * share)
     set_demand(road, **arguments)
+
+
+def _with_choice_settings(arguments: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
+    choice, classes = (_plain(arguments[name], name) for name in ("choice", "ev_classes"))
+    own = [kind for kind in classes or () if isinstance(kind, dict) and "choice" in kind]
+    for kind in own:
+        kind["choice"] = kind["choice"] | settings
+    return {"choice": None if choice is None and own else (choice or {}) | settings, "ev_classes": classes}
 
 
 def demand_arguments(road: Road) -> dict[str, Any]:

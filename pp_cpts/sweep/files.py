@@ -14,8 +14,8 @@ import pp_cpts
 from pp_cpts import _checks as checks
 from pp_cpts._checks import FORMAT_VERSION
 from pp_cpts.elements.net import Net
+from pp_cpts.elements.simbench import with_used_series
 from pp_cpts.errors import InputError, collecting_warnings
-from pp_cpts.grid.ppc import scratch_copy
 from pp_cpts.io.atomic import check_writable, write_file
 from pp_cpts.io.study.codec import decode, encode
 from pp_cpts.io.study.folder import study_files
@@ -41,7 +41,7 @@ def read_variants(path: Path) -> list[dict[str, Any]]:
 
 def saved_paths(out: Path, net: Net, road: Road, tasks: list[dict[str, Any]]) -> list[Path]:
     """A file per variant, named after all that bears on its result."""
-    inputs = scratch_copy(net)
+    inputs = with_used_series(net)
     for name in [name for name in inputs if name.startswith("res_") or name.endswith("converged")]:
         del inputs[name]
     with collecting_warnings():

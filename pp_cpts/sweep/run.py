@@ -14,13 +14,14 @@ import pandas as pd
 from tqdm import tqdm
 
 from pp_cpts import _checks as checks
+from pp_cpts._tasks import check_executor
 from pp_cpts.elements.net import Net, check_net
+from pp_cpts.elements.simbench import with_used_series
 from pp_cpts.elements.stations import read_stations
 from pp_cpts.errors import warn
-from pp_cpts.grid.ppc import scratch_copy
 from pp_cpts.io.study.settings import plain
 from pp_cpts.io.tables.text import PathLike
-from pp_cpts.market.run import check_executor
+from pp_cpts.market.analysis import FIGURES
 from pp_cpts.road.links import Road, check_road
 from pp_cpts.sweep.files import save_row, saved_paths, saved_row
 from pp_cpts.sweep.variants import OPTIONS, Row, Variant, listed_variants, run_variant
@@ -46,7 +47,7 @@ def run_sweep(
     ----------
     variants
         A list of dicts, or a dict of lists that stands for all their combinations. Keys are options of
-        `run_pricing_equilibrium`, settings of `set_demand`, "ev_share", "name", and "stations":
+        `run_pricing_equilibrium`, settings of `set_demand` and of its choice, "ev_share", "name", and "stations":
         {station: {column: value}}.
     out
         A folder in which each finished variant is saved. A later call skips those, unless the study changed.
@@ -65,7 +66,7 @@ def run_sweep(
         checks.choice(name, "An option of run_sweep", OPTIONS)
     listed = listed_variants(variants, list(read_stations(net, in_service_only=False).names))
     tasks = [{**options, **variant} for variant in listed]
-    study = pickle.dumps((scratch_copy(net), road))
+    study = pickle.dumps((with_used_series(net), road))
     paths = [] if out is None else saved_paths(Path(out), net, road, tasks)
     rows = {number: row for number, path in enumerate(paths) if (row := saved_row(path))}
     waiting = {number: task for number, task in enumerate(tasks) if number not in rows}
@@ -100,5 +101,7 @@ def _table(variants: list[dict[str, Any]], rows: list[Row]) -> pd.DataFrame:
         for variant in variants
     ]
     figures, last = pd.DataFrame(rows), ["grid_holds", "converged", "messages", "error"]
-    figures = figures[[*figures.columns.drop(last), *last]]
+    # Where every variant failed, the columns are there all the same.
+    missing = [name for name in FIGURES if name not in figures] if (figures["error"] != "").all() else []
+    figures = figures.reindex(columns=[*missing, *figures.columns.drop(last), *last])
     return pd.concat([pd.DataFrame(settings, figures.index), figures], axis=1).rename_axis("variant")

@@ -18,13 +18,14 @@ from pp_cpts.market.analysis import result_row
 from pp_cpts.market.options import Options
 from pp_cpts.market.run import solve_pricing
 from pp_cpts.road.demand import DEMAND_SETTINGS, update_demand
+from pp_cpts.road.drivers import CHOICE_SETTINGS
 
 Variant = Mapping[str, Any]
 Row = dict[str, Any]
 
 MAX_VARIANTS = 100_000
 OPTIONS = field_names(Options)
-VARIANT_KEYS = ["name", *OPTIONS, *DEMAND_SETTINGS, "ev_share", "stations"]
+VARIANT_KEYS = ["name", *OPTIONS, *DEMAND_SETTINGS, *CHOICE_SETTINGS, "ev_share", "stations"]
 _STATION_KEYS = ["bus", "road_node", "operator", "in_service", *NUMBER_COLUMNS]
 
 
@@ -60,7 +61,9 @@ def run_variant(study: bytes, task: Variant) -> Row:
         with collecting_warnings() as notes:
             for station, columns in task.get("stations", {}).items():
                 update_evcs(net, checks.label(station), **columns)
-            if changes := {name: task[name] for name in (*DEMAND_SETTINGS, "ev_share") if name in task}:
+            if changes := {
+                name: task[name] for name in (*DEMAND_SETTINGS, *CHOICE_SETTINGS, "ev_share") if name in task
+            }:
                 update_demand(road, **changes)
             result = solve_pricing(
                 net, road, Options(**{name: task[name] for name in OPTIONS if name in task}), interruptible=False
@@ -76,4 +79,4 @@ def run_variant(study: bytes, task: Variant) -> Row:
 
 def failure(error: BaseException) -> Row:
     text = str(error) if isinstance(error, CptsError) else f"{type(error).__name__}: {error}"
-    return {"grid_holds": False, "converged": False, "messages": "", "error": text}
+    return {"grid_holds": False, "converged": False, "messages": "", "error": text, "status": "failed"}

@@ -19,7 +19,7 @@ _NOTICEABLE = 0.01  # of the demand
 def doubts_about(traffic: Equilibrium, *, in_game: bool = False) -> list[str]:
     """In the game, operators choose the prices, and can make use of the flaws of the paper's demand curve."""
     inputs = traffic.state.problem.inputs
-    checks = [_overloads]
+    checks = [_overloads, _long_charges]
     if not inputs.demand.can_decline and inputs.ev_vph.any():
         checks += [_idle_stations, _no_demand] * in_game + [_trading_classes]
     return [doubt for check in checks if (doubt := check(inputs, traffic))]
@@ -36,6 +36,17 @@ def _overloads(inputs: TrafficInputs, traffic: Equilibrium) -> str:
         f"{traffic.station_min[beyond].max():,.0f} minutes. Raise capacity_vph."
     ) + f" The paper's drivers wait however long it takes; with {_REMEDY} they go elsewhere." * (
         not inputs.demand.can_decline
+    )
+
+
+def _long_charges(inputs: TrafficInputs, traffic: Equilibrium) -> str:
+    minutes, period_min = inputs.stations["charging_time_min"], 60 * inputs.demand.period_h
+    if not (is_long := (minutes > period_min * (1 + 1e-9)) & traffic.station_vph.any(axis=0)).any():
+        return ""
+    return (
+        f"At the stations {listed(inputs.stations.names[is_long])} a charge takes up to {minutes[is_long].max():g} "
+        f"minutes, which outlasts a period of {period_min:g}. All its energy counts in the period of arrival, so "
+        "the load comes too early and its peaks are too sharp. Use longer periods."
     )
 
 

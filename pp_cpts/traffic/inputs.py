@@ -162,7 +162,7 @@ def _with_routes(inputs: TrafficInputs) -> TrafficInputs:
             f"vehicles: {', '.join(trips[:3])}{' and more' * (len(stuck) > 3)}."
         )
         inputs = kept
-    if demand.has_ev_trips and not station_used.all():
+    if inputs.ev_vph.any() and not station_used.all():
         names = listed(inputs.stations.names[~station_used], 40)
         warn(f"No EV trip can reach the station {names} and go on to its destination, so it will stay idle.")
     return inputs

@@ -8,6 +8,7 @@ import hashlib
 import os
 import re
 import tempfile
+import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -65,7 +66,9 @@ def cache_folder() -> Path | None:
         try:
             folder = place() / f"kernels-{digest.hexdigest()[:12]}"
             folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
+            # On Windows, tempfile would try name after name for hours in a write-protected folder.
+            (probe := folder / f"probe-{uuid.uuid4().hex}").touch(exist_ok=False)
+            probe.unlink()
         except (OSError, KeyError, RuntimeError):
             continue
         return folder

@@ -54,7 +54,7 @@ def run_traffic_assignment(
     if price is None:
         prices = np.outer(inputs.demand.usual_price_per_mwh, np.ones(len(inputs.stations)))
     else:
-        prices = inputs.stations.array(price, "price", inputs.demand.clock, checks.NON_NEGATIVE)
+        prices = inputs.stations.array(price, "price", inputs.demand.clock)
     drivers = drivers_of(inputs)
     if warm_start is not None:
         if earlier is None or not drivers.solver.problem.has_routes_of(earlier.state.problem):

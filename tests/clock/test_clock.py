@@ -140,6 +140,7 @@ def test_a_step_that_contradicts_the_road_is_never_silent(town, values, message)
         pp_cpts.run_pricing_equilibrium(*town, tariff=120, effort=0)
 
 
+@pytest.mark.filterwarnings("ignore:.*outlasts a period")
 def test_the_roads_own_series_follow_the_clock(town):
     net, road = town
     trips = road.graph["demand"]["trips"]

@@ -88,7 +88,7 @@ def test_case33bw_with_its_ties_closed():
     result = run_soc_opf(net)
     assert result.vm_pu.min(axis=None) == pytest.approx(0.95328, abs=1e-5)
     assert result.loss_mw[0] == pytest.approx(0.12329, abs=1e-5)
-    assert result.cost_bound <= result.cost
+    assert 0.99 * result.cost < result.cost_bound < result.cost - 0.01
 
 
 @pytest.mark.parametrize(("name", "cost"), [("case9", 5311.91), ("case14", 8081.53), ("case118", 129704.74)])

@@ -10,6 +10,8 @@ import pp_cpts
 from tests import systems
 from tests.grid.nets import random_net
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*no known tap_changer_type")
+
 PUBLIC_NETS = {
     "case33bw": pn.case33bw,
     "cigre": pn.create_cigre_network_mv,

@@ -69,6 +69,7 @@ def with_units(net):
 
 
 @pytest.mark.parametrize("seed", [None, *range(6)])
+@pytest.mark.filterwarnings("ignore:.*no known tap_changer_type")
 def test_controllable_units_cost_no_more_than_in_runopp(seed):
     net = with_units(systems.case33bw()) if seed is None else random_net(seed, controllable=True)
     net.xward["in_service"] = net.gen["in_service"] = net.asymmetric_load["in_service"] = (

@@ -14,6 +14,8 @@ from pp_cpts.grid.support import _UNSUPPORTED
 from tests.grid.nets import random_net
 from tests.grid.test_conversion import assert_agrees_with_runpp
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*no known tap_changer_type")
+
 FATES = {
     "carried in pandapower's own circuit": """
         bus from_bus to_bus hv_bus mv_bus lv_bus element et closed in_service vn_kv z_ohm length_km r_ohm_per_km

@@ -79,7 +79,7 @@ def test_bad_input_is_refused_before_solving_and_changes_nothing(town, monkeypat
     [
         ({"method": "gradiant"}, "Did you mean 'gradient'"),
         ({"game": None}, "game is None"),
-        ({"tariff": -5}, "tariff is -5"),
+        ({"tariff": float("nan")}, "tariff is nan"),
         ({"tariff": [1, 2]}, "tariff is a list"),
         ({"tariff": pd.DataFrame({"mall": [1, 2]})}, "none for 'depot'"),
         ({"tariff": pd.DataFrame({"mall": [1], "depot": [1]})}, "has 1 rows"),

@@ -44,6 +44,7 @@ def test_a_tariff_is_found_that_soaks_up_pv():
     assert noon.res_bus["vm_pu"].max() <= 1.05 + 1e-5
 
 
+@pytest.mark.filterwarnings("ignore:.*with a voltage-dependent load")
 def test_the_game_runs_on_a_meshed_net_with_voltage_dependent_loads(tmp_path):
     net, road = systems.village()
     net.line["in_service"] = True

@@ -28,6 +28,7 @@ ROAD_CLASSES = {
     **dict.fromkeys(["tertiary", "tertiary_link", "collector"], RoadClass(40, 1, 800)),
     **dict.fromkeys(["residential", "local"], RoadClass(30, 1, 600)),
     **dict.fromkeys(["living_street", "service", "track"], RoadClass(15, 1, 300)),
+    **dict.fromkeys(["pedestrian", "footway", "path", "cycleway"], RoadClass(7, 1, 150)),  # where cars are admitted
 }
 OTHER_ROAD = RoadClass(40, 1, 600)
 

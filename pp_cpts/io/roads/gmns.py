@@ -12,13 +12,14 @@ import pandas as pd
 
 from pp_cpts import _checks as checks
 from pp_cpts._checks import Floats, counted, listed
+from pp_cpts._memory import explaining_memory_errors
 from pp_cpts._places import are_degrees, distance_m, node_coordinates
 from pp_cpts.errors import Faults, InputError, warn
 from pp_cpts.io.roads.classes import OTHER_ROAD, ROAD_CLASSES, report_guesses, set_zone_demand
 from pp_cpts.io.roads.gmns_tables import DELAY_COLUMNS, KMH, LINK_NUMBERS, METRES, Folder, unit_of
-from pp_cpts.io.tables.columns import check_ranges, resolve_nodes
+from pp_cpts.io.tables.columns import check_ranges, resolve_nodes, without_totals
 from pp_cpts.io.tables.sheets import Dialect, Sheet
-from pp_cpts.io.tables.text import PathLike
+from pp_cpts.io.tables.text import FILE_TOO_LARGE, PathLike
 from pp_cpts.road.geometry import course, line_points
 from pp_cpts.road.links import Road
 
@@ -28,6 +29,7 @@ _PATHS = ("footway", "footpath", "sidewalk", "crosswalk", "cycleway", "bikeway",
 _ENDS = ["from_node_id", "to_node_id"]
 
 
+@explaining_memory_errors(FILE_TOO_LARGE)
 def read_gmns(
     folder: PathLike,
     *,
@@ -65,7 +67,7 @@ def read_gmns(
         if pd.notna(value)
     }
     (node_sheet, nodes), (link_sheet, links) = files.read("node"), files.read("link")
-    road = _road_with_nodes(node_sheet, nodes)
+    road = _road_with_nodes(node_sheet, without_totals(node_sheet, nodes, "node_id", links[list(_ENDS)]))
     check_ranges(link_sheet, links, dict.fromkeys(LINK_NUMBERS, checks.NON_NEGATIVE))
     links = resolve_nodes(link_sheet, links, _ENDS, road, "node.csv").astype(dict.fromkeys(LINK_NUMBERS, float))
     if links["osm_way_id"].notna().any():  # osm2gmns writes no config.csv

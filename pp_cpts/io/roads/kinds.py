@@ -7,7 +7,7 @@ import gzip
 import re
 import zlib
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pp_cpts.errors import InputError
 from pp_cpts.io.tables.text import read_bytes
@@ -42,13 +42,17 @@ def kind_of(path: Path) -> tuple[str, str]:
     packing = ".gz" if head.startswith(b"\x1f\x8b") else ".bz2" if head.startswith(b"BZh") else ""
     if packing:
         try:
-            with gzip.open(path) if packing == ".gz" else bz2.open(path) as file:
+            with unpacked(path, packing) as file:
                 head = file.read(_HEAD_BYTES)
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(f"{path} is damaged or cut short ({error}). Fetch it again.") from error
     heads = (head, head.replace(b"\0", b""))  # the second for UTF-16
     found = (name for name, kind in KINDS.items() if any(re.search(kind.pattern, h, re.DOTALL) for h in heads))
     return next(found, ""), packing
+
+
+def unpacked(path: Path, packing: str) -> Any:
+    return gzip.open(path) if packing == ".gz" else bz2.open(path) if packing == ".bz2" else path.open("rb")
 
 
 def wrong_kind(path: Path, kind: str, wanted: str) -> InputError:

@@ -10,15 +10,17 @@ import pandas as pd
 
 from pp_cpts import _checks as checks
 from pp_cpts._checks import counted, listed, shown
+from pp_cpts._memory import explaining_memory_errors
 from pp_cpts.errors import InputError, warn
 from pp_cpts.io.roads.classes import trips_between_zones
 from pp_cpts.io.roads.kinds import kind_of, wrong_kind
 from pp_cpts.io.tables import cells
-from pp_cpts.io.tables.text import PathLike
+from pp_cpts.io.tables.text import FILE_TOO_LARGE, PathLike
 
 MAX_CELLS = 25_000_000
 
 
+@explaining_memory_errors(FILE_TOO_LARGE)
 def read_omx(
     path: PathLike, matrix: str | None = None, *, lookup: str | None = None, ev_share: float = 0
 ) -> pd.DataFrame:
@@ -57,6 +59,7 @@ def read_omx(
                 )
             origins, destinations = _zones(datasets(file.get("lookup"), 1), lookup, data.shape, path)
             vph, attributes = np.array(data, dtype=float), dict(data.attrs)
+            is_marked = _is_marked_missing(data[()], attributes.get("NA", np.nan))
     except InputError:
         raise
     except (OSError, TypeError, ValueError, KeyError) as error:
@@ -66,7 +69,7 @@ def read_omx(
     where = f"{path.name}, matrix {name!r}"
     if "SKIM" in str(attributes.get("MATRIXTYPE", "")):
         warn(f"{where} is marked as a skim, which holds times or costs. Its values are taken as trips all the same.")
-    if (missing := np.isnan(vph) | (vph == np.ravel(attributes.get("NA", np.nan))[0])).any():
+    if (missing := np.isnan(vph) | is_marked).any():
         warn(f"{where}: {counted(int(missing.sum()), 'cell')} without a value count as no trips.")
         vph[missing] = 0
     for row, column in np.argwhere(~checks.NON_NEGATIVE.holds(vph))[:1]:
@@ -75,6 +78,22 @@ def read_omx(
     rows, columns = np.nonzero(vph)
     trips = pd.DataFrame({"origin": origins[rows], "destination": destinations[columns], "vph": vph[rows, columns]})
     return trips_between_zones(trips, ev_share, where)[0]
+
+
+def _is_marked_missing(values: np.ndarray, mark: Any) -> np.ndarray:
+    """The matrix and its mark may each be in single precision, or the mark may be text."""
+    number = pd.to_numeric(_text(mark), errors="coerce")
+    return np.isclose(values, number, rtol=1e-7 if values.dtype.kind == "f" else 0, atol=0)
+
+
+def _text(attribute: Any) -> str:
+    first = np.ravel(attribute)[0]
+    return (first.decode("utf-8", "replace") if isinstance(first, bytes) else checks.label(first)).strip().lower()
+
+
+def _axis(lookup: Any) -> int | None:
+    """Of the matrix, if the lookup's attribute DIM ties it to one."""
+    return {"0": 0, "row": 0, "1": 1, "col": 1}.get(_text(lookup.attrs.get("DIM", ""))[:3])
 
 
 def _chosen(found: dict[str, Any], name: Any, what: str, path: Path) -> tuple[str, Any]:
@@ -87,17 +106,25 @@ def _chosen(found: dict[str, Any], name: Any, what: str, path: Path) -> tuple[st
 
 
 def _zones(lookups: dict[str, Any], name: str | None, shape: tuple[int, int], path: Path) -> list[np.ndarray]:
-    """Of the rows and of the columns. A lookup's attribute DIM may tie it to one of them."""
+    """Of the rows and of the columns."""
     if not lookups and name is None:
         warn(f"{path.name} has no lookup, so its zones are taken as the nodes 1 to {max(shape)}.")
         return [np.arange(1, size + 1) for size in shape]
     if name is not None:
         name = _chosen(lookups, name, "lookup", path)[0]
+        if len(lookups[name]) not in shape:
+            raise InputError(
+                f"{path}: the lookup {name!r} has {len(lookups[name])} zones, and the matrix {shape[0]} x {shape[1]}. "
+                "Name another."
+            )
     zones = []
     for axis, size in enumerate(shape):
-        fitting = {
-            key: data for key, data in lookups.items() if (len(data), data.attrs.get("DIM", axis)) == (size, axis)
-        }
+        fitting = {key: data for key, data in lookups.items() if len(data) == size}
+        if name in fitting and _axis(fitting[name]) not in (None, axis):
+            # It is tied to the other axis, and gives way only to one that is tied to this.
+            fitting = {key: data for key, data in fitting.items() if _axis(data) == axis} or {name: fitting[name]}
+        elif name not in fitting:
+            fitting = {key: data for key, data in fitting.items() if _axis(data) in (None, axis)} or fitting
         if not fitting:
             raise InputError(
                 f"{path} has no lookup for the matrix's {size} {('rows', 'columns')[axis]}. Export it again."

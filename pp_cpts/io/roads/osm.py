@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -12,17 +13,19 @@ import networkx as nx
 import numpy as np
 
 from pp_cpts._checks import counted
+from pp_cpts._memory import explaining_memory_errors
 from pp_cpts._places import distance_m
 from pp_cpts.errors import InputError, warn
 from pp_cpts.io.roads import osm_tags
 from pp_cpts.io.roads.classes import RoadClass, report_guesses
-from pp_cpts.io.roads.kinds import kind_of, wrong_kind
-from pp_cpts.io.tables.text import PathLike
+from pp_cpts.io.roads.kinds import kind_of, unpacked, wrong_kind
+from pp_cpts.io.tables.text import FILE_TOO_LARGE, PathLike
 from pp_cpts.road.geometry import line_text
 from pp_cpts.road.links import Road
 
 MAX_PACKED_BYTES, MAX_XML_BYTES = 150_000_000, 1_000_000_000
 MAX_WAYS = 300_000
+_CHUNK_BYTES, _TAIL_BYTES = 2**20, 4096
 _REMEDY = "Cut it down to the study area, for example with `osmium extract`."
 
 Places = dict[int, tuple[float, float]]  # longitude and latitude by node
@@ -34,6 +37,7 @@ class _Way(NamedTuple):
     tags: dict[str, str]
 
 
+@explaining_memory_errors(FILE_TOO_LARGE)
 def read_osm(path: PathLike, *, road_classes: Mapping[str, tuple[float, float, float]] | None = None) -> Road:
     """The streets that cars may use in an .osm, .osm.gz, .osm.bz2 or .osm.pbf file. Needs the extra `[osm]`.
 
@@ -118,7 +122,22 @@ def _read_file(path: Path, left_out: Counter[str]) -> tuple[list[_Way], Places, 
         raise
     except (RuntimeError, ValueError, osmium.InvalidLocationError) as error:
         raise InputError(f"{path} is damaged or cut short ({error}). Fetch it again.") from error
+    if kind == "osm":
+        _refuse_unfinished(path, packing)
     return list(ways.values()), places, barriers
+
+
+def _refuse_unfinished(path: Path, packing: str) -> None:
+    """Overpass ends a reply that it could not finish with a remark, in a file that is otherwise sound."""
+    tail = b""
+    with unpacked(path, packing) as file:
+        while part := file.read(_CHUNK_BYTES):
+            tail = (tail + part)[-_TAIL_BYTES:]
+    if remark := re.search(rb"(?i)<remark>\s*([^<]*(?:error|timed out|out of memory)[^<]*?)\s*</remark>", tail):
+        raise InputError(
+            f"{path} holds only a part of the map: it ends in the remark {remark[1].decode(errors='replace')!r}. "
+            "Fetch it again, with a longer timeout or a smaller area."
+        )
 
 
 def _open_pieces(way: _Way, places: Places, barriers: set[int], left_out: Counter[str]) -> Iterator[_Way]:

@@ -30,6 +30,7 @@ _PASSABLE_BARRIERS = {
     *("entrance", "height_restrictor", "arch", "sally_port", "kerb", "no"),
 }
 _KMH_PER_UNIT = {"": 1.0, "km/h": 1.0, "kmh": 1.0, "kph": 1.0, "mph": 1.609344, "knots": 1.852}
+_IN_MPH = {"gb", "uk", "us", "im", "je", "gg", "lr"}
 # The usual legal limits behind words, and the countries that differ.
 _KMH_OF_WORD = {"walk": 7, "living_street": 7, "bicycle_road": 30, "urban": 50, "rural": 90, "motorway": 120}
 _KMH_OF_WORD |= {"nsl_restricted": 48, "nsl_single": 97, "nsl_dual": 113, "gb:motorway": 113, "gb:urban": 48}
@@ -69,20 +70,29 @@ def _access(tags: Tags, way: str) -> bool | None:
 
 def blocks_cars(node_tags: Tags) -> bool:
     """A barrier on a node."""
+    if "yes" in parts(node_tags.get("locked")):
+        return True
     access = _access(node_tags, "")
     return not access if access is not None else not _PASSABLE_BARRIERS.issuperset(parts(node_tags.get("barrier")))
+
+
+def implies_one_way(tags: Tags) -> bool:
+    return bool({"roundabout", "circular"} & set(parts(tags.get("junction")))) or "motorway" in parts(
+        tags.get("highway")
+    )
 
 
 def directions(tags: Tags) -> tuple[str, ...]:
     """In which cars may follow a way, by the order of its nodes."""
     stated = (parts(tags.get(f"oneway{mode}")) for mode in (":motorcar", ":motor_vehicle", ""))
     oneway = set(next(filter(None, stated), ()))
-    is_implied = {"roundabout", "circular"} & set(parts(tags.get("junction"))) or "motorway" in parts(
-        tags.get("highway")
-    )
     if oneway & {"-1", "reverse"}:
         return ("backward",)
-    return ("forward",) if oneway & {"yes", "true", "1"} or (is_implied and not oneway) else ("forward", "backward")
+    return (
+        ("forward",)
+        if oneway & {"yes", "true", "1"} or (implies_one_way(tags) and not oneway)
+        else ("forward", "backward")
+    )
 
 
 def link_attributes(
@@ -110,13 +120,15 @@ def _lanes(tags: Tags, way: str, is_one_way: bool) -> float | None:
         return max(*marked, *(least(f"lanes:{mode}{suffix}") or 0 for mode in ("psv", "bus")))
 
     own, total = least(f"lanes:{way}"), least("lanes")
-    if is_one_way:
-        own = total or own
-    elif own is None and total is not None:
-        other = least("lanes:backward" if way == "forward" else "lanes:forward")
+    against = "backward" if way == "forward" else "forward"
+    other = least(f"lanes:{against}")
+    if is_one_way:  # buses may have a lane against the cars
+        other = other or reserved(f":{against}") or (total - own if total and own else 0)
+    if own is None and total is not None:
         total -= least("lanes:both_ways") or 0
         own = total / 2 if other is None else total - other
-    return None if own is None else own - (reserved(f":{way}") or reserved("") / (1 if is_one_way else 2))
+    for_buses = reserved(f":{way}") or (max(reserved("") - (other or 0), 0) if is_one_way else reserved("") / 2)
+    return None if own is None else own - for_buses
 
 
 def _stretches(value: Any) -> list[Any]:
@@ -145,7 +157,7 @@ def numbers(value: Any, *, signed: bool = False) -> list[float]:
 
 def _speed_kmh(text: str) -> float | None:
     """None for words such as "none" or "signals", whose speed the class must give."""
-    found = re.fullmatch(r"(?:[a-z]{2}:(?:zone:?)?)?(\d+(?:[.,]\d+)?)\s*(\S*)", text)
-    if found and found[2] in _KMH_PER_UNIT:
-        return float(found[1].replace(",", ".")) * _KMH_PER_UNIT[found[2]]
+    found = re.fullmatch(r"(?:([a-z]{2})(?:-\w+)?:(?:zone:?)?)?(\d+(?:[.,]\d+)?)\s*(\S*)", text)
+    if found and found[3] in _KMH_PER_UNIT:
+        return float(found[2].replace(",", ".")) * _KMH_PER_UNIT[found[3] or ("mph" if found[1] in _IN_MPH else "")]
     return _KMH_OF_WORD.get(text, _KMH_OF_WORD.get(text.rpartition(":")[2]))

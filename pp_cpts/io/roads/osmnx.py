@@ -13,17 +13,19 @@ from typing import Any
 import networkx as nx
 
 from pp_cpts._checks import counted, shown
+from pp_cpts._memory import explaining_memory_errors
 from pp_cpts.errors import Faults, InputError, warn
 from pp_cpts.io.roads import osm_tags
 from pp_cpts.io.roads.classes import report_guesses
 from pp_cpts.io.roads.kinds import refuse_other_kinds
 from pp_cpts.io.roads.osm_tags import numbers, parts
 from pp_cpts.io.tables import cells
-from pp_cpts.io.tables.text import PathLike, read_bytes, read_text
+from pp_cpts.io.tables.text import FILE_TOO_LARGE, PathLike, read_bytes, read_text
 from pp_cpts.road.geometry import course
 from pp_cpts.road.links import Road, directed_edges
 
 
+@explaining_memory_errors(FILE_TOO_LARGE)
 def read_osmnx(
     source: Road | PathLike, *, road_classes: Mapping[str, tuple[float, float, float]] | None = None
 ) -> Road:
@@ -95,8 +97,24 @@ def _links(graph: Road) -> Iterator[tuple[Any, Any, Any, dict[str, Any], str, bo
         parts(tags.get("reversed")) == ["false"] and not {"true", "false"} & set(parts(tags.get("oneway")))
         for *_, tags in edges
     )
+    n_against = 0
     for tail, head, key, tags in edges:
+        # OSMnx writes False where OSM has no tag, and then adds an edge against the way.
+        if (
+            parts(tags.get("oneway")) == ["false"]
+            and osm_tags.implies_one_way(tags)
+            and len(parts(tags.get("reversed"))) == 1
+        ):
+            if parts(tags["reversed"]) == ["true"]:
+                n_against += 1
+                continue
+            tags = {**tags, "oneway": "yes"}
         is_one_way = len(osm_tags.directions(tags)) == 1
         yield tail, head, key, tags, "backward" if parts(tags.get("reversed")) == ["true"] else "forward", is_one_way
         if has_one_edge_each and not is_one_way:
             yield head, tail, f"{key} back" if graph.has_edge(head, tail) else key, tags, "backward", False
+    if n_against:
+        warn(
+            f"Left out {counted(n_against, 'edge')} against the direction of a motorway or a circular junction. "
+            "Where such a road is two-way in truth, set its oneway to 'no'."
+        )

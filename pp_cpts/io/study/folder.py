@@ -14,6 +14,7 @@ import tomli_w
 
 from pp_cpts import _checks as checks
 from pp_cpts._checks import FORMAT_VERSION, listed
+from pp_cpts._memory import explaining_memory_errors
 from pp_cpts.elements.net import Net, check_net
 from pp_cpts.elements.profiles import clear_profiles, read_profiles
 from pp_cpts.errors import Faults, InputError, warn
@@ -23,7 +24,7 @@ from pp_cpts.io.study.net_json import net_bytes, read_net
 from pp_cpts.io.study.profile_tables import SAVED_SERIES, SeriesFiles, profile_frames, read_profile_table
 from pp_cpts.io.study.settings import Settings, field_names, plain, plain_options
 from pp_cpts.io.tables.sheets import Dialect, Sheet, frame_bytes
-from pp_cpts.io.tables.text import PathLike
+from pp_cpts.io.tables.text import FILE_TOO_LARGE, PathLike
 from pp_cpts.market.options import Options, check_parts, read_inputs
 from pp_cpts.road.demand import DEMAND_SETTINGS, SYNTHETIC, demand_arguments, set_demand
 from pp_cpts.road.links import Road, check_road
@@ -182,13 +183,14 @@ def check_study(folder: PathLike, adjust: Callable[[Net, Road, dict[str, Any]], 
     return study
 
 
+@explaining_memory_errors(FILE_TOO_LARGE)
 def _read(folder: Path, faults: Faults) -> Study:
+    finish_pending(folder)
     if not folder.is_dir():
         remedy = (
             "Give the folder that holds it." if folder.exists() else "Check the path, or start one with `pp-cpts init`."
         )
         raise InputError(f"{folder} is not a study folder. {remedy}")
-    finish_pending(folder)
     settings = Settings(folder / SETTINGS_FILE)
     checks.check_version(settings.values.get("format_version"), str(settings.path))
     sections = _sections(settings, faults)

@@ -21,8 +21,11 @@ from pp_cpts.elements.stations import NUMBER_COLUMNS, read_stations, station_loa
 from pp_cpts.errors import Faults, InputError
 from pp_cpts.io.tables import cells
 from pp_cpts.io.tables.columns import check_ranges
-from pp_cpts.io.tables.series import TimeTable, has_times
+from pp_cpts.io.tables.headings import START
+from pp_cpts.io.tables.row_times import Stated
+from pp_cpts.io.tables.series import TimeTable
 from pp_cpts.io.tables.sheets import Schema, Sheet, normal
+from pp_cpts.io.tables.timed_rows import has_times
 from pp_cpts.road.links import Road
 
 STATIONS = Schema(
@@ -160,7 +163,7 @@ def read_tariff_table(sheet: Sheet, net: Net) -> pd.DataFrame:
     stations = list(read_stations(net).names)
     aliases = {normal(name): name for name in stations}
     if not sheet.header(Schema({"period": cells.read_number}, ()))[1] and has_times(sheet):
-        times = TimeTable(sheet)
+        times = TimeTable(sheet, Stated(stamps=START if normal(sheet.rows[0][1][0]) == "time" else None))
         columns = {times.headings[place]: times.series_at(place) for place in times.value_places}
         table = pd.DataFrame({name: values.to_numpy() for name, values in columns.items()})
         table = table.rename(columns=lambda name: name if name in stations else aliases.get(normal(name), name))

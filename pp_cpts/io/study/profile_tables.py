@@ -21,12 +21,15 @@ from pp_cpts.elements.profiles import ATTRIBUTES, BASE, read_profiles, set_profi
 from pp_cpts.elements.stations import station_loads
 from pp_cpts.errors import Faults, InputError, warn
 from pp_cpts.io.tables import cells
-from pp_cpts.io.tables.series import TimeTable
+from pp_cpts.io.tables.headings import START
+from pp_cpts.io.tables.row_times import Stated
+from pp_cpts.io.tables.series import TimeTable, stated_times
 from pp_cpts.io.tables.sheets import Dialect, Schema, Sheet, normal
 
 SAVED_SERIES = re.compile(r"saved_series_\d+\.(csv|xlsx)")
 _TARGET = dict.fromkeys(["element", "attribute", "index", "scenario"], cells.read_text)
 _SOURCE = dict.fromkeys(["file", "column", "tz"], cells.read_text)
+_GUESSES = dict.fromkeys(["stamps", "time_column", "file_tz", "where"], cells.read_text) | {"hourly": cells.read_flag}
 _HEADING = re.compile(rf"({'|'.join(ATTRIBUTES)})[\s./:]+(?:(all|[\d|]+)[\s./:]+)?(\w+)(?:\s*@\s*(.+))?", re.IGNORECASE)
 _ALL = "all"
 _INDICES_PER_CELL = 1000  # a spreadsheet's cell holds 32,767 characters
@@ -49,18 +52,27 @@ class SeriesFiles:
     dialect: Dialect
     dayfirst: bool | None
     start: Any
-    _tables: dict[tuple[Path, str], TimeTable] = field(default_factory=dict)
+    _tables: dict[tuple[Path, Stated, str], TimeTable] = field(default_factory=dict)
 
     def named(self, source: Mapping[str, Any]) -> pd.Series:
-        """From the settings file, column and tz."""
+        """From a file's name and the arguments of `read_time_series`. `where` may be text such as Sequence=1."""
         for name in source:
-            checks.choice(name, "A setting of a series", list(_SOURCE))
-        path, zone = self.folder / str(source["file"]).replace("\\", "/"), stamps.zone_name(source.get("tz"))
+            checks.choice(name, "A setting of a series", [*_SOURCE, *_GUESSES])
+        path, where = self.inside(source["file"]), source.get("where")
+        if isinstance(where, str):
+            where = dict(pair.partition("=")[::2] for pair in where.split(cells.LIST_SEPARATOR))
+        known = {"stamps": START} if SAVED_SERIES.fullmatch(path.name) else {}
+        given = {name: source[name] for name in ("tz", "stamps", "time_column", "file_tz") if name in source}
+        stated = stated_times(dayfirst=self.dayfirst, **known | given)
+        if (key := (path, stated, str(where))) not in self._tables:
+            self._tables[key] = TimeTable(Sheet(path, self.dialect), stated, where)
+        return self._around_start(self._tables[key].series(source.get("column"), source.get("hourly")), path)
+
+    def inside(self, name: Any) -> Path:
+        path = self.folder / str(name).replace("\\", "/")
         if not path.resolve().is_relative_to(self.folder.resolve()):
-            raise InputError(f"the file {source['file']!r} lies outside the study's folder. Copy it there.")
-        if (path, zone) not in self._tables:
-            self._tables[path, zone] = TimeTable(Sheet(path, self.dialect), zone, self.dayfirst)
-        return self._around_start(self._tables[path, zone].series(source.get("column")), path)
+            raise InputError(f"the file {name!r} lies outside the study's folder. Copy it there.")
+        return path
 
     def _around_start(self, series: pd.Series, path: Path) -> pd.Series:
         """An export often lacks values far from the study's days, which should not stop the study."""
@@ -153,10 +165,10 @@ def _rows_as_profiles(sheet: Sheet, files: SeriesFiles, faults: Faults) -> Itera
             f"{sheet.path}: the header needs element, attribute and index, then the periods 0, 1, 2 and so on, "
             "their times, or the column file."
         )
-    columns = _TARGET | _SOURCE | dict.fromkeys(periods, cells.read_number)
+    columns = _TARGET | _SOURCE | _GUESSES | dict.fromkeys(periods, cells.read_number)
     table = sheet.table(Schema(columns, [*list(_TARGET)[:3], *periods * (not has_files)], aliases))
     for number, row in table.to_dict("index").items():
-        source = {name: row[name] for name in _SOURCE if row.get(name) is not None}
+        source = {name: row[name] for name in _SOURCE | _GUESSES if row.get(name) is not None}
         values = pd.Series([row[name] for name in periods], times, dtype=float)
         try:
             if source and ("file" not in source or values.count()):
@@ -197,7 +209,9 @@ def _columns_as_profiles(sheet: Sheet, files: SeriesFiles) -> Iterator[_Entry]:
         table = sheet.table(schema).astype(float).set_index("period")
         columns = {heading: table[name] for name, heading in names.items()}
     else:
-        times = TimeTable(sheet, "", files.dayfirst)
+        times = TimeTable(
+            sheet, Stated(dayfirst=files.dayfirst, stamps=START if normal(headings[0]) == START else None)
+        )
         columns = {times.headings[place]: times.series_at(place) for place in times.value_places}
     for heading, values in columns.items():
         if not (found := _HEADING.fullmatch(heading)):

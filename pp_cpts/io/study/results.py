@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from pp_cpts._checks import FORMAT_VERSION, check_version
+from pp_cpts._memory import explaining_memory_errors
 from pp_cpts.clock.labels import with_times
 from pp_cpts.elements.net import Net
 from pp_cpts.errors import InputError
@@ -17,7 +18,7 @@ from pp_cpts.io.study.codec import decode, encode
 from pp_cpts.io.study.folder import study_files
 from pp_cpts.io.study.migrations import migrated
 from pp_cpts.io.tables.sheets import frame_bytes
-from pp_cpts.io.tables.text import PathLike, read_text
+from pp_cpts.io.tables.text import FILE_TOO_LARGE, PathLike, read_text
 from pp_cpts.market.analysis import check_result
 from pp_cpts.market.result import PricingResult
 from pp_cpts.road.links import Road
@@ -79,6 +80,7 @@ def check_result_folder(folder: Path) -> None:
     check_writable(folder, names, _owned(folder))
 
 
+@explaining_memory_errors(FILE_TOO_LARGE)
 def load_result(folder: PathLike) -> PricingResult:
     """Read a result that `save_result` or `pp-cpts run` wrote. It has every table, but no elasticities."""
     document = _document(Path(folder))

@@ -15,7 +15,7 @@ from pp_cpts._checks import Lookup, is_blank, listed, shown
 from pp_cpts.clock.series import Timed, read_values
 from pp_cpts.errors import Faults, InputError, warn
 from pp_cpts.io.tables import cells
-from pp_cpts.io.tables.columns import check_ranges, resolve_nodes
+from pp_cpts.io.tables.columns import check_ranges, resolve_nodes, without_totals
 from pp_cpts.io.tables.sheets import Schema, Sheet
 from pp_cpts.road.demand import read_demand
 from pp_cpts.road.links import EDGE_ATTRIBUTES, PER_PERIOD_ATTRIBUTES, Road
@@ -53,6 +53,7 @@ def read_road(
     multigraph |= "key" in link_table and bool(link_table["key"].notna().any())
     road = [[nx.Graph, nx.MultiGraph], [nx.DiGraph, nx.MultiDiGraph]][directed][multigraph]()
     if nodes is not None and node_table is not None:
+        node_table = without_totals(nodes, node_table, "node", link_table[["from_node", "to_node"]])
         for number, row in node_table.to_dict("index").items():
             if (node := row.pop("node")) in road:
                 faults.add(f"{nodes.path}, row {number}: the node {shown(node)} appears twice. Remove one row.")

@@ -12,14 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from pp_cpts._checks import is_blank, is_number, label
+from pp_cpts._checks import flag_in_words, is_blank, is_number, label
 
 TEXT_MARK = "'"  # before text that a spreadsheet would run as a formula, or that we would read as a number
 _ESCAPED = TEXT_MARK + '"'  # before JSON, for text that trimming or a spreadsheet would change
 LIST_SEPARATOR = "|"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-_TRUE = {"true", "yes", "y", "1", "wahr", "ja", "vrai", "oui", "verdadero", "vero", "waar"}
-_FALSE = {"false", "no", "n", "0", "falsch", "nein", "faux", "non", "falso", "onwaar"}
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _PLAIN = re.compile(r"-?\d+(?:([.,])(\d+))?", re.ASCII)  # most cells
 _NUMBER = {
@@ -89,10 +87,9 @@ def read_numbers(cell: Any, decimal: str | None) -> float | list[float]:
 
 
 def read_flag(cell: Any, decimal: str | None = None) -> bool:
-    word = re.sub(r"[.,]0+$", "", str(cell).lower())
-    if word not in _TRUE | _FALSE:
+    if (meant := flag_in_words(cell)) is None:
         raise CellError("is neither true nor false. Write one of those")
-    return word in _TRUE
+    return meant
 
 
 def read_text(cell: Any, decimal: str | None = None) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,9 +10,13 @@ import pandas as pd
 
 from pp_cpts import _checks as checks
 from pp_cpts._checks import Lookup, shown
-from pp_cpts.errors import Faults
+from pp_cpts.errors import Faults, warn
 from pp_cpts.io.tables.sheets import Sheet
 from pp_cpts.road.links import Road
+
+_TOTAL = re.compile(
+    r"(?i)((grand |sub)?totale?s?|(gesamt)?summe|sum|suma|somme|gesamt\w*|ergebnis|count|average|mean)\b"
+)
 
 
 def check_ranges(sheet: Sheet, table: pd.DataFrame, ranges: dict[str, checks.Range]) -> None:
@@ -40,3 +45,12 @@ def resolve_nodes(sheet: Sheet, table: pd.DataFrame, columns: Sequence[str], roa
         table[name] = pd.Series([nodes[place] if place >= 0 else None for place in positions], table.index, object)
     faults.raise_any()
     return table
+
+
+def without_totals(sheet: Sheet, nodes: pd.DataFrame, name: str, linked: pd.DataFrame) -> pd.DataFrame:
+    """A table of nodes, less the sums that a spreadsheet added under it. No link leads to those."""
+    is_total = nodes[name].map(lambda node: bool(_TOTAL.match(str(node)))).astype(bool)
+    is_total &= ~nodes[name].isin(linked.to_numpy().ravel()) & is_total[::-1].cummin()[::-1]
+    for number, node in nodes[name][is_total].items():
+        warn(f"{sheet.path}, row {number}: {shown(node)} looks like a total and has no link, so it is left out.")
+    return nodes[~is_total]

@@ -17,6 +17,7 @@ from typing import Any
 import pandas as pd
 
 from pp_cpts._checks import is_number, likely, listed, shown
+from pp_cpts._memory import refuse_beyond_memory
 from pp_cpts.errors import Faults, InputError, warn
 from pp_cpts.io.tables import cells
 from pp_cpts.io.tables.text import read_bytes, read_text
@@ -27,6 +28,8 @@ Row = tuple[int, list[Any]]
 _DELIMITERS = (",", ";", "\t")
 _TITLE_ROWS = 30
 _MOST_FAULTS = 50
+_BYTES_PER_CELL = 100  # measured
+_WRAPPED_LINE = re.compile(r'^"((?:[^"\n]|"")*+)"$', re.MULTILINE)
 _MAX_XLSX_ROWS = 1_048_575
 _MAX_UNPACKED_BYTES = 2_000_000_000
 _INVISIBLE = " \t\n\u00a0\u200b\u2009\u202f"
@@ -77,6 +80,9 @@ class Sheet:
         text = read_text(self.path, self._dialect.code_page)
         if text.startswith("PK\x03\x04"):
             raise InputError(f"{self.path} is an Excel workbook. Rename it to end in .xlsx.")
+        n_cells = text.count("\n") + max(map(text.count, _DELIMITERS))
+        refuse_beyond_memory(_BYTES_PER_CELL * n_cells, str(self.path), "Cut the file down to what you need.")
+        text = _unwrapped(text)
         if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
             self._delimiter, text = declared[1], text[declared.end() - 1 :]
         else:
@@ -204,8 +210,11 @@ class Sheet:
         where, faults = f"{self.path}, row {number}", Faults()
         declared = {normal(name): name for name in extras or ()}
         names = []
+        spelt_out = set(map(normal, headings))
         for heading in headings:
             name = schema.aliases.get(normal(heading), normal(heading))
+            if name != normal(heading) and name.startswith(normal(heading)) and name in spelt_out:
+                name = normal(heading)  # no short form of that column, but one of its own
             exact = cells.read_text(heading)
             names.append(
                 exact if exact in (extras or ()) else name if name in schema.columns else declared.get(name, exact)
@@ -256,6 +265,23 @@ def _fit(text: str, delimiter: str) -> tuple[int, ...]:
     )
     usual = max(set(run), key=lambda width: (run.count(width), width))
     return len(run) * (usual > 1), run.count(usual), usual, _DELIMITERS.index(delimiter)
+
+
+def _unwrapped(text: str) -> str:
+    """A spreadsheet that opened a CSV file as one column saves each line as a cell, in quotes."""
+
+    def unwrapped(part: str) -> str:
+        return _WRAPPED_LINE.sub(lambda line: line[1].replace('""', '"'), part)
+
+    lines = [line for line in text[:200_000].split("\n")[: 2 * _TITLE_ROWS] if line]
+    if 2 * sum(bool(_WRAPPED_LINE.match(line)) for line in lines) < len(lines):
+        return text
+    # A true column of texts may hold commas too, but not in its heading.
+    inner = unwrapped("\n".join(lines))
+    delimiter = max(_DELIMITERS, key=lambda delimiter: _fit(inner, delimiter))
+    split = [row for row in _split(inner, delimiter) if len(row) > 1]
+    has_figures = any(re.fullmatch(r"-?[\d.,]+", cell) for row in split for cell in row)
+    return unwrapped(text) if split and (len(split) == len(lines) or has_figures) else text
 
 
 def _unclosed_quote(text: str, delimiter: str) -> int:

@@ -13,6 +13,7 @@ from pp_cpts.errors import InputError
 PathLike = str | os.PathLike[str]
 
 MAX_FILE_BYTES = 1_000_000_000
+FILE_TOO_LARGE = "Reading needs more memory than is free. Cut the file down to what you need, or allow it more memory."
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

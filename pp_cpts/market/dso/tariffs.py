@@ -13,6 +13,9 @@ import scipy.sparse as sparse
 
 from pp_cpts import _checks as checks
 from pp_cpts._checks import Bools, Floats, Ints, Lookup, listed, shown
+from pp_cpts.clock.labels import numbered
+from pp_cpts.clock.periods import Clock
+from pp_cpts.clock.series import Timed, Times, read_values, time_index
 from pp_cpts.errors import InputError
 from pp_cpts.grid.case import GridCase
 
@@ -30,7 +33,7 @@ class TariffRule:
         Which stations share a tariff: "station" (none do), "bus", "feeder" (those that one ext_grid
         supplies), "operator", "all", or a mapping from each station's name to a group label.
     blocks
-        A label for each period. Periods with the same label share a tariff.
+        A label for each period, or a Series of labels by time. Periods with the same label share a tariff.
     mean
         Which mean `max_mean_tariff_per_mwh` caps: the "plain" one over the periods, or with "energy" the one
         weighted by each station's draw, which is what its operator pays per MWh.
@@ -41,7 +44,7 @@ class TariffRule:
     """
 
     groups: str | Mapping[str, Hashable] = "station"
-    blocks: Sequence[Hashable] | None = None
+    blocks: Sequence[Hashable] | pd.Series | Mapping[str, Any] | None = None
     mean: str = "plain"
 
     def __post_init__(self) -> None:
@@ -52,12 +55,43 @@ class TariffRule:
             )
         else:
             checks.choice(self.groups, "The tariff rule's groups", GROUPINGS)
-        if self.blocks is not None:
+        if (timed := _timed_labels(self.blocks)) is not None:
+            times, labels = timed
+            object.__setattr__(self, "blocks", Timed(times, np.zeros(len(times))).plain() | {"values": labels})
+        elif self.blocks is not None:
+            if isinstance(self.blocks, pd.Series):
+                object.__setattr__(self, "blocks", checks.in_period_order(self.blocks, "blocks"))
             if np.ndim(np.array(self.blocks, dtype=object)) != 1 or any(
                 isinstance(block, list) for block in self.blocks
             ):
                 raise InputError(f"blocks is {shown(self.blocks)}. Give one label per period, such as [0, 1, 1, 0].")
             object.__setattr__(self, "blocks", [_plain(block) for block in self.blocks])
+
+
+def _timed_labels(blocks: Any) -> tuple[Times, list[Hashable]] | None:
+    """From a Series with times, or from its stored form."""
+    if isinstance(blocks, Mapping):
+        labels = list(blocks.get("values", ()))
+        places = read_values({**blocks, "values": list(range(len(labels)))} if "times" in blocks else blocks, "blocks")
+    elif isinstance(blocks, pd.Series) and len(blocks) and time_index(blocks.index, "blocks") is not None:
+        labels, places = list(blocks), read_values(pd.Series(range(len(blocks)), blocks.index), "blocks")
+    else:
+        return None
+    assert isinstance(places, Timed)
+    return places.times, [_plain(labels[int(position)]) for position in places.values]
+
+
+def _blocks_on(clock: Clock, blocks: Any) -> Sequence[Hashable]:
+    if (timed := _timed_labels(blocks)) is None:
+        return range(clock.n_periods) if blocks is None else blocks
+    codes, names = pd.factorize(pd.Series(timed[1]), use_na_sentinel=False)
+    shares = clock.on_periods(Timed(timed[0], np.eye(len(names))[codes]), "blocks")
+    for period in np.flatnonzero(shares.max(axis=1) < 1)[:1]:
+        raise InputError(
+            f"blocks changes its label within period {numbered([period], clock.time)}. Let it change where a period "
+            "begins, or use shorter periods."
+        )
+    return shares.argmax(axis=1).tolist()
 
 
 def _plain(value: Any) -> Any:
@@ -131,7 +165,7 @@ class TariffSpace:
 
 def build_space(case: GridCase, rule: TariffRule) -> TariffSpace:
     table = case.stations.table
-    blocks = range(case.n_periods) if rule.blocks is None else rule.blocks
+    blocks = _blocks_on(case.profiles.clock, rule.blocks)
     if len(blocks) != case.n_periods:
         raise InputError(
             f"The tariff rule has {len(blocks)} block labels, but the study has {case.n_periods} periods. "

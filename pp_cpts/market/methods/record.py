@@ -90,8 +90,8 @@ class Record:
             logger.info("%s: %s", status, cause)
             self.faults.append(Fault(status, cause))
 
-    def stop_early(self) -> None:
-        self.fail(Status.STOPPED, f"the run returns its best point so far, because {self.game.budget.reason}")
+    def stop_early(self, cause: str = "") -> None:
+        self.fail(Status.STOPPED, f"the run returns its best point so far, because {cause or self.game.budget.reason}")
 
     def solver_failed(self, error: str) -> None:
         """Empty text stands for no failure."""

@@ -10,15 +10,15 @@ from __future__ import annotations
 import contextlib
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Executor, wait
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from pp_cpts._budget import OutOfTime
 from pp_cpts._checks import Floats
+from pp_cpts._tasks import Lost, completed
 from pp_cpts.market.dso.climb import Climb, Market, climb
 from pp_cpts.market.dso.starts import hop, scattered_starts, surveyed_start
 from pp_cpts.market.dso.step import Point
@@ -114,10 +114,10 @@ class Search:
         if self.executor is None:
             climbs = in_parallel(lambda task: _climb_alone(*task), tasks, market.game.is_worth_threads)
         else:
-            futures = [self.executor.submit(_climb_elsewhere, *task) for task in tasks]
-            while wait(futures, timeout=0.2).not_done and not market.game.budget.interrupted:
-                pass
-            climbs = [future.result() for future in futures if not future.cancel() and future.done()]
+            ended = dict(completed(self.executor, _climb_alone, tasks, market.game.budget))
+            climbs = [found for _, found in sorted(ended.items()) if not isinstance(found, Lost)]
+            for lost in (found for found in ended.values() if isinstance(found, Lost)):
+                self.record.stop_early(lost.cause)
         for found in climbs:
             self.record.solver_failed(found.failure)
             if found.points and found.top.merit > self.record.answer.point.merit + market.least_gain:
@@ -271,9 +271,3 @@ def _climb_alone(market: Market, near: Point, start: Climb | Floats, most_steps:
             found.points.append(market.answer(start, near)[0])
         climb(market, found, most_steps)
     return found
-
-
-def _climb_elsewhere(market: Market, near: Point, start: Climb | Floats, most_steps: int) -> Climb:
-    """Another process does not share the run's limit on BLAS threads."""
-    with threadpool_limits(1):
-        return _climb_alone(market, near, start, most_steps)

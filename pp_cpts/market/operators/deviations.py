@@ -72,7 +72,7 @@ class Deviations:
             profit, cost = float(self.earn(price).sum()), game.schedule(self._tariff, self._last).marginal_per_mwh
             return profit, game.profit_gradient(own, cost, self._last)[own]
 
-        masks = (own[window].ravel() for window in game.windows)
+        masks = (own[window].ravel() for window in tangent.game.windows)
         curvature = [-game.period_h * block[np.ix_(mask, mask)] for block, mask in zip(tangent.jacobian, masks)]
         revenue = game.period_h * max(self._start.load_mw.mean() * self.high.sum(), 1e-6)
         if (self.high > self.low).any():
@@ -89,7 +89,7 @@ class Deviations:
 
     def look_around(self, tangent: Tangent, generator: np.random.Generator) -> None:
         """Look for other hills, which gradients cannot see: an idle station to fill, or a rival to undercut."""
-        n_stations, stride = self.low.shape[1], _stride(self._game, tangent)
+        n_stations, stride = self.low.shape[1], _stride(tangent)
         alone = np.eye(n_stations)[generator.permutation(n_stations)][: n_stations * (n_stations > 1)]
         phases = [(0, 1), *((first, stride) for first in range(stride * (stride > 1)))]
         with contextlib.suppress(_Exhausted):
@@ -103,7 +103,7 @@ class Deviations:
     def creep(self, tangent: Tangent, generator: np.random.Generator, n_solves: int) -> None:
         """Look for the small hills that kinks make: shake the prices, and climb from the best found."""
         with contextlib.suppress(_Exhausted):
-            self._shake(generator, 2 * n_solves // 3, _stride(self._game, tangent))
+            self._shake(generator, 2 * n_solves // 3, _stride(tangent))
         self.climb(self.best_price, tangent, 1e-8, n_solves // 3)
 
     def _moved(self, first: int, stride: int) -> tuple[Bools, Ints]:
@@ -157,8 +157,8 @@ class Deviations:
         self.earn(price)
 
 
-def _stride(game: Game, tangent: Tangent) -> int:
-    within = total = 0.0
+def _stride(tangent: Tangent) -> int:
+    game, within, total = tangent.game, 0.0, 0.0
     for window, elasticity in zip(game.windows, tangent.elasticity):
         n_periods, n_stations = window.stop - window.start, len(game.owner)
         by_periods = np.abs(elasticity).reshape(n_periods, n_stations, n_periods, n_stations).sum(axis=(1, 3))

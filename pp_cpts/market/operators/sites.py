@@ -53,7 +53,10 @@ class Sites:
         self.is_present, self._period_h, self._price = equipment.is_present, period_h, highest_price
         self.wear_per_mwh, own, stations = WEAR * highest_price, self.is_present, equipment.stations
         self.has_limits = bool(np.isfinite(equipment.max_draw_mw).any())
-        self._unit_mw = unit_mw = np.maximum(typical_mw, stations["battery_mw"])[own, None]
+        size_mw = np.maximum(typical_mw, stations["battery_mw"])
+        self._unit_mw = unit_mw = np.where(size_mw > 0, size_mw, np.maximum(equipment.pv_mw.max(axis=0), 1e-3))[
+            own, None
+        ]
         self._demand_charge = stations["demand_charge_per_mw"][own, None]
         self._limit, pv = (values[:, own].T / unit_mw for values in (equipment.max_draw_mw, equipment.pv_mw))
         self._power = stations["battery_mw"][own, None] / unit_mw

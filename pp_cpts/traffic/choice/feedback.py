@@ -27,8 +27,8 @@ class RoadFeedback:
     def __init__(self, drivers: ChoosingDrivers, state: Assignment, choices: Choices, tolerance: float) -> None:
         self._drivers, self._state, self._choices, self._tolerance = drivers, state, choices, tolerance
         # A leg with next to no vehicles cannot make way, whatever routes it holds.
-        busy = copy.copy(state)
-        is_idle = drivers.is_leg & (state.trip_vph < _IDLE_LEG * state.trip_vph[drivers.leg_trip].mean())
+        busy, leg_vph = copy.copy(state), state.trip_vph[drivers.leg_trip]
+        is_idle = drivers.is_leg & (state.trip_vph < _IDLE_LEG * leg_vph.sum() / max(len(leg_vph), 1))
         busy.trip_vph = np.where(is_idle, 0.0, state.trip_vph)
         self._road = Sensitivity(busy, 0.1 * tolerance)
         self.worst_residual = 0.0

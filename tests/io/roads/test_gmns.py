@@ -79,3 +79,11 @@ def test_an_infinite_length_is_refused_with_its_place(tmp_path):
     write(tmp_path, config_csv=CONFIG, node_csv=NODES, link_csv=f"{HEADER}\na,1,2,true,inf,50,500,1\n")
     with pytest.raises(pp_cpts.InputError, match="row 2, column length.*infinite"):
         pp_cpts.read_gmns(tmp_path)
+
+
+def test_a_column_is_no_short_form_of_one_beside_it_and_a_total_is_no_node(tmp_path):
+    links = f"{HEADER},link_type,link_type_name\n1,1,2,true,1,,1000,1,1,motorway\n"
+    write(tmp_path, config_csv=CONFIG, node_csv=f"{NODES}Total,3000,0\n", link_csv=links)
+    with pytest.warns(pp_cpts.CptsWarning, match="row 5: 'Total' looks like a total"):
+        road = pp_cpts.read_gmns(tmp_path)
+    assert minutes(road) == {(1, 2): 60 / 110} and "Total" not in road

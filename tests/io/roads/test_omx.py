@@ -45,3 +45,20 @@ def test_a_file_of_visum(shared):
         trips = pp_cpts.read_omx(shared / "real/visum_skims.omx", name)
     assert trips.set_index(["origin", "destination"])["gv_vph"][zones[400], zones[7]] == cells[400, 7]
     assert trips["gv_vph"].sum() == pytest.approx(cells.sum() - cells.trace())
+
+
+@pytest.mark.parametrize("dim", ["row", np.array([b"col"]), 0, [1]], ids=str)
+def test_the_lookup_asked_for_is_taken_whatever_its_dim(tmp_path, dim):
+    path = omx(tmp_path / "am.omx", {"car": [[0, 10.0], [0, 0]]}, {"taz": [205, 17], "district": [1, 2]})
+    with h5py.File(path, "r+") as file:
+        file["lookup/taz"].attrs["DIM"] = dim
+    assert pp_cpts.read_omx(path, lookup="taz").to_numpy().tolist() == [[205, 17, 10, 0]]
+
+
+@pytest.mark.parametrize(("kind", "mark"), [("f4", 1e20), ("f8", np.float32(1e20)), ("f4", "1e20")])
+def test_the_mark_for_missing_cells_counts_in_any_precision(tmp_path, kind, mark):
+    path = omx(tmp_path / "am.omx", {"car": np.array([[0, 10.0], [1e20, 0]], kind)}, {"taz": [1, 2]})
+    with h5py.File(path, "r+") as file:
+        file["data/car"].attrs["NA"] = mark
+    with pytest.warns(pp_cpts.CptsWarning, match="1 cell without a value"):
+        assert pp_cpts.read_omx(path)["gv_vph"].tolist() == [10]

@@ -137,3 +137,47 @@ def test_nanjing_is_one_part_that_carries_trips(shared):
     assert len(road) > 4000
     pp_cpts.set_demand(road, pp_cpts.make_trips(road, 20_000, ev_share=0, zones=20, mean_trip_min=5))
     assert pp_cpts.run_traffic_assignment(road).converged
+
+
+@pytest.mark.parametrize(
+    ("tags", "kmh", "lanes"),
+    [
+        ({"highway": "pedestrian", "motor_vehicle": "destination"}, 7, 0.25),
+        (STREET | {"maxspeed": "GB:zone20"}, 32.187, 1),
+        (STREET | {"maxspeed": "DE:zone20"}, 20, 1),
+        (STREET | {"oneway": "yes", "lanes": "2", "lanes:forward": "1", "lanes:bus:backward": "1"}, 30, 1),
+        (STREET | {"oneway": "yes", "lanes": "3", "lanes:backward": "1", "lanes:psv": "1"}, 30, 2),
+        (STREET | {"oneway": "yes", "lanes": "3", "lanes:psv": "1"}, 30, 2),
+    ],
+)
+def test_speeds_and_lanes_of_unusual_streets(tmp_path, tags, kmh, lanes):
+    link = read(tmp_path, [([1, 2], tags), ([2, 3, 1], STREET | {"oneway": "yes"})]).edges[1, 2, 0]
+    assert (0.06 * link["length_m"] / link["free_flow_min"], link["capacity_vph"]) == pytest.approx(
+        (kmh, 600 * lanes), 1e-4
+    )
+
+
+def test_a_locked_gate_is_closed(tmp_path):
+    with pytest.warns(pp_cpts.CptsWarning, match="1 barrier"):
+        road = read(tmp_path, [([1, 2], STREET), ([2, 3, 4], STREET)], {3: {"barrier": "gate", "locked": "yes"}})
+    assert set(road) == {1, 2}
+
+
+@pytest.mark.parametrize(("suffix", "pack"), [(".osm", bytes), (".osm.gz", gzip.compress)])
+def test_a_reply_that_timed_out_is_refused(tmp_path, suffix, pack):
+    remark = '<remark> runtime error: Query timed out in "print" at line 4 after 26 seconds. </remark></osm>'
+    (path := tmp_path / f"town{suffix}").write_bytes(
+        pack(extract([([1, 2], STREET)]).replace("</osm>", remark).encode())
+    )
+    with pytest.raises(pp_cpts.InputError, match="only a part of the map.*timed out"):
+        pp_cpts.read_osm(path)
+
+
+@pytest.mark.parametrize("tags", [{"highway": "motorway"}, {"highway": "primary", "junction": "circular"}])
+def test_osmnxs_edges_against_an_implied_direction_are_left_out(tags):
+    graph = nx.MultiDiGraph()
+    for ends, is_reversed in (((1, 2), False), ((2, 1), True)):
+        graph.add_edge(*ends, length=100, lanes="2", oneway=False, reversed=is_reversed, **tags)
+    with pytest.warns(pp_cpts.CptsWarning, match="1 edge against the direction"):
+        road = pp_cpts.read_osmnx(graph)
+    assert list(road.edges(data="capacity_vph")) == [(1, 2, 4000 if tags["highway"] == "motorway" else 2400)]

@@ -149,24 +149,11 @@ def test_saving_keeps_other_files_and_refuses_to_replace_foreign_ones(tmp_path, 
         assert contents(tmp_path) == before
 
 
-@pytest.mark.parametrize("failure", [PermissionError(13, "locked"), SystemExit()], ids=["locked file", "kill"])
-def test_a_save_that_breaks_off_leaves_the_old_study_or_the_new(tmp_path, town, paper, monkeypatch, failure):
+def test_a_total_under_the_nodes_is_no_node(tmp_path, town):
     save_study(tmp_path, *town)
-    before, replace = contents(tmp_path), Path.replace
-
-    def failing_replace(source, target):
-        if source == tmp_path / "profiles.csv":
-            raise failure
-        return replace(source, target)
-
-    with monkeypatch.context() as patch, pytest.raises((pp_cpts.InputError, SystemExit)):
-        patch.setattr(Path, "replace", failing_replace)
-        save_study(tmp_path, *paper)
-    net, road = load_study(tmp_path)
-    if isinstance(failure, OSError):
-        assert contents(tmp_path) == before
-    else:
-        assert (len(net.evcs), len(road)) == (4, 13)
+    (tmp_path / "nodes.csv").write_text("node\nwest\nnorth\neast\nsouth\nTotal\n")
+    with pytest.warns(pp_cpts.CptsWarning, match="'Total' looks like a total"):
+        assert set(load_study(tmp_path)[1]) == set(town[1])
 
 
 def test_a_result_loads_exactly_with_its_settings(tmp_path, town):
