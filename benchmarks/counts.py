@@ -12,23 +12,13 @@ import pandas as pd
 
 import pp_cpts
 from benchmarks.measure import load_kernels, show, timed
-from pp_cpts.market.effort import Effort, Looks
+from pp_cpts.market.effort import Effort, Solves
 from tests import systems
 
 LEAST = {
-    Effort: {
-        "hops": 0,
-        "scattered_starts": 0,
-        "steps": 1,
-        "true_steps": 0,
-        "rounds": 1,
-        "checks": 1,
-        "jumps": 0,
-        "repairs": 0,
-    },
-    Looks: {"scouting": 0, "wide": 0, "climbing": 0, "creeping": 3, "creeps": 0, "finishing": 0},
+    Effort: {"restarts": 0, "steps": 1, "true_steps": 0, "rounds": 1, "checks": 1, "price_restarts": 0, "repairs": 0},
+    Solves: dict.fromkeys(["surrogate_scan", "true_scan", "ascent", "perturbation_rounds", "polishing"], 0),
 }
-ONLY_AT_HIGH_EFFORT = ["scattered_starts"]
 STUDIES = ["paper", "weak line", "dispersed", "town", "city", "city, weak line", "batteries", 0, 1, 3, 4, 5, 8, 10]
 
 
@@ -102,5 +92,4 @@ def compare(effort: float, counts: list[str]) -> None:
 
 if __name__ == "__main__":
     load_kernels()
-    compare(1, [count for least in LEAST.values() for count in least if count not in ONLY_AT_HIGH_EFFORT])
-    compare(3, ONLY_AT_HIGH_EFFORT)
+    compare(1, [count for least in LEAST.values() for count in least])

@@ -26,11 +26,12 @@ _NAMES_BY_MODULE = {
     "traffic.calibration": ["calibrate_choice"],
     "traffic.result": ["TrafficResult"],
     "traffic.run": ["run_traffic_assignment"],
-    "grid.powerflow": ["net_at_period"],
+    "grid.checks.runpp": ["net_at_period"],
     "grid.result": ["GridResult"],
     "grid.run": ["run_soc_opf"],
     "market.dso.objective": ["Objective"],
     "market.dso.tariffs": ["TariffRule"],
+    "market.market": ["Market", "Outcome"],
     "market.result": ["PricingResult"],
     "market.run": ["run_pricing_equilibrium"],
     "market.analysis": [

@@ -20,10 +20,10 @@ class Budget:
     """Tells long loops when to stop. It can be pickled, so the limit also holds on other processes."""
 
     def __init__(self, time_limit_s: float | None = None) -> None:
-        self._deadline = None
+        self._deadline: float | None = None
+        self.interrupted = False
         if time_limit_s is not None:
             self._deadline = time.time() + number(time_limit_s, "time_limit_s", POSITIVE_OR_INFINITE)
-        self.interrupted = False
 
     @property
     def spent(self) -> bool:

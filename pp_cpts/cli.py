@@ -19,7 +19,6 @@ SOLVER_FAILED, BAD_INPUT, NOT_CONVERGED, INFEASIBLE, INTERRUPTED = 1, 2, 3, 4, 1
 _EV_SHARE = 0.002
 _FOLDER = click.Path(path_type=Path)
 _DEMAND_FLAGS = ("start", "elsewhere_price_per_mwh", "range_km", "unreachable")
-_OBJECTIVE_FLAGS = ("goal", "peak_cost_per_mw", "ramp_cost_per_mw", "loss_price_per_mwh", "min_profit", "cvar_level")
 
 
 class _Group(click.Group):
@@ -105,7 +104,7 @@ def _change_demand(road: Any, changes: dict[str, Any]) -> None:
 def _with_flags(net: Any, options: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
     import dataclasses
 
-    if changes := {name: flags.pop(name) for name in _OBJECTIVE_FLAGS if name in flags}:
+    if changes := {name: flags.pop(name) for name in vars(pp_cpts.Objective()) if name in flags}:
         flags["objective"] = dataclasses.replace(options.get("objective") or pp_cpts.Objective(), **changes)
     if changes := {name: flags.pop(name) for name in ("groups", "blocks", "mean") if name in flags}:
         if "blocks" in changes:
@@ -152,6 +151,7 @@ def _runner_flags(command: Callable[..., None]) -> Callable[..., None]:
             click.option("--peak-cost", "peak_cost_per_mw", type=float, help="Per MW of the highest import."),
             click.option("--ramp-cost", "ramp_cost_per_mw", type=float, help="Per MW of change in import."),
             click.option("--loss-price", "loss_price_per_mwh", type=float, help="Per MWh of losses."),
+            click.option("--import-cost", "import_cost_per_mwh", type=float, help="Per MWh of import, as for CO2."),
             click.option("--min-profit", type=float, help="A floor on the DSO's profit."),
             click.option("--cvar-level", type=float, help="0.9 maximises the worst 10% of scenarios."),
             click.option(
@@ -294,10 +294,10 @@ def run(
     **flags: Any,
 ) -> None:
     """Find the equilibrium of STUDY. Flags override its settings."""
+    from pp_cpts._kernels import is_compiled
     from pp_cpts.io.study.results import REPORT_FILE, check_result_folder
     from pp_cpts.market.options import Options
     from pp_cpts.market.run import solve_pricing
-    from pp_cpts.traffic.kernel import is_compiled
 
     with _printing_warnings():
         net, road, options = _open(study, flags)

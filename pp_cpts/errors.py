@@ -65,7 +65,8 @@ class ConvergenceWarning(CptsWarning):
 def warn(message: str, category: type[CptsWarning] = CptsWarning) -> None:
     """Warn at the user's own line, however deep in the package the cause lies."""
     if (collected := _collected.get()) is not None:
-        collected += [message] * (message not in collected)
+        if message not in collected:
+            collected.append(message)
         return
     frame: FrameType | None = sys._getframe()
     level = 1

@@ -7,9 +7,9 @@ import numpy as np
 
 import pp_cpts
 from pp_cpts._budget import Budget
+from pp_cpts.market.compile import compile_market
 from pp_cpts.market.options import Options, read_inputs, read_traffic
-from pp_cpts.market.run import _first_point
-from pp_cpts.traffic.drivers import drivers_of
+from pp_cpts.traffic.choice.drivers import drivers_of
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")
@@ -53,14 +53,14 @@ def tariff_gain(net, road, result, n_tariffs, seed=0):
     Tariffs are tried at the result's road costs, and the best one is then judged by a whole run.
     """
     low, high, cap = (net.evcs[f"{name}_tariff_per_mwh"].to_numpy() for name in ("min", "max", "max_mean"))
-    market, start = _first_point(read_inputs(net, road, Options()), Options(), Budget())
-    at = market.game.respond(result.price.to_numpy())
-    market, tried = replace(market, game=market.game.smoothed(at, 0, 10**6)), []
-    near = market.answer(result.tariff.to_numpy(), market.point(result.tariff.to_numpy(), at, start.bill))[0]
+    compiled = compile_market(read_inputs(net, road, Options()), Options(), Budget())
+    at = (market := compiled.truth).game.respond(result.price.to_numpy())
+    market, tried = replace(market, game=market.game.surrogate(at, 0, 10**6)), []
+    near = market.evaluate(result.tariff.to_numpy(), market.point(result.tariff.to_numpy(), at, compiled.start.grid))
 
     def merit(tariff):
         tariff = low + (tariff - low) * (cap - low) / np.maximum(tariff.mean(axis=0) - low, cap - low)
-        tried.append((market.answer(tariff, near)[0].merit, tariff))
+        tried.append((market.evaluate(tariff, near).merit, tariff))
         return tried[-1][0]
 
     _best_found(merit, result.tariff.to_numpy(), low, high, n_tariffs, seed)

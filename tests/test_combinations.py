@@ -32,7 +32,8 @@ SMALL = {
     "_TOO_DEAR": 1.0000001,
     "DERIVATIVE_PAIRS": 3,
     "SEARCHED_PAIRS": 3,
-    "SCOUTED_PAIRS": 2,
+    "SCANNED_PAIRS": 2,
+    "_FEW_STATIONS": 1,
 }
 EQUIPMENT = [
     {"battery_mw": 0.3, "battery_mwh": 0.6},
@@ -44,7 +45,7 @@ RULES = [{"groups": "all"}, {"groups": "operator", "mean": "energy"}, {"mean": "
 
 
 def shrink_thresholds(patch):
-    pp_cpts.run_pricing_equilibrium, pp_cpts.compute_regret  # noqa: B018, loads the modules
+    [getattr(pp_cpts, name) for name in pp_cpts.__all__]  # loads the modules
     modules = [module for name, module in sys.modules.items() if name.startswith("pp_cpts.")]
     for name, value in SMALL.items():
         owners = [module for module in modules if name in vars(module)]

@@ -16,7 +16,7 @@ def clock_labels(time: pd.DatetimeIndex) -> list[str]:
     """The shortest text that tells the periods apart."""
     pattern = "%H:%M" if time[0].date() == time[-1].date() else "%d %b %H:%M"
     is_repeated = time.tz_localize(None).duplicated(keep=False)
-    return [start.strftime(pattern + " %Z" * twice) for start, twice in zip(time, is_repeated.tolist())]
+    return [start.strftime(f"{pattern} %Z" if twice else pattern) for start, twice in zip(time, is_repeated.tolist())]
 
 
 def period_labels(time: Time, n_periods: int) -> list[str]:
@@ -27,7 +27,7 @@ def numbered(periods: Iterable[int], time: Time) -> str:
     """For after the word "period": 17, or 17 (17:00), 18 (18:00)."""
     labels = None if time is None else clock_labels(time)
     texts = [str(period) if labels is None else f"{period} ({labels[period]})" for period in periods]
-    return ", ".join(texts[:_MOST_NAMED]) + f" and {len(texts) - _MOST_NAMED} more" * (len(texts) > _MOST_NAMED)
+    return ", ".join(texts[:_MOST_NAMED]) + (f" and {more} more" if (more := len(texts) - _MOST_NAMED) > 0 else "")
 
 
 def by_clock(table: pd.DataFrame, time: Time) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -118,6 +118,14 @@ def read_values(given: Any, what: str, allowed: checks.Range = checks.FINITE) ->
             raise InputError(f"{what}{column} has a gap: no value at {time}. {_GAP_REMEDY}")
         raise InputError(f"{what}{column} is {checks.shown(cell)} at {time}. Give {allowed.words}.")
     return Timed(times, values)
+
+
+def stored_values(given: Any, what: str, allowed: checks.Range = checks.FINITE) -> Any:
+    """A number, a list by period or a series by time, checked and in a form that any file can hold."""
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        return checks.number(given, what, allowed)
+    values = read_values(given, what, allowed)
+    return values.plain() if isinstance(values, Timed) else tuple(values.tolist())
 
 
 def _from_plain(given: Mapping[str, Any], what: str) -> pd.Series:

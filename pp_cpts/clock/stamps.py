@@ -76,7 +76,7 @@ def _read_time(text: str) -> tuple[int, int | None] | None:
     half, name, sign, offset_h, offset_min = found.groups()[3:]
     if minute > 59 or second > 59 or hour * 60 + minute > 24 * 60:
         return None
-    hour = hour % 12 + 12 * (half == "p") if half else hour
+    hour = hour % 12 + (12 if half == "p" else 0) if half else hour
     offset_s = None if name is None else OFFSETS_H[name] * HOUR_S
     if sign:
         offset_s = int(f"{sign}1") * (int(offset_h) * HOUR_S + int(offset_min or 0) * 60)
@@ -126,7 +126,7 @@ def _day(date: str, dayfirst: bool) -> int | None:
         month, day, year = parts
     try:
         number = int(month) if month.isdigit() else _MONTH[month[:3]]
-        return (dt.date(int(year) + 2000 * (len(year) <= 2), number, int(day)) - _EPOCH).days
+        return (dt.date(int(year) + (2000 if len(year) <= 2 else 0), number, int(day)) - _EPOCH).days
     except (ValueError, KeyError):
         return None
 
@@ -246,7 +246,7 @@ def read_instant(value: Any, what: str) -> pd.Timestamp:
 
 def written(time: pd.Timestamp) -> str:
     """Text that `read_instant` reads back."""
-    text = f"{time:%Y-%m-%d %H:%M}" + f"{time:%S}".rjust(3, ":") * bool(time.second)
+    text = f"{time:%Y-%m-%d %H:%M:%S}" if time.second else f"{time:%Y-%m-%d %H:%M}"
     if time.tz is None:
         return text
     is_clear = time.tz_localize(None).tz_localize(time.tz, ambiguous="NaT") is not pd.NaT

@@ -30,9 +30,9 @@ class Equipment:
 
     @property
     def is_present(self) -> Bools:
-        """By station: whether its operator has anything to schedule, or to pay beyond the tariff on its load."""
+        """By station: whether its operator has anything to schedule."""
         varying = ((self.pv_mw > 0) | np.isfinite(self.max_draw_mw)).any(axis=0)
-        return varying | (self.stations["battery_mw"] > 0) | (self.stations["demand_charge_per_mw"] > 0)
+        return varying | (self.stations["battery_mw"] > 0)
 
 
 def read_equipment(net: Net, stations: Stations, clock: Clock) -> Equipment:

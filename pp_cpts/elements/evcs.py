@@ -164,7 +164,7 @@ def update_evcs(net: Net, station: str | int, **changes: Any) -> None:
     resized = "n_chargers" in changes or ("charging_time_min" in changes and arguments["n_chargers"] > 1)
     if resized and np.isclose(arguments["capacity_vph"], _chargers_vph(arguments), rtol=1e-9):
         changes.setdefault("capacity_vph", None)
-    # Creating it anew on a stand-in net runs every check, and leaves this net whole if one fails.
+    # Creating it anew on an empty net runs every check, and leaves this net whole if one fails.
     trial = empty_net()
     trial.bus = net.bus
     create_evcs(trial, name=table.index[position], **arguments | changes)

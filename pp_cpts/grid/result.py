@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from pp_cpts.clock.labels import numbered
-from pp_cpts.grid.case import GridCase
-from pp_cpts.grid.opf import Dispatch, Opf
-from pp_cpts.grid.powerflow import TAPPED_ELEMENTS, dispatch_table
-from pp_cpts.grid.support import element_name
-from pp_cpts.grid.violations import POWER_TOLERANCE, VOLTAGE_TOLERANCE_PU, Readings, violations_of
+from pp_cpts.grid.checks.runpp import TAPPED_ELEMENTS, dispatch_table
+from pp_cpts.grid.checks.violations import POWER_TOLERANCE, VOLTAGE_TOLERANCE_PU, Readings, violations_of
+from pp_cpts.grid.opf.dispatch import Dispatch, Opf
+from pp_cpts.grid.reading.case import GridCase
+from pp_cpts.grid.reading.support import element_name
 
 
 @dataclass(eq=False, repr=False)
@@ -99,7 +99,7 @@ def tabulate(opf: Opf, dispatch: Dispatch, readings: Readings) -> GridResult:
     is_comparable = not (case.network.follows_voltage & case.network.is_root).any()
     exact = bool(
         mismatch_pu <= VOLTAGE_TOLERANCE_PU
-        and np.abs(fed_mw - modelled_mw).max() * is_comparable <= POWER_TOLERANCE * case.base_mva
+        and (not is_comparable or np.abs(fed_mw - modelled_mw).max() <= POWER_TOLERANCE * case.base_mva)
     )
     violations = violations_of(case, operation, readings)
     imports = table[table["element"] == "ext_grid"].pivot(index="period", columns="index", values="p_mw")

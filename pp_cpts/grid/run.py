@@ -19,14 +19,14 @@ from pp_cpts.elements.simbench import follows_clock
 from pp_cpts.elements.stations import read_stations
 from pp_cpts.elements.timing import on_clock
 from pp_cpts.errors import InfeasibleError, warn
-from pp_cpts.grid.case import read_cases
-from pp_cpts.grid.opf import Dispatch, Opf
-from pp_cpts.grid.powerflow import run_power_flows
-from pp_cpts.grid.programme import Limits
+from pp_cpts.grid.checks.runpp import run_power_flows
+from pp_cpts.grid.checks.taps import with_settled_taps
+from pp_cpts.grid.checks.violations import describe_violations, violations_of
+from pp_cpts.grid.opf.dispatch import Dispatch, Opf, opf_of
+from pp_cpts.grid.opf.programme import Limits
+from pp_cpts.grid.opf.solvers import choose_solver
+from pp_cpts.grid.reading.case import read_cases
 from pp_cpts.grid.result import GridResult, describe_inexactness, tabulate
-from pp_cpts.grid.solvers import choose_solver
-from pp_cpts.grid.taps import with_settled_taps
-from pp_cpts.grid.violations import describe_violations, violations_of
 
 _UNMODELLED_OPTIONS = ("distributed_slack", "tdpf")
 
@@ -80,7 +80,7 @@ def run_soc_opf(
         load = stations.array(load_mw, "load_mw", profiles.clock, checks.NON_NEGATIVE)
     name = BASE if scenario is None else checks.label(scenario)
     (case,) = read_cases(net, stations, profiles, [name], load.max(axis=0), checks.flag(run_control, "run_control"))
-    opf = with_settled_taps(Opf(case, solver), load)
+    opf = with_settled_taps(opf_of(case, solver), load)
     dispatch = opf.dispatch(load)
     result = tabulate(opf, dispatch, run_power_flows(opf.case, dispatch.operation))
     if result.exact and not (result.violations.empty or soft_limits):
@@ -115,7 +115,7 @@ def _clock(
 
 def doubts_about(opf: Opf, dispatch: Dispatch, result: GridResult) -> list[str]:
     """What speaks against a result, beside its violations."""
-    doubts = [dispatch.doubt] * bool(dispatch.doubt)
+    doubts = [dispatch.doubt] if dispatch.doubt else []
     if not result.exact:
         cause = f"pp.runpp differs from the model by {result.ac_mismatch_pu:.1e} pu"
         if len(unsolved := result.vm_pu.index[result.vm_pu.isna().all(axis=1)]):

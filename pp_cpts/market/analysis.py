@@ -19,19 +19,22 @@ from pp_cpts.elements.net import Net
 from pp_cpts.elements.profiles import profile_times
 from pp_cpts.elements.stations import Stations
 from pp_cpts.errors import InputError
-from pp_cpts.market.demand import Response
-from pp_cpts.market.effort import Looks
-from pp_cpts.market.methods import aem
-from pp_cpts.market.methods.genetic import evolve
+from pp_cpts.market.compile import game_of
+from pp_cpts.market.demand import Response, Traffic
+from pp_cpts.market.effort import Solves
+from pp_cpts.market.money import own_peak_charges
 from pp_cpts.market.operators.deviations import Deviations
 from pp_cpts.market.operators.game import ALLIANCE, STRATEGIC_GAMES, Game
-from pp_cpts.market.operators.newton import settle
+from pp_cpts.market.operators.newton import price_equilibrium
 from pp_cpts.market.operators.regret import measure_regret
 from pp_cpts.market.operators.tangent import Tangent
-from pp_cpts.market.options import EFFORT, game_of, read_traffic, refuse_aem
+from pp_cpts.market.optimise import aem
+from pp_cpts.market.optimise.genetic import evolve
+from pp_cpts.market.options import EFFORT, read_traffic, refuse_aem
 from pp_cpts.market.result import PricingResult
 from pp_cpts.road.demand import read_demand
 from pp_cpts.road.links import Road
+from pp_cpts.traffic.choice.drivers import drivers_of
 
 Table: TypeAlias = float | pd.DataFrame
 HOLD, JOIN = "result", "alternative"
@@ -86,8 +89,10 @@ def compute_regret(
     true regret, and a higher `effort` can only be expected to raise it.
     """
     effort, seed = checks.number(effort, "effort", EFFORT), checks.whole_number(seed, "seed")
-    played, _, response, tariffs = _position(net, road, price, tariff, checks.choice(game, "game", STRATEGIC_GAMES))
-    gain = measure_regret(played, tariffs, response, Looks.of(effort, played.demand), seed).gain
+    played, drivers, _, response, tariffs = _position(
+        net, road, price, tariff, checks.choice(game, "game", STRATEGIC_GAMES)
+    )
+    gain = measure_regret(played, tariffs, response, Solves.of(effort, drivers), seed).gain
     return pd.Series(gain, pd.Index(list(played.players), name="player"), name="regret")
 
 
@@ -110,34 +115,34 @@ def best_response(
     operator
         Its name, or "alliance" for all operators together.
     method
-        "gradient" climbs the true profit with exact gradients. "aem" repeats the paper's linearised
+        "gradient" ascends the true profit with exact gradients. "aem" repeats the paper's linearised
         step until prices change by less than 0.5%. "genetic" runs pymoo's genetic algorithm for
         `generations` of `population` points, and needs the extra `[genetic]`.
     """
     checks.choice(method, "method", ("gradient", "aem", "genetic"))
     sizes = (checks.whole_number(generations, "generations", 1), checks.whole_number(population, "population", 2))
-    game, stations, start, tariffs = _position(net, road, price, tariff, "competitive")
+    game, drivers, stations, start, tariffs = _position(net, road, price, tariff, "competitive")
     players = {ALLIANCE: np.ones(tariffs.shape, dtype=bool), **dict(zip(game.players, game.owned))}
     own = players[checks.choice(checks.label(operator), "operator", list(players))]
     search = Deviations(game, tariffs, own, start)
     before, response = search.best_profit, start
     if method == "aem":
-        refuse_aem(game.sites is not None)
+        refuse_aem(bool(game.sites.is_equipped.any()))
         for _ in range(aem.MAX_ITERATIONS):
             previous, response = response, aem.operator_step(game, tariffs, own, response)
             if np.linalg.norm(response.price - previous.price) < aem.TOLERANCE * np.linalg.norm(previous.price):
                 break
     else:
         if method == "gradient":
-            if game.sites is not None:
+            if game.sites.is_equipped.any():
                 alone = game.alone(own, start.price)
-                search.earn(settle(alone, tariffs, Tangent(alone, tariffs, start), 1e-6).response.price[:, own[0]])
-            search.climb(search.best_price, Tangent(game, tariffs, start), 1e-9, 100)
+                search.earn(price_equilibrium(Tangent(alone, tariffs, start), tariffs, 1e-6).response.price[:, own[0]])
+            search.ascend(search.best_price, Tangent(game, tariffs, start), 1e-9, 100)
         else:
             evolve(search, *sizes, checks.whole_number(seed, "seed"))
         response = search.best
     profit = float(game.earnings(tariffs, response)[own].sum())
-    return BestResponse(stations.frame(response.price), profit, profit - before, game.demand.n_solves)
+    return BestResponse(stations.frame(response.price), profit, profit - before, drivers.n_solves)
 
 
 def payoff_matrix(net: Net, road: Road, result: PricingResult, alternative_price: Table | None = None) -> PayoffMatrix:
@@ -146,7 +151,7 @@ def payoff_matrix(net: Net, road: Road, result: PricingResult, alternative_price
     By default the alternative is searched for: the prices that raise the smallest relative gain most.
     """
     check_result(result, "result")
-    game, stations, start, tariff = _position(net, road, result.price, result.tariff, "competitive")
+    game, _, stations, start, tariff = _position(net, road, result.price, result.tariff, "competitive")
     if alternative_price is None:
         alternative = _better_for_all(game, tariff, start)
     else:
@@ -202,7 +207,9 @@ def check_result(result: object, what: str) -> None:
         raise InputError(f"{what} is a {type(result).__name__}. Give a result of run_pricing_equilibrium.")
 
 
-def _position(net: Net, road: Road, price: Table, tariff: Table, game: str) -> tuple[Game, Stations, Response, Floats]:
+def _position(
+    net: Net, road: Road, price: Table, tariff: Table, game: str
+) -> tuple[Game, Traffic, Stations, Response, Floats]:
     traffic = read_traffic(net, road)
     stations, demand = traffic.stations, traffic.demand
     prices, tariffs = (
@@ -210,14 +217,15 @@ def _position(net: Net, road: Road, price: Table, tariff: Table, game: str) -> t
         for name, values, allowed in (("price", price, checks.NON_NEGATIVE), ("tariff", tariff, checks.FINITE))
     )
     equipment = read_equipment(net, stations, demand.clock)
-    played = game_of(traffic, equipment, game, Budget())
+    drivers, peaks = drivers_of(traffic).fork(loads_only=True), own_peak_charges(stations, demand.n_periods)
+    played = game_of(traffic, drivers, equipment, peaks, game, Budget())
     for period, station in np.argwhere((prices < played.low - 1e-9) | (prices > played.high + 1e-9)):
         raise InputError(
             f"price is {prices[period, station]:g} at {stations.names[station]!r} in period "
             f"{numbered([period], demand.clock.time)}, outside its bounds of {played.low[period, station]:g} to "
             f"{played.high[period, station]:g}. Change one of them."
         )
-    return played, stations, played.respond(np.clip(prices, played.low, played.high)), tariffs
+    return played, drivers, stations, played.respond(np.clip(prices, played.low, played.high)), tariffs
 
 
 def _better_for_all(game: Game, tariff: Floats, start: Response) -> Floats:

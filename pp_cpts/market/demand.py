@@ -40,14 +40,17 @@ class Response(Sales, Protocol):
 
 
 class DemandModel(Protocol):
-    n_solves: int
     is_large: bool  # whether a gradient takes long enough to be worth a thread
+    loosest_gap: float  # to which a step far from the answer may be solved
 
     def respond(self, price: Floats, gap: float, near: Any = None, budget: Budget | None = None) -> Response:
         """`near` is an earlier response to start from."""
 
     def fork(self) -> DemandModel:
-        """An independent copy with no solves counted."""
+        """An independent copy."""
+
+    def surrogate(self, at: Any, least_dispersion: float, most_pairs: int) -> DemandModel:
+        """A smooth and cheap model of a sample of the same drivers, at the road costs of a response."""
 
 
 class Traffic(DemandModel, Protocol):
@@ -55,6 +58,10 @@ class Traffic(DemandModel, Protocol):
 
     has_kinks: bool
     work_per_solve: float  # 1 for a tiny model
+    loads_only: bool  # whether only the stations' loads need be exact
 
-    def stand_in(self, at: Any, least_dispersion: float, most_pairs: int) -> DemandModel:
-        """A smooth and cheap model of a sample of the same drivers, at the road costs of a response."""
+    @property
+    def n_solves(self) -> int:
+        """With those of its copies."""
+
+    def fork(self, *, loads_only: bool | None = None) -> Any: ...

@@ -7,70 +7,70 @@ from dataclasses import dataclass
 
 from pp_cpts.market.demand import Traffic
 
-# The pairs that stand for all in a stand-in. Scouting only has to see a hill, and not its height.
-SEARCHED_PAIRS, SCOUTED_PAIRS = 2000, 300
+# The pairs that stand for all in a surrogate. A scan only has to find a local optimum, and not its value.
+SEARCHED_PAIRS, SCANNED_PAIRS = 2500, 300
 _TOO_DEAR = 3  # work per solve
 
 
 def _affordable(traffic: Traffic) -> float:
-    """The share of a count that the true model gets, from 1 on a tiny road to 0 where its solves are too dear.
+    """The share of a count that kinked drivers get, from 1 on a tiny road to 0 where their solves are too dear.
 
     Kinks call for many true solves, but the more trips a road has, the smaller each kink is.
     """
-    return max((_TOO_DEAR - traffic.work_per_solve) / (_TOO_DEAR - 1), 0) if traffic.has_kinks else 1
+    return max((_TOO_DEAR - traffic.work_per_solve) / (_TOO_DEAR - 1), 0)
 
 
 @dataclass(frozen=True)
-class Looks:
-    """The solves that one player's search for better prices may use."""
+class Solves:
+    """What one player's search for better prices may use."""
 
-    scouting: int  # for other hills, on a stand-in
-    wide: int  # the same on the true model, where a stand-in can smooth a hill away
-    climbing: int
-    creeping: int  # in one round of looking for the small hills that kinks make
-    creeps: int  # such rounds, while the gain still grows
-    finishing: int  # to the top of the best hill, at a tight gap
+    surrogate_scan: int  # for other local optima
+    ascent: int
+    true_scan: int = 0  # where a surrogate can smooth an optimum away
+    perturbation: int = 0  # in one round of searching among kinks
+    perturbation_rounds: int = 0  # while the gain still grows
+    polishing: int = 0  # of the best optimum, at a tight gap
 
     @classmethod
-    def of(cls, level: float, traffic: Traffic) -> Looks:
+    def of(cls, level: float, traffic: Traffic) -> Solves:
         """`level` is the user's `effort`."""
-        kinked_share = _affordable(traffic) * traffic.has_kinks
+        if not traffic.has_kinks:
+            return cls(round(30 + 70 * level), round(4 + 4 * level))
+        share = _affordable(traffic)
         return cls(
-            scouting=round(30 * (1 - kinked_share) + 70 * level),
-            wide=round((30 + 90 * level) * kinked_share),
-            climbing=round(4 + 4 * level),
-            creeping=round(9 + 15 * min(level, 1)),
-            creeps=(1 + 3 * int(level)) * traffic.has_kinks,
-            finishing=round(20 * int(level) * kinked_share),
+            surrogate_scan=round(30 * (1 - share) + 70 * level),
+            ascent=round(4 + 4 * level),
+            true_scan=round((30 + 90 * level) * share),
+            perturbation=round(9 + 15 * min(level, 1)),
+            perturbation_rounds=1 + 3 * int(level),
+            polishing=round(20 * int(level) * share),
         )
 
 
 @dataclass(frozen=True)
 class Effort:
-    hops: int  # of the DSO to other hills; with none, it climbs only from the flat tariff
-    scattered_starts: int
-    steps: int  # of one climb on a stand-in
-    true_steps: int  # none where only a stand-in has useful derivatives
+    restarts: int  # of the DSO's local search; with none, it starts only from the flat tariff
+    steps: int  # of one local search on a surrogate
+    true_steps: int  # none where only a surrogate has useful derivatives
     rounds: int  # of best responses, after which play counts as cycling
     checks: int  # of one tariff, with play in between
-    jumps: int  # from a checked point to the equilibrium of another hill
-    repairs: int  # further tariffs, where the true answer breaks a limit or falls short of the promised one
-    in_play: Looks
-    in_check: Looks
+    price_restarts: int  # of Newton's method, from the largest gain that a check found
+    repairs: int  # further tariffs, where the true loads break a limit
+    in_play: Solves
+    in_check: Solves
 
     @classmethod
-    def of(cls, level: float, traffic: Traffic, has_sites: bool = False) -> Effort:
-        """`level` is the user's `effort`. docs/performance.md shows what these counts buy."""
-        share = _affordable(traffic)
+    def of(cls, level: float, traffic: Traffic, has_equipment: bool) -> Effort:
+        """`level` is the user's `effort`. benchmarks/README.md shows what these counts buy."""
+        share = _affordable(traffic) if traffic.has_kinks else 1
         return cls(
-            hops=math.ceil(2 * level),
-            scattered_starts=max(round(2 * (level - 1)), 0),
-            steps=round(6 + 6 * max(level, 1)) if has_sites else 20,  # a climb over their kinks never ends by itself
-            true_steps=math.ceil((5 if has_sites else 15) * share),
+            restarts=math.ceil(2 * level),
+            steps=20 if not has_equipment else round(6 + 6 * max(level, 1)),  # its kinks let no search end
+            true_steps=math.ceil((5 if has_equipment else 15) * share),
             rounds=math.ceil(level) + 1 + math.ceil(3 * share),
             checks=2 + math.ceil(share),
-            jumps=math.ceil(4 * share),
+            price_restarts=math.ceil(4 * share),
             repairs=3,
-            in_play=Looks.of(0.2, traffic),
-            in_check=Looks.of(max(level, 1), traffic),  # never less than a default `compute_regret`
+            in_play=Solves.of(0.2, traffic),
+            in_check=Solves.of(max(level, 1), traffic),  # never less than a default `compute_regret`
         )

@@ -10,31 +10,27 @@ import numpy as np
 import pandas as pd
 
 from pp_cpts import _checks as checks
-from pp_cpts._budget import Budget
 from pp_cpts._checks import Floats
 from pp_cpts.clock.periods import Clock, find_clock
-from pp_cpts.elements.equipment import Equipment
 from pp_cpts.elements.net import Net, check_net
 from pp_cpts.elements.profiles import BASE, StoredProfiles, profile_times, read_profiles
 from pp_cpts.elements.stations import Stations, read_stations
 from pp_cpts.elements.timing import on_clock
 from pp_cpts.errors import Faults, InputError, warn
-from pp_cpts.grid.case import GridCase, read_cases
-from pp_cpts.grid.solvers import choose_solver
-from pp_cpts.market.dso.objective import Objective
+from pp_cpts.grid.opf.solvers import choose_solver
+from pp_cpts.grid.reading.case import GridCase, read_cases
+from pp_cpts.market.dso.objective import Objective, extra_costs
 from pp_cpts.market.dso.tariffs import TariffRule, TariffSpace, build_space
-from pp_cpts.market.operators.game import ALLIANCE, GAMES, Game
-from pp_cpts.market.operators.sites import Sites
-from pp_cpts.market.slips import warn_of_slips
+from pp_cpts.market.magnitudes import warn_of_wrong_units
+from pp_cpts.market.money import Contract, own_peak_charges
+from pp_cpts.market.operators.game import GAMES
 from pp_cpts.road.demand import read_demand
 from pp_cpts.road.links import Road, check_road
-from pp_cpts.traffic.drivers import drivers_of
-from pp_cpts.traffic.inputs import TrafficInputs, read_traffic_inputs, refuse_above
+from pp_cpts.sites.equipped import has_equipment
+from pp_cpts.traffic.reading.inputs import TrafficInputs, read_traffic_inputs
 
 METHODS = ("gradient", "aem")
 TARIFF_RULES = ("optimal", "dlmp", "flat")
-_MOST_EQUIPPED_PRICES, _MOST_EQUIPPED_PERIODS = 2500, 200  # their matrices couple all prices
-_THREADED_WORK, _THREADED_PRICES = 3, 100  # up to both, threads made games 10 to 20% slower
 _TOLERANCE = checks.Range("a share above 0 and below 1", 0, 1)
 EFFORT = checks.Range("a number from 0 to 1000", 0, 1000, low_allowed=True, high_allowed=True)
 
@@ -80,6 +76,10 @@ class Options:
         if self.tariff_rule not in (None, TariffRule()) and self.rule not in ("optimal", "flat"):
             faults.add("tariff_rule binds only tariff='optimal' or 'flat'. Leave out the rule, or the tariff.")
 
+    def raise_faults(self) -> None:
+        self.check(faults := Faults())
+        faults.raise_any()
+
     @property
     def rule(self) -> str:
         return self.tariff if isinstance(self.tariff, str) else "fixed"
@@ -102,7 +102,7 @@ class Inputs:
     cases: list[GridCase]
     weights: Floats
     space: TariffSpace
-    tariff: Floats  # the fixed one, else the flat one
+    contract: Contract  # with the fixed tariff, else the flat one
 
 
 def read_traffic(net: Net, road: Road) -> TrafficInputs:
@@ -126,30 +126,6 @@ def read_traffic(net: Net, road: Road) -> TrafficInputs:
     return traffic
 
 
-def game_of(traffic: TrafficInputs, equipment: Equipment, game: str, budget: Budget) -> Game:
-    demand, stations, drivers = traffic.demand, traffic.stations, drivers_of(traffic)
-    drivers.loads_only = True
-    low, high = (np.tile(stations[f"{side}_price_per_mwh"], (demand.n_periods, 1)) for side in ("min", "max"))
-    owner, players = pd.factorize(
-        np.full(len(stations), ALLIANCE) if game == "cooperative" else stations.table["operator"]
-    )
-    sites, energy_mwh = None, demand.classes.mean_energy_mwh
-    if equipment.is_present.any():
-        _check_equipped_size(*low.shape)
-        typical_mw = energy_mwh * np.minimum(stations["capacity_vph"], traffic.ev_vph.sum(axis=1).max() / len(stations))
-        sites = Sites(equipment, demand.period_h, max(high.max(), 1e-9), typical_mw)
-    markup = stations["markup_per_mwh"] if game == "regulated" else None
-    is_worth_threads = drivers.work_per_solve > _THREADED_WORK or low.size > _THREADED_PRICES
-    names = list(map(str, players))
-    return Game(drivers, names, owner, low, high, demand.period_h, energy_mwh, budget, sites, markup, is_worth_threads)
-
-
-def _check_equipped_size(n_periods: int, n_stations: int) -> None:
-    equipment = "with batteries, PV, limits or demand charges"
-    refuse_above(n_periods * n_stations, _MOST_EQUIPPED_PRICES, f"prices, {equipment} among them")
-    refuse_above(n_periods, _MOST_EQUIPPED_PERIODS, f"periods, {equipment} in them")
-
-
 def refuse_aem(has_equipment: bool) -> None:
     if has_equipment:
         raise InputError(
@@ -166,13 +142,18 @@ def read_inputs(net: Net, road: Road, options: Options) -> Inputs:
     with faults.gather():
         traffic = read_traffic(net, road)
     with faults.gather():
-        cases, space, tariff = _read_grid(net, road, options)
+        cases, space, contract = _read_grid(net, road, options)
     faults.raise_any()
-    if cases[0].equipment.is_present.any():
-        refuse_aem(options.method == "aem")
-        _check_equipped_size(*tariff.shape)
-    warn_of_slips(traffic, cases, tariff if options.rule == "fixed" else None)
-    return Inputs(traffic, cases, np.array(list(options.scenario_weights().values())), space, tariff)
+    refuse_aem(has_equipment(cases[0].equipment, contract.peaks) and options.method == "aem")
+    warn_of_wrong_units(traffic, cases, contract.tariff if options.rule == "fixed" else None)
+    return Inputs(traffic, cases, np.array(list(options.scenario_weights().values())), space, contract)
+
+
+def read_contract(tariff: Any, cases: list[GridCase], space: TariffSpace) -> Contract:
+    stations, clock = cases[0].stations, cases[0].profiles.clock
+    is_flat = isinstance(tariff, str) and bool(checks.choice(tariff, "tariff", ["flat"]))
+    per_mwh = space.flat() if is_flat else stations.array(tariff, "tariff", clock)
+    return Contract(per_mwh, own_peak_charges(stations, clock.n_periods), clock.period_h)
 
 
 def check_parts(net: Net | None, road: Road | None, options: Options) -> None:
@@ -188,7 +169,7 @@ def check_parts(net: Net | None, road: Road | None, options: Options) -> None:
     faults.raise_any()
 
 
-def _read_grid(net: Net, road: Road, options: Options) -> tuple[list[GridCase], TariffSpace, Floats]:
+def _read_grid(net: Net, road: Road, options: Options) -> tuple[list[GridCase], TariffSpace, Contract]:
     stations, stored = read_stations(net), read_profiles(net)
     clock, typical_mw = _sizes(road, stations, stored)
     profiles = on_clock(net, stored, clock)
@@ -203,12 +184,9 @@ def _read_grid(net: Net, road: Road, options: Options) -> tuple[list[GridCase], 
         options.run_control is True,
     )
     space = build_space(cases[0], options.tariff_rule if isinstance(options.tariff_rule, TariffRule) else TariffRule())
-    fixed = options.rule == "fixed"
-    return (
-        cases,
-        space,
-        stations.array(options.tariff, "tariff", profiles.clock) if fixed else space.flat(),
-    )
+    if isinstance(options.objective, Objective):
+        extra_costs(options.objective, profiles.clock)
+    return cases, space, read_contract(options.tariff if options.rule == "fixed" else "flat", cases, space)
 
 
 def _sizes(road: Road, stations: Stations, stored: StoredProfiles) -> tuple[Clock, Floats]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+import time
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,9 +14,9 @@ from pp_cpts._checks import Floats
 from pp_cpts.clock.labels import by_clock
 from pp_cpts.clock.stamps import written
 from pp_cpts.errors import CptsWarning, warn
+from pp_cpts.grid.checks.violations import describe_violations
 from pp_cpts.grid.result import GridResult
-from pp_cpts.grid.violations import describe_violations
-from pp_cpts.market.verdict import Status
+from pp_cpts.market.status import Status
 from pp_cpts.traffic.result import TrafficResult
 
 _PERIODS_SHOWN, _STATIONS_SHOWN = 12, 8
@@ -86,6 +87,11 @@ class PricingResult:
         if message not in self._categories:
             self.messages.append(message)
             self._categories[message] = category
+
+    def _finish(self, notes: list[str], started: float) -> None:
+        for note in notes:
+            self._note(note)
+        self.runtime_s = time.perf_counter() - started
 
     def _warn(self) -> None:
         for message, category in self._categories.items():

@@ -9,36 +9,24 @@ from concurrent.futures import Executor
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from pp_cpts._budget import Budget, OutOfTime
-from pp_cpts._memory import explaining_memory_errors
+from pp_cpts._budget import Budget
 from pp_cpts._tasks import check_executor
 from pp_cpts.clock.labels import with_times
 from pp_cpts.elements.net import Net, stamp
-from pp_cpts.errors import collecting_warnings
-from pp_cpts.grid.opf import Opf
-from pp_cpts.grid.solvers import choose_solver
-from pp_cpts.market.dso.climb import Market
-from pp_cpts.market.dso.objective import Objective, extra_costs
-from pp_cpts.market.dso.step import Dso, Point
-from pp_cpts.market.dso.supply import Supply
+from pp_cpts.market.audit.equilibrium import regret_at
+from pp_cpts.market.audit.run import audit
+from pp_cpts.market.compile import Compiled, compile_market
+from pp_cpts.market.dso.objective import Objective
 from pp_cpts.market.dso.tariffs import TariffRule
-from pp_cpts.market.effort import Effort
-from pp_cpts.market.methods.aem import run_aem
-from pp_cpts.market.methods.record import Outcome, Record
-from pp_cpts.market.methods.search import Search
-from pp_cpts.market.operators.game import TIGHT_GAP
-from pp_cpts.market.operators.regret import measure_regret
-from pp_cpts.market.options import Inputs, Options, game_of, read_inputs
-from pp_cpts.market.outcome import build_result
+from pp_cpts.market.market import checked_inputs, progress_of, solving
+from pp_cpts.market.optimise.aem import run_aem
+from pp_cpts.market.optimise.methods import dlmp_answer, fixed_answer, optimal_answer
+from pp_cpts.market.options import Options
+from pp_cpts.market.progress import Answer, Progress
 from pp_cpts.market.result import PricingResult
 from pp_cpts.road.links import Road
-from pp_cpts.traffic.precompile import helping_to_compile
-
-_PRECISION, _REGULATED_PRECISION = 1e-5, 1e-8  # see `Market`; regulated prices carry no rounding of their own
-_FIRST_GAP = 1e-9
 
 
 def run_pricing_equilibrium(
@@ -85,7 +73,7 @@ def run_pricing_equilibrium(
     scenarios
         Weights by the names given to `set_profile`; "base" stands for the base profiles.
     effort
-        Scales the DSO's multi-start and the regret search. At 0 the DSO climbs once, from the flat tariff.
+        Scales the DSO's restarts and the regret search. At 0 the DSO searches only from the flat tariff.
         The regret search is never shorter than at 1.
     regret_tolerance
         The share of its profit that a player may still be able to gain in a converged result.
@@ -96,20 +84,7 @@ def run_pricing_equilibrium(
     run_control
         Whether the net's tap controllers act in each period.
     """
-    options = Options(
-        method,
-        game,
-        tariff,
-        seed,
-        solver,
-        objective,
-        tariff_rule,
-        scenarios,
-        effort,
-        regret_tolerance,
-        time_limit_s,
-        run_control,
-    )
+    options = Options(**{name: value for name, value in locals().items() if name in Options.__annotations__})
     check_executor(executor)
     result = solve_pricing(net, road, options, progress, executor)
     net["res_evcs"] = _station_results(result)
@@ -118,86 +93,40 @@ def run_pricing_equilibrium(
     return result
 
 
-@explaining_memory_errors()
 def solve_pricing(
     net: Net,
     road: Road,
     options: Options,
-    progress: bool | None = False,
+    shows_progress: bool | None = False,
     executor: Executor | None = None,
     *,
     interruptible: bool = True,
 ) -> PricingResult:
-    """The run without its side effects. With `interruptible`, Ctrl-C returns the best point."""
-    started = time.perf_counter()
-    hidden = None if progress is None else not progress
-    with collecting_warnings(unless_failed=True) as notes:
-        with helping_to_compile() as finish_compiling:
-            inputs, budget = read_inputs(net, road, options), Budget(options.time_limit_s)
-            finish_compiling()
-        # The market's matrices are small, and BLAS threads would only compete with the traffic's.
-        with (
-            tqdm(desc=options.method, unit=" steps", disable=hidden, leave=False) as bar,
-            threadpool_limits(1),
-            budget.catching_interrupt() if interruptible else contextlib.nullcontext(),
-        ):
-            result = _solve(inputs, options, budget, bar, executor)
-    for note in notes:
-        result._note(note)
-    result.runtime_s = time.perf_counter() - started
+    """Compile, evaluate or optimise, and audit. With `interruptible`, Ctrl-C returns the best point."""
+    started, hidden = time.perf_counter(), None if shows_progress is None else not shows_progress
+    with solving() as notes, contextlib.ExitStack() as stack:
+        inputs, budget = checked_inputs(net, road, options), Budget(options.time_limit_s)
+        bar = stack.enter_context(tqdm(desc=options.method, unit=" steps", disable=hidden, leave=False))
+        if interruptible:
+            stack.enter_context(budget.catching_interrupt())
+        market = compile_market(inputs, options, budget)
+        progress = progress_of(market, bar)
+        with progress.until_stopped():
+            progress.answer = _answer(market, progress, executor)
+        result = audit(market, progress)
+    result._finish(notes, started)
     return result
 
 
-def _solve(inputs: Inputs, options: Options, budget: Budget, bar: tqdm, executor: Executor | None) -> PricingResult:
-    market, start = _first_point(inputs, options, budget)
-    game, seed = market.game, int(options.seed)
-    effort = Effort.of(options.effort, game.demand, game.sites is not None)
-    record = Record(game, inputs.traffic.stations.table["operator"], bar, Outcome(start))
-    try:
-        if options.method == "aem":
-            run_aem(market, record, options.rule, seed)
-            record.announce("measuring regret")
-            point = record.answer.point
-            regret = measure_regret(game, point.tariff, point.response, effort.in_check, seed)
-            record.answer = Outcome(point, regret=regret)
-        else:
-            search = Search(market, start, record, effort, options.regret_tolerance, seed, executor)
-            {"optimal": search.optimal, "dlmp": search.dlmp}.get(options.rule, search.fixed)()
-        budget.check()
-    except OutOfTime:
-        record.stop_early()
-    record.announce("AC check")
-    answer, game.demand.loads_only = record.answer.point, False
-    # Only a run stopped within its very first solve is spared a last, exact one.
-    unfinished = budget if budget.spent and answer is start else None
-    price = game.first_guess(answer.tariff) if game.is_regulated else answer.response.price
-    traffic = game.demand.respond(price, TIGHT_GAP, answer.response, unfinished)
-    if options.method == "gradient" or record.history().empty:
-        record.log("final", market.point(answer.tariff, traffic, answer.bill))
-    return build_result(inputs, options, record, market.dso, traffic)
-
-
-def _first_point(inputs: Inputs, options: Options, budget: Budget) -> tuple[Market, Point]:
-    """The true market, and its point at a guess of the prices."""
-    game, solver, objective = (
-        game_of(inputs.traffic, inputs.cases[0].equipment, options.game, budget),
-        choose_solver(options.solver),
-        options.objective or Objective(),
-    )
-    # The whole road is solved tightly once. After that, only welfare depends on more than the stations' loads.
-    game.demand.loads_only = False
-    response = game.demand.respond(game.first_guess(inputs.tariff), _FIRST_GAP, budget=budget)
-    game.demand.loads_only = objective.goal != "welfare"
-    opfs = [Opf(case, solver, extra_costs(objective)) for case in inputs.cases]
-    schedule = game.schedule(inputs.tariff, response)
-    max_draw_mw = inputs.cases[0].equipment.max_draw_mw if game.is_regulated else np.inf
-    supply = Supply(opfs, inputs.weights, objective, max_draw_mw).with_taps_for(schedule.draw_mw)
-    typical_mwh = game.period_h * max(
-        response.load_mw.sum(), 0.1 * len(game.low) * inputs.cases[0].typical_station_mw.sum(), 1e-6
-    )
-    dso = Dso(supply, inputs.space, game.period_h, solver, typical_mwh * max(inputs.space.high.mean(), 1e-9) / 2)
-    first = dso.assess(inputs.tariff, response, schedule, supply.best_bill(schedule.draw_mw))
-    return Market(game, dso, _REGULATED_PRECISION if game.is_regulated else _PRECISION), first
+def _answer(market: Compiled, progress: Progress, executor: Executor | None) -> Answer:
+    options = market.options
+    if options.method == "aem":
+        run_aem(market.truth, progress, options.rule, int(options.seed))
+        progress.announce("measuring regret")
+        return Answer(progress.answer.point, regret=regret_at(market, progress.answer.point))
+    if options.rule == "optimal":
+        return optimal_answer(market, progress, executor)
+    return dlmp_answer(market, progress) if options.rule == "dlmp" else fixed_answer(market, progress)
 
 
 def _station_results(result: PricingResult) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from pp_cpts.clock.periods import MAX_PERIODS, find_clock
 from pp_cpts.elements.net import Net
 from pp_cpts.elements.profiles import StoredProfiles, read_profiles, set_profile
 from pp_cpts.errors import InputError, warn
-from pp_cpts.grid.costs import priced_elements
+from pp_cpts.grid.reading.costs import priced_elements
 from pp_cpts.io.roads.gmns import read_gmns
 from pp_cpts.io.roads.kinds import kind_of, wrong_kind
 from pp_cpts.io.roads.omx import read_omx

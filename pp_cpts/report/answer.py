@@ -9,7 +9,7 @@ import pandas as pd
 
 from pp_cpts._checks import counted
 from pp_cpts.clock.labels import numbered
-from pp_cpts.grid.violations import describe_violations
+from pp_cpts.grid.checks.violations import describe_violations
 from pp_cpts.market.result import PricingResult, cycle_in_words, welfare_in_words
 
 
@@ -126,7 +126,7 @@ def _grid(result: PricingResult, flat: PricingResult | None) -> Finding:
     elif not all(grid.ac_feasible for grid in grids):
         title, paragraphs = "The grid is not confirmed", ["An AC power flow does not reproduce the dispatch."]
     else:
-        where = "every period" + f" and all {len(grids)} scenarios" * (len(grids) > 1)
+        where = f"every period and all {len(grids)} scenarios" if len(grids) > 1 else "every period"
         title, paragraphs = "The grid holds", [f"An AC power flow confirms every limit in {where}."]
     paragraphs.append(state)
     if flat is not None and not flat.violations.empty and not np.allclose(result.tariff, flat.tariff, atol=1e-3):
@@ -153,8 +153,7 @@ def _trust(result: PricingResult) -> Finding:
         if result.regret.max() >= 0.005
         else "In a search over all allowed prices, no operator could gain even 0.01 by changing its own.",
         "A search can miss a gain, so this is evidence and not proof."
-        + " Better tariffs may exist too."
-        * (isinstance(result.settings["tariff"], str) and result.settings["tariff"] == "optimal"),
+        + (" Better tariffs may exist too." if str(result.settings["tariff"]) == "optimal" else ""),
     ]
     paragraphs += cycle_in_words(result)
     if not result.converged:

@@ -13,7 +13,7 @@ from pp_cpts._places import are_degrees, node_coordinates
 from pp_cpts.clock.labels import period_labels
 from pp_cpts.elements.geo import bus_coordinates, line_courses
 from pp_cpts.elements.net import Net
-from pp_cpts.grid.support import element_name
+from pp_cpts.grid.reading.support import element_name
 from pp_cpts.market.result import PricingResult
 from pp_cpts.report.figures import as_text, base_layout, hex_colours, highest_loading
 from pp_cpts.report.layout import BRANCH_ENDS, bus_places, check_net_of, check_road_of, road_places, tree_course

@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from pp_cpts.clock.labels import clock_labels, numbered
 from pp_cpts.clock.stamps import written
 from pp_cpts.elements.net import Net
-from pp_cpts.grid.feeder import bus_limits
+from pp_cpts.grid.reading.feeder import bus_limits
 from pp_cpts.market.analysis import HOLD, JOIN, PayoffMatrix
 from pp_cpts.market.result import PricingResult
 from pp_cpts.report.layout import supply_tree
@@ -71,7 +71,8 @@ def _by_period(result: PricingResult, table: pd.DataFrame, ax: Axes, title: str,
                 label=plain(name),
             )
     ax.ticklabel_format(axis="y", useOffset=False)
-    return finish(ax, title + " (mean and range)" * (table.shape[1] > MOST_NAMED), _period_ticks(ax, result), unit)
+    title = f"{title} (mean and range)" if table.shape[1] > MOST_NAMED else title
+    return finish(ax, title, _period_ticks(ax, result), unit)
 
 
 def voltages(net: Net, result: Any, period: int | None = None, ax: Axes | None = None) -> Axes:
@@ -160,14 +161,19 @@ def payoffs(matrix: PayoffMatrix, ax: Axes | None = None) -> Axes:
     most = np.clip(np.abs(change).max(), 1e-9, 100)
     ax.imshow(change, cmap="RdBu", vmin=-2 * most, vmax=2 * most, aspect="auto")
     for row, column in np.ndindex(table.shape) if table.shape[1] <= 6 else ():
-        text = f"{table.iat[row, column]:,.0f}" + f" ({change[row, column]:+.1f}%)" * (row > 0 and table.shape[1] <= 4)
+        text = f"{table.iat[row, column]:,.0f}"
+        if row > 0 and table.shape[1] <= 4:
+            text += f" ({change[row, column]:+.1f}%)"
         ax.text(column, row, text, ha="center", va="center", fontsize=10 if table.shape[1] <= 2 else 7)
     choices = table.index.to_frame().to_numpy()
     ax.set_yticks(
         range(len(table)), [_who_changes(table.columns, row, partial(plain, width=14)) for row in choices], fontsize=9
     )
     ax.set_xticks(
-        range(table.shape[1]), [wrapped(name, 12) for name in table], fontsize=9, rotation=90 * (table.shape[1] > 4)
+        range(table.shape[1]),
+        [wrapped(name, 12) for name in table],
+        fontsize=9,
+        rotation=90 if table.shape[1] > 4 else 0,
     )
     finish(ax, "Payoffs", "profit of", "who takes the alternative prices", legend=False).grid(False)
     return ax

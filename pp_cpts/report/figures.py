@@ -78,9 +78,9 @@ def _periods(result: PricingResult) -> tuple[list[str], str]:
     return clock_labels(result.time), "time"
 
 
-def _line(x: list[str], values: pd.Series, name: str, **look: Any) -> go.Scatter:
+def _line(x: list[str], values: pd.Series, name: str, **style: Any) -> go.Scatter:
     mode = "lines" if len(x) > 8 else "lines+markers"
-    return go.Scatter(x=x, y=values.round(5).tolist(), name=as_text(name), mode=mode, line=look)
+    return go.Scatter(x=x, y=values.round(5).tolist(), name=as_text(name), mode=mode, line=style)
 
 
 def _by_station(result: PricingResult, table: pd.DataFrame) -> go.Figure:
@@ -109,8 +109,8 @@ def _loads(result: PricingResult, flat: PricingResult | None) -> go.Figure:
 
 def _lines(result: PricingResult, lines: dict[str, pd.Series], unit: str, digits: str) -> go.Figure:
     x, x_title = _periods(result)
-    looks = {False: {"color": "#1f5fa8"}, True: {"color": "#58616e", "dash": "dot"}}
-    traces = [_line(x, values, name, **looks[name.endswith("flat tariff")]) for name, values in lines.items()]
+    styles = {False: {"color": "#1f5fa8"}, True: {"color": "#58616e", "dash": "dot"}}
+    traces = [_line(x, values, name, **styles[name.endswith("flat tariff")]) for name, values in lines.items()]
     return _figure(traces, x_title, unit, digits)
 
 

@@ -13,8 +13,8 @@ from pp_cpts._places import are_degrees, node_coordinates
 from pp_cpts.elements.geo import bus_coordinates
 from pp_cpts.elements.net import Net
 from pp_cpts.errors import InputError
+from pp_cpts.grid.reading.support import in_service, slack_gens
 from pp_cpts.grid.result import GridResult
-from pp_cpts.grid.support import in_service, slack_gens
 from pp_cpts.road.links import Links, Road
 from pp_cpts.traffic.result import TrafficResult
 
@@ -50,14 +50,14 @@ def road_places(road: Road) -> Places:
 
 
 def _landmark_layout(graph: nx.Graph) -> Places:
-    """Scaling from the hop counts to a few nodes far apart, which costs little on a large road."""
-    nodes, hops = list(graph), []
+    """Scaling from the graph distances to a few nodes far apart, which costs little on a large road."""
+    nodes, distances = list(graph), []
     landmark = nodes[0]
     for _ in range(20):
         reached = nx.single_source_shortest_path_length(graph, landmark)
-        hops.append([reached.get(node, max(reached.values()) + 1) for node in nodes])
-        landmark = nodes[int(np.argmax(np.min(hops, axis=0)))]
-    squares = np.array(hops, dtype=float).T ** 2
+        distances.append([reached.get(node, max(reached.values()) + 1) for node in nodes])
+        landmark = nodes[int(np.argmax(np.min(distances, axis=0)))]
+    squares = np.array(distances, dtype=float).T ** 2
     centred = squares - squares.mean(axis=0) - squares.mean(axis=1, keepdims=True) + squares.mean()
     vectors, values, _ = np.linalg.svd(centred, full_matrices=False)
     return dict(zip(nodes, vectors[:, :2] * np.sqrt(values[:2])))
@@ -96,7 +96,7 @@ def bus_places(net: Net) -> tuple[Places, bool]:
 
 def tree_course(places: Places, edge: tuple[Any, ...], is_map: bool) -> list[Any]:
     """In a tree diagram, a branch turns a corner."""
-    start, end = sorted((places[bus] for bus in edge), key=lambda place: place[0] * (not is_map))
+    start, end = sorted((places[bus] for bus in edge), key=lambda place: 0 if is_map else place[0])
     return [start, end] if is_map else [start, (start[0], end[1]), end]
 
 

@@ -26,7 +26,7 @@ def axes(ax: Axes | None) -> Axes:
 def plain(text: Any, width: int = 24) -> str:
     """A user's name as a label: never maths, never hidden by a leading underscore, never too long."""
     short = str(text) if len(str(text)) <= width else str(text)[: width - 1] + "…"
-    return " " * short.startswith("_") + short.replace("$", r"\$")
+    return (" " if short.startswith("_") else "") + short.replace("$", r"\$")
 
 
 def wrapped(text: Any, width: int = 18) -> str:
@@ -41,9 +41,9 @@ def operator_colours(result: PricingResult) -> dict[Any, Any]:
     return colours(result.operator_profit.index)
 
 
-def dots(ax: Axes, points: Any, **look: Any) -> None:
+def dots(ax: Axes, points: Any, **style: Any) -> None:
     x, y = np.reshape(points, (-1, 2)).T
-    ax.scatter(x, y, **look)
+    ax.scatter(x, y, **style)
 
 
 def finish(ax: Axes, title: str, x_label: str, y_label: str, *, legend: bool = True) -> Axes:

@@ -308,7 +308,7 @@ def _trips(road: Road, trips: Any) -> dict[str, Any]:
 
 def _profiles(stored: dict[str, Any], last_period: int, other_times: Mapping[str, Times]) -> dict[str, Any]:
     """The clock, and the factors on gasoline and on EV trips. A single factor holds for all periods."""
-    names = ["profile", *["ev_profile"] * (stored["ev_profile"] is not None)]
+    names = ["profile"] if stored["ev_profile"] is None else ["profile", "ev_profile"]
     given = {name: read_values(stored[name], name, checks.NON_NEGATIVE) for name in names}
     times = {name: series.times for name, series in given.items() if isinstance(series, Timed)}
     lengths = {name: len(series) for name, series in given.items() if name not in times and len(series) > 1}

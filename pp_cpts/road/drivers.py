@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ import numpy as np
 from pp_cpts import _checks as checks
 from pp_cpts._checks import Floats, listed, shown
 from pp_cpts.clock.periods import Clock
-from pp_cpts.clock.series import Timed, read_values
+from pp_cpts.clock.series import stored_values
 from pp_cpts.errors import Faults, InputError
 
 
@@ -43,12 +43,8 @@ class ChargingChoice:
     def __post_init__(self) -> None:
         faults, price = Faults(), self.elsewhere_price_per_mwh
         with faults.gather():
-            if isinstance(price, Iterable) and not isinstance(price, str):
-                prices = read_values(price, "elsewhere_price_per_mwh", checks.NON_NEGATIVE)
-                kept = prices.plain() if isinstance(prices, Timed) else tuple(prices.tolist())
-                object.__setattr__(self, "elsewhere_price_per_mwh", kept)
-            else:
-                checks.number(price, "elsewhere_price_per_mwh", checks.NON_NEGATIVE)
+            kept = stored_values(price, "elsewhere_price_per_mwh", checks.NON_NEGATIVE)
+            object.__setattr__(self, "elsewhere_price_per_mwh", price if checks.is_number(price) else kept)
         for name, allowed in (
             ("elsewhere_time_min", checks.NON_NEGATIVE),
             ("station_dispersion", checks.POSITIVE),

@@ -70,7 +70,7 @@ def sweep_table_path(out: Path) -> Path:
     """Where the table goes. A file there that no sweep wrote is refused."""
     path = out / "sweep.csv"
     is_ours = path.is_file() and path.read_bytes().removeprefix(codecs.BOM_UTF8).startswith(b"variant")
-    check_writable(out, [path.name], [path.name] * is_ours)
+    check_writable(out, [path.name], [path.name] if is_ours else [])
     return path
 
 

@@ -21,7 +21,7 @@ from pp_cpts.road.drivers import ChargingChoice, Elsewhere
 from pp_cpts.road.links import Road
 from pp_cpts.traffic.choice.coupled import ChoiceEquilibrium, ChoosingDrivers
 from pp_cpts.traffic.choice.fixed_road import Choices, FixedRoad
-from pp_cpts.traffic.inputs import TrafficInputs, read_traffic_inputs
+from pp_cpts.traffic.reading.inputs import TrafficInputs, read_traffic_inputs
 
 _GAP, _TOLERANCE = 1e-9, 1e-5
 _SHARPEST, _SOFTEST = 0.002, 200.0  # the dispersion, as a share of what one charge costs
@@ -48,11 +48,11 @@ def calibrate_choice(
     """
     energy_mwh = checks.number(energy_mwh, "energy_mwh", checks.POSITIVE)
     elasticity = checks.number(elasticity, "elasticity", checks.Range("a number below 0, such as -0.76", high=0))
-    settings, stand_in = demand_arguments(road), copy.copy(road)
+    settings, twin = demand_arguments(road), copy.copy(road)
     if any("choice" in kind for kind in settings["ev_classes"] or ()):
         raise InputError("Some EV classes have a choice of their own, and one choice is fitted for all. Remove theirs.")
-    stand_in.graph = {"demand": road.graph["demand"] | {"choice": settings["choice"] or {"elsewhere_price_per_mwh": 1}}}
-    inputs = read_traffic_inputs(stand_in, read_stations(net), times=profile_times(net))
+    twin.graph = {"demand": road.graph["demand"] | {"choice": settings["choice"] or {"elsewhere_price_per_mwh": 1}}}
+    inputs = read_traffic_inputs(twin, read_stations(net), times=profile_times(net))
     if not len(inputs.stations) or not inputs.ev_vph.any():
         raise InputError("There is nothing to fit without stations and EV trips. Add both.")
     prices = inputs.stations.array(price, "price", inputs.demand.clock, checks.POSITIVE)
@@ -116,7 +116,7 @@ class _Fit:
         self, drivers: ChoosingDrivers, at: ChoiceEquilibrium, energy_mwh: float, elasticity: float, by_road: Floats
     ) -> Elsewhere:
         """`by_road` is what the road's answer adds to both figures."""
-        legs_min, near = drivers.on_all_legs(at.leg_min, np.inf), at.choices
+        legs_min, near = drivers.legs.on_all_legs(at.leg_min, np.inf), at.choices
 
         def respond(option: Elsewhere) -> Choices:
             nonlocal near

@@ -61,7 +61,8 @@ class TrafficResult:
         n_periods, n_stations = self.load_mw.shape
         return (
             f"<TrafficResult: {len(self.links) // n_periods} links, {n_stations} stations, "
-            f"{n_periods} periods, relative gap {self.relative_gap:.1e}{', synthetic trips' * self.synthetic_trips}>"
+            f"{n_periods} periods, relative gap {self.relative_gap:.1e}"
+            f"{', synthetic trips' if self.synthetic_trips else ''}>"
         )
 
     def elasticity(self) -> pd.DataFrame:

@@ -13,9 +13,9 @@ from pp_cpts.elements.profiles import profile_times
 from pp_cpts.elements.stations import read_stations
 from pp_cpts.errors import ConvergenceWarning, InputError, warn
 from pp_cpts.road.links import Road, check_road
-from pp_cpts.traffic.doubts import doubts_about
-from pp_cpts.traffic.drivers import drivers_of
-from pp_cpts.traffic.inputs import read_traffic_inputs
+from pp_cpts.traffic.choice.doubts import doubts_about
+from pp_cpts.traffic.choice.drivers import drivers_of
+from pp_cpts.traffic.reading.inputs import read_traffic_inputs
 from pp_cpts.traffic.result import TrafficResult, tabulate
 
 

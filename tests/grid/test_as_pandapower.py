@@ -100,5 +100,6 @@ def test_ctrl_c_gets_through_ipopt(monkeypatch):
 
     monkeypatch.setattr(casadi, "nlpsol", interrupted)
     pp_cpts.set_profile(net := pn.case118(), "load", "scaling", [1.0, 0.9])
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts with it ignored
     with pytest.raises(KeyboardInterrupt):
         run_soc_opf(net, soft_limits=True)

@@ -58,14 +58,14 @@ def test_the_models_loading_is_pandapowers(seed):
     from pp_cpts.clock.periods import Clock
     from pp_cpts.elements.profiles import Profiles
     from pp_cpts.elements.stations import read_stations
-    from pp_cpts.grid.case import read_cases
-    from pp_cpts.grid.opf import Opf
-    from pp_cpts.grid.programme import Limits
-    from pp_cpts.grid.violations import violations_of
+    from pp_cpts.grid.checks.violations import violations_of
+    from pp_cpts.grid.opf.dispatch import opf_of
+    from pp_cpts.grid.opf.programme import Limits
+    from pp_cpts.grid.reading.case import read_cases
 
     def fits(net):
         (case,) = read_cases(net, read_stations(net), Profiles({}, Clock(1)), ["base"], np.zeros(0), False)
-        dispatch = Opf(case, "CLARABEL").dispatch(np.zeros((1, 0)))
+        dispatch = opf_of(case, "CLARABEL").dispatch(np.zeros((1, 0)))
         holds = violations_of(case, dispatch.operation).empty
         assert dispatch.relaxed.limits == Limits.HARD or not holds
         return holds

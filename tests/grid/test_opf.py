@@ -9,7 +9,7 @@ import pytest
 
 import pp_cpts
 from pp_cpts import run_soc_opf, set_profile
-from pp_cpts.grid import solvers
+from pp_cpts.grid.opf import solvers
 from tests import systems
 from tests.grid.nets import random_net
 

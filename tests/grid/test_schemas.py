@@ -10,7 +10,7 @@ import pandapower.network_schema
 import pytest
 
 import pp_cpts
-from pp_cpts.grid.support import _UNSUPPORTED
+from pp_cpts.grid.reading.support import _UNSUPPORTED
 from tests.grid.nets import random_net
 from tests.grid.test_conversion import assert_agrees_with_runpp
 

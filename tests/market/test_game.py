@@ -15,9 +15,9 @@ import pp_cpts
 from pp_cpts import run_pricing_equilibrium
 from pp_cpts.market.analysis import _position
 from pp_cpts.market.dso.step import Dso
-from pp_cpts.market.methods.record import Record
-from pp_cpts.market.operators.newton import settle
+from pp_cpts.market.operators.newton import price_equilibrium
 from pp_cpts.market.operators.tangent import Tangent
+from pp_cpts.market.progress import Progress
 from tests import systems
 
 
@@ -50,7 +50,7 @@ def test_regret_of_given_prices_as_solved_by_hand():
 def test_differential_evolution_finds_no_gain_that_regret_missed(seed):
     net, road, _ = systems.random_system(seed, n_operators=1 + seed % 4, n_periods=1 + seed % 3 % 2)
     result = run_pricing_equilibrium(net, road, tariff=120 if seed % 3 else "optimal")
-    game, _, start, tariff = _position(net, road, result.price, result.tariff, "competitive")
+    game, *_, start, tariff = _position(net, road, result.price, result.tariff, "competitive")
     for name, own in zip(game.players, game.owned):
 
         def loss(own_price, own=own):
@@ -68,16 +68,17 @@ def test_differential_evolution_finds_no_gain_that_regret_missed(seed):
 @pytest.mark.parametrize("game", ["competitive", "cooperative"])
 def test_the_dsos_slopes_are_finite_differences_of_the_operators_equilibrium(paper, game):
     tariff = np.random.default_rng(0).uniform(100, 150, (6, 4))
-    played, _, response, _ = _position(*paper, 230, 120, game)
-    response = settle(played, tariff, Tangent(played, tariff, response), 1e-9).response
+    played, *_, response, _ = _position(*paper, 230, 120, game)
+    response = price_equilibrium(Tangent(played, tariff, response), tariff, 1e-9).response
     tangent, step = Tangent(played, tariff, response), 0.02 * np.random.default_rng(1).normal(size=(6, 4))
-    up, down = (settle(played, tariff + sign * step, tangent, 1e-9).response for sign in (1, -1))
-    (price_slope,), (load_slope,), *_ = tangent.slopes(response.price)
+    up, down = (price_equilibrium(tangent, tariff + sign * step, 1e-9).response for sign in (1, -1))
+    (price_slope,), (load_slope,), *_ = tangent.sensitivities()
     np.testing.assert_allclose(price_slope @ step.ravel(), (up.price - down.price).ravel() / 2, atol=2e-5)
     np.testing.assert_allclose(load_slope @ step.ravel(), (up.load_mw - down.load_mw).ravel() / 2, atol=2e-6)
-    dso = Dso(None, None, 1.0, "CLARABEL", 1.0)
+    dso = Dso(None, None, None, 1.0, "CLARABEL", 1.0)
     welfare_slope = dso.worth_gradient(response).ravel() @ price_slope
-    assert welfare_slope @ step.ravel() == pytest.approx((dso.worth(up) - dso.worth(down)) / 2, abs=1e-3)
+    worth = [dso.worth(moved, played.schedule(tariff, moved)) for moved in (up, down)]
+    assert welfare_slope @ step.ravel() == pytest.approx((worth[0] - worth[1]) / 2, abs=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore:Not converged. AEM")
@@ -141,15 +142,15 @@ def test_the_multi_start_ends_the_same_on_an_executor(pool):
 
 @pytest.mark.parametrize("method", ["gradient", "aem"])
 def test_ctrl_c_returns_the_best_point_so_far(paper, monkeypatch, method):
-    log = Record.log
+    log = Progress.log
 
     def log_and_interrupt(record, stage, point):
-        if stage in ("climb", "aem") and not record.game.budget.interrupted:
+        if stage in ("climb", "aem") and not record.budget.interrupted:
             signal.raise_signal(signal.SIGINT)
         return log(record, stage, point)
 
-    monkeypatch.setattr(Record, "log", log_and_interrupt)
-    monkeypatch.setattr("pp_cpts.market.options._THREADED_PRICES", 0)
+    monkeypatch.setattr(Progress, "log", log_and_interrupt)
+    monkeypatch.setattr("pp_cpts.market.compile._THREADED_PRICES", 0)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts with it ignored
     with pytest.warns(pp_cpts.ConvergenceWarning, match="Ctrl-C"):
         result = run_pricing_equilibrium(*paper, method=method, effort=0)

@@ -2,13 +2,14 @@ from pathlib import Path
 
 import pytest
 
+from pp_cpts import _kernels as kernel
 from pp_cpts import run_pricing_equilibrium
-from pp_cpts.traffic import kernel, precompile
 from pp_cpts.traffic.assignment.balance import balance
 from pp_cpts.traffic.assignment.compile_balance import balance_nothing
 from pp_cpts.traffic.assignment.search import search_block
 from pp_cpts.traffic.assignment.swaps import find_swaps
 from pp_cpts.traffic.assignment.ties import _ties_from_origins
+from pp_cpts.traffic.choice import precompile
 
 
 @pytest.mark.parametrize("has_home", [True, False])

@@ -7,12 +7,12 @@ import weakref
 
 import pytest
 
-from pp_cpts.traffic.threads import in_parallel, ranges
+from pp_cpts._threads import in_parallel, ranges
 
 
 @pytest.fixture(autouse=True)
 def _two_threads(monkeypatch):
-    monkeypatch.setattr("pp_cpts.traffic.threads.thread_count", lambda: 2)
+    monkeypatch.setattr("pp_cpts._threads.thread_count", lambda: 2)
 
 
 def meet():

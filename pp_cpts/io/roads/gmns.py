@@ -129,11 +129,11 @@ def _check_length_unit(road: Road, links: pd.DataFrame, declared: str) -> None:
         if any(low <= detour <= high for detour in ratio * metres * per_coordinate)
     ]
     if declared not in fitting:
-        look = f"They look like {' or '.join(reversed(fitting))}. " * bool(fitting)
+        hint = f"They look like {' or '.join(reversed(fitting))}. " if fitting else ""
         raise InputError(
             f"config.csv declares lengths in {declared}, but the nodes' coordinates disagree: the median link "
             f"has a length of {links['length'].median():g}, which is {ratio:.3g} times the straight line in "
-            f"{'metres' if degrees else 'coordinate units'}. {look}"
+            f"{'metres' if degrees else 'coordinate units'}. {hint}"
             f"Pass the right unit as length_unit, one of {listed(METRES)}."
         )
 
@@ -240,7 +240,7 @@ def _zone_nodes(road: Road, zones: Any, nodes: pd.DataFrame, sheet: Sheet) -> di
     for zone in zones:
         inside = members.get(zone, [])
         centroids = [node for node in inside if road.nodes[node].get("through") is False]
-        if single := [own[0] for own in (centroids, inside, [zone] * are_numbered) if len(own) == 1]:
+        if single := [own[0] for own in (centroids, inside, [zone] if are_numbered else []) if len(own) == 1]:
             node_of[zone] = single[0]
         elif inside and not centroids and f"zone {zone}" not in road:
             node_of[zone] = _add_centroid(road, f"zone {zone}", inside)

@@ -85,7 +85,7 @@ def _read_file(path: Path, left_out: Counter[str]) -> tuple[list[_Way], Places, 
         raise InputError(f"{path} has {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB. {_REMEDY}")
     kind, packing = kind_of(path)
     if kind not in ("osm", "pbf") or (kind == "pbf" and packing):
-        raise wrong_kind(path, kind * (kind != "pbf"), "an OpenStreetMap extract in XML or PBF")
+        raise wrong_kind(path, "" if kind == "pbf" else kind, "an OpenStreetMap extract in XML or PBF")
     try:
         import osmium
     except ImportError:

@@ -14,7 +14,7 @@ from pp_cpts.grid.result import GridResult
 from pp_cpts.market.dso.objective import Objective
 from pp_cpts.market.dso.tariffs import TariffRule
 from pp_cpts.market.result import PricingResult
-from pp_cpts.market.verdict import Status
+from pp_cpts.market.status import Status
 from pp_cpts.traffic.result import TrafficResult
 
 _CLASSES = {kind.__name__: kind for kind in (PricingResult, TrafficResult, GridResult, Objective, TariffRule)}

@@ -232,7 +232,7 @@ def _read(folder: Path, faults: Faults) -> Study:
                 study.net = None
                 raise
     with faults.gather():
-        options = settings.with_objects(sections["run"])
+        options = settings.with_objects(_with_series(sections["run"], series))
         if options.get("tariff") == _TARIFF_TABLE:
             del options["tariff"]
             if study.net is not None and "evcs" in study.net:
@@ -263,9 +263,9 @@ def _read_demand(study: Study, sheet: Sheet, arguments: dict[str, Any], extras: 
         with faults.gather():
             trips = road_tables.read_trips(sheet, study.road, extras, ev_share)
         if faults.messages or study.road is None:
-            # The settings can still be checked, on a stand-in trip.
+            # The settings can still be checked, on a placeholder trip.
             with faults.gather():
-                set_demand(*_stand_in_demand(), **arguments)
+                set_demand(*_placeholder_demand(), **arguments)
             faults.raise_any()
         else:
             trips.attrs = {name: study.road.graph[name] for name in [SYNTHETIC] if name in study.road.graph}
@@ -286,7 +286,7 @@ def _with_series(settings: Any, files: SeriesFiles) -> Any:
     return files.named(settings) if "file" in settings else {k: _with_series(v, files) for k, v in settings.items()}
 
 
-def _stand_in_demand() -> tuple[Road, pd.DataFrame]:
+def _placeholder_demand() -> tuple[Road, pd.DataFrame]:
     return nx.DiGraph([(0, 1)]), pd.DataFrame({"origin": [0], "destination": [1], "gv_vph": [1], "ev_vph": [1]})
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pp_cpts.market.result import PricingResult, weighted_mean
-from pp_cpts.market.verdict import Status
+from pp_cpts.market.status import Status
 
 # Format 1 gave the reason for not converging in words only.
 _REASONS_OF_FORMAT_1 = {

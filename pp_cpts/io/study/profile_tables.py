@@ -101,7 +101,8 @@ def profile_frames(net: Net, table_format: str) -> dict[str, pd.DataFrame]:
             columns = by_times.setdefault(series.times, {"time": series.times.texts()})
             columns[name := f"{element}.{attribute} #{len(columns)}"] = series.values
             file = f"saved_series_{list(by_times).index(series.times) + 1}.{table_format}"
-            rows.append(row | {"file": file, "column": name, "tz": series.times.zone * series.times.has_dates or None})
+            zone = series.times.zone if series.times.has_dates else None
+            rows.append(row | {"file": file, "column": name, "tz": zone or None})
         else:
             rows.append(row | {str(period): value for period, value in enumerate(series)})
     periods = map(str, range(stored.n_periods or (not by_times)))
@@ -166,7 +167,7 @@ def _rows_as_profiles(sheet: Sheet, files: SeriesFiles, faults: Faults) -> Itera
             "their times, or the column file."
         )
     columns = _TARGET | _SOURCE | _GUESSES | dict.fromkeys(periods, cells.read_number)
-    table = sheet.table(Schema(columns, [*list(_TARGET)[:3], *periods * (not has_files)], aliases))
+    table = sheet.table(Schema(columns, [*list(_TARGET)[:3], *([] if has_files else periods)], aliases))
     for number, row in table.to_dict("index").items():
         source = {name: row[name] for name in _SOURCE | _GUESSES if row.get(name) is not None}
         values = pd.Series([row[name] for name in periods], times, dtype=float)

@@ -114,7 +114,7 @@ def _owned(folder: Path) -> list[str]:
     names = [name for name in _document(folder)["files"] if isinstance(name, str)]
     # Whatever the file lists, nothing outside the folder is ours to remove.
     owned = [name for name in names if PurePosixPath(name).parts[:-1] in ((), (INPUT_FOLDER,)) and "\\" not in name]
-    return [RESULT_FILE, *owned, *[REPORT_FILE] * is_report(folder / REPORT_FILE)]
+    return [RESULT_FILE, *owned, *([REPORT_FILE] if is_report(folder / REPORT_FILE) else [])]
 
 
 def is_report(path: Path) -> bool:

@@ -56,7 +56,8 @@ class Settings:
                 remedy = (
                     f" Move it under [{home}]." if home else likely(name, known) or f" Known are {listed(known, 20)}."
                 )
-                faults.add(f"{self.where(name)}: {name!r} is not a setting{f' of [{title}]' * bool(title)}.{remedy}")
+                section = f" of [{title}]" if title else ""
+                faults.add(f"{self.where(name)}: {name!r} is not a setting{section}.{remedy}")
         faults.raise_any()
         return dict(values)
 

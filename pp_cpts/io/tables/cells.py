@@ -122,7 +122,9 @@ def _read_value(cell: Any, decimal: str | None) -> Any:
         with contextlib.suppress(ValueError, SyntaxError, TypeError):
             if isinstance(value := ast.literal_eval(cell), tuple) and hash(value) is not None:
                 return value
-    elif re.search("[.,]", cell) and len(_marks_that_fit(tidy := _tidy(cell))) == 1 + bool(_AMBIGUOUS.fullmatch(tidy)):
+    elif re.search("[.,]", cell) and len(_marks_that_fit(tidy := _tidy(cell))) == (
+        2 if _AMBIGUOUS.fullmatch(tidy) else 1
+    ):
         return _read_value(read_number(cell, decimal), decimal)
     return cell
 
@@ -165,7 +167,7 @@ def written(value: Any, *, keep_type: bool = False) -> Any:
     if isinstance(value, tuple):
         return repr(_plain_tuple(value))
     if isinstance(value, (list, np.ndarray)):
-        return LIST_SEPARATOR.join(repr(float(part)) for part in value) + LIST_SEPARATOR * (len(value) == 1)
+        return LIST_SEPARATOR.join(repr(float(part)) for part in value) + (LIST_SEPARATOR if len(value) == 1 else "")
     text = str(value)
     misread = keep_type and (read_any(text, ".") != text or text.startswith("#") or bool(_AMBIGUOUS.fullmatch(text)))
     return TEXT_MARK + text if misread or text.lstrip(" ").startswith((*_FORMULA_STARTS, TEXT_MARK)) else text

@@ -264,7 +264,7 @@ def _fit(text: str, delimiter: str) -> tuple[int, ...]:
         (list(run) for is_split, run in itertools.groupby(widths, lambda n: n > 1) if is_split), key=len, default=[1]
     )
     usual = max(set(run), key=lambda width: (run.count(width), width))
-    return len(run) * (usual > 1), run.count(usual), usual, _DELIMITERS.index(delimiter)
+    return len(run) if usual > 1 else 0, run.count(usual), usual, _DELIMITERS.index(delimiter)
 
 
 def _unwrapped(text: str) -> str:

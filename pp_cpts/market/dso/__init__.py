@@ -1,1 +1,1 @@
-"""The DSO: its objective, its tariffs, its supply, and its climb to better tariffs."""
+"""The DSO: its objective, its tariffs, its supply, and its step to better tariffs."""

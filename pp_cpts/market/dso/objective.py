@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pp_cpts import _checks as checks
 from pp_cpts._checks import Floats
+from pp_cpts.clock.periods import Clock
+from pp_cpts.clock.series import stored_values
 from pp_cpts.errors import Faults
-from pp_cpts.grid.units import ExtraCosts
+from pp_cpts.grid.opf.units import ExtraCosts
 
 GOALS = ("profit", "welfare")
 _LEVEL = checks.Range("a number of 0 or more and below 1", 0, 1, low_allowed=True)
@@ -33,6 +36,8 @@ class Objective:
         A floor on the DSO's expected profit.
     cvar_level
         With scenarios, 0 maximises the expectation, and 0.9 the mean of the worst 10% of outcomes.
+    import_cost_per_mwh
+        On net import, such as the cost of its CO2: one number, one per period, or a series by time.
     """
 
     goal: str = "profit"
@@ -41,20 +46,28 @@ class Objective:
     loss_price_per_mwh: float = 0.0
     min_profit: float | None = None
     cvar_level: float = 0.0
+    import_cost_per_mwh: Any = 0.0
 
     def __post_init__(self) -> None:
         faults = Faults()
         with faults.gather():
             checks.choice(self.goal, "The objective's goal", GOALS)
-        ranges = dict.fromkeys(vars(ExtraCosts()), checks.NON_NEGATIVE) | {"cvar_level": _LEVEL}
+        ranges = dict.fromkeys(["peak_cost_per_mw", "ramp_cost_per_mw", "loss_price_per_mwh"], checks.NON_NEGATIVE) | {
+            "cvar_level": _LEVEL
+        }
         for name, allowed in (ranges | ({} if self.min_profit is None else {"min_profit": checks.FINITE})).items():
             with faults.gather():
                 object.__setattr__(self, name, checks.number(getattr(self, name), name, allowed))
+        with faults.gather():
+            object.__setattr__(
+                self, "import_cost_per_mwh", stored_values(self.import_cost_per_mwh, "import_cost_per_mwh")
+            )
         faults.raise_any()
 
 
-def extra_costs(objective: Objective) -> ExtraCosts:
-    return ExtraCosts(objective.peak_cost_per_mw, objective.ramp_cost_per_mw, objective.loss_price_per_mwh)
+def extra_costs(objective: Objective, clock: Clock) -> ExtraCosts:
+    by_period = clock.per_period(objective.import_cost_per_mwh, "import_cost_per_mwh")
+    return ExtraCosts(objective.peak_cost_per_mw, objective.ramp_cost_per_mw, objective.loss_price_per_mwh, by_period)
 
 
 def risk_weights(losses: Floats, weights: Floats, cvar_level: float) -> Floats:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -10,20 +11,20 @@ import numpy as np
 
 from pp_cpts._checks import Floats
 from pp_cpts.errors import SolverError
-from pp_cpts.grid.ac import Operation, excess_mwh
-from pp_cpts.grid.local import Linearised, LocalModel
-from pp_cpts.grid.opf import PENALTY_PER_PRICE, Opf
-from pp_cpts.grid.programme import Conic, Expression, Limits
-from pp_cpts.grid.solvers import solve
-from pp_cpts.grid.taps import with_settled_taps
+from pp_cpts.grid.checks.taps import with_settled_taps
+from pp_cpts.grid.flow.newton import Operation, excess_mwh
+from pp_cpts.grid.opf.dispatch import PENALTY_PER_PRICE, Opf
+from pp_cpts.grid.opf.linearised import Linearised, LocalModel
+from pp_cpts.grid.opf.programme import Conic, Expression, Limits
+from pp_cpts.grid.opf.solvers import solve
+from pp_cpts.market import money
 from pp_cpts.market.dso.objective import Objective, risk_weights
 
-_REDISPATCH_STEPS = 4
 _MARGIN = 1e-4  # the DSO aims this far inside each limit; an excess counts from half of it on
 
 
 @dataclass(frozen=True)
-class Bill:
+class GridCost:
     """The cost of one load."""
 
     operations: list[Operation]  # by scenario
@@ -34,72 +35,68 @@ class Bill:
 
 @dataclass(frozen=True)
 class Supply:
-    """Limits are broken at a price, so that every load has a bill."""
+    """Limits are broken at a price, so that every load has a cost."""
 
     opfs: list[Opf]
     weights: Floats
     objective: Objective
     max_draw_mw: Floats | float = np.inf  # the DSO's concern only where operators cannot set prices to keep it
 
-    @property
+    @cached_property
     def penalty_per_mwh(self) -> float:
         dearest_tariff = self.opfs[0].case.stations["max_tariff_per_mwh"].max()
         return max(*(opf.penalty_per_mwh for opf in self.opfs), PENALTY_PER_PRICE * dearest_tariff)
 
-    @property
-    def has_controls(self) -> bool:
-        return any(opf.flow.controls.size for opf in self.opfs)
-
     def with_taps_for(self, load_mw: Floats) -> Supply:
         return replace(self, opfs=[with_settled_taps(opf, load_mw) for opf in self.opfs])
 
-    def best_bill(self, load_mw: Floats, near: Bill | None = None) -> Bill:
+    def least_cost(self, load_mw: Floats, near: GridCost | None = None) -> GridCost:
         """At the cheapest dispatch."""
         starts = near.operations if near else [None] * len(self.opfs)
-        return self.bill_of([opf.operation(load_mw, start) for opf, start in zip(self.opfs, starts)])
+        return self.cost_of([opf.operation(load_mw, start) for opf, start in zip(self.opfs, starts)])
 
-    def redispatched(self, bill: Bill) -> Bill:
+    def redispatched(self, grid: GridCost) -> GridCost:
         """With the units moved to keep the limits, by steps on the linearised power flow."""
-        load_mw = bill.operations[0].load_mw
-        for _ in range(_REDISPATCH_STEPS * self.has_controls):
-            terms = Terms(self, self.linearised(bill), None, 0 * load_mw, 1.0)
+        load_mw = grid.operations[0].load_mw
+        for _ in range(max(opf.redispatch_steps for opf in self.opfs)):
+            terms = Terms(self, self.linearised(grid), None, 0 * load_mw, 1.0)
             try:
                 solve(
                     cp.Problem(cp.Minimize(terms.loss / self.opfs[0].case.money_scale), terms.constraints),
                     self.opfs[0].solver,
                 )
-            except SolverError:  # the bill stays as it is, which is real but dearer
+            except SolverError:  # the dispatch stays as it is, which is real but dearer
                 break
-            moved = self.bill(load_mw, bill, [model.point() for model in terms.models])
-            before, bill = bill, min(bill, moved, key=lambda known: known.loss)
-            if not 0 < bill.violation_mwh < 0.5 * before.violation_mwh:
+            moved = self.cost(load_mw, grid, [model.point() for model in terms.models])
+            before, grid = grid, min(grid, moved, key=lambda known: known.loss)
+            if not 0 < grid.violation_mwh < 0.5 * before.violation_mwh:
                 break
-        return bill
+        return grid
 
-    def bill(self, load_mw: Floats, near: Bill, points: list[Floats] | None = None) -> Bill:
-        """With the units as in these points of the power flow, or else as in the nearby bill."""
-        points = points or [operation.point for operation in near.operations]
-        found = [opf.flow.solve(load_mw, point) for opf, point in zip(self.opfs, points)]
+    def cost(self, load_mw: Floats, near: GridCost, controls: list[Floats] | None = None) -> GridCost:
+        """With the units as in these points of the power flow, or else as in the nearby one."""
+        controls = controls or [operation.point for operation in near.operations]
+        found = [opf.flow.solve(load_mw, point) for opf, point in zip(self.opfs, controls)]
         operations = [operation for operation in found if operation is not None]
-        return self.bill_of(operations) if len(operations) == len(found) else self.best_bill(load_mw)
+        return self.cost_of(operations) if len(operations) == len(found) else self.least_cost(load_mw)
 
-    def bill_of(self, operations: list[Operation]) -> Bill:
-        net_costs = np.array([operation.cost - operation.retail_revenue for operation in operations])
+    def cost_of(self, operations: list[Operation]) -> GridCost:
+        net_costs = np.array([money.supply_cost(operation) for operation in operations])
         overdraw_mw = np.maximum(operations[0].load_mw - self.max_draw_mw, 0)
         losses, violation_mwh = net_costs.copy(), self.opfs[0].case.period_h * float(overdraw_mw.sum())
         for number, (opf, operation) in enumerate(zip(self.opfs, operations)):
-            losses[number] += opf.extras.of(operation.import_mw, opf.case.period_h * operation.loss_mw.sum())
+            losses[number] += opf.extras.of(operation.import_mw, operation.loss_mw, opf.case.period_h)
             violation_mwh += float(excess_mwh(opf.case, operation, _MARGIN / 2).sum())
         at_risk = risk_weights(losses, self.weights, self.objective.cvar_level) @ losses
         loss = at_risk + self.penalty_per_mwh * violation_mwh
-        return Bill(operations, float(self.weights @ net_costs), float(loss), violation_mwh)
+        return GridCost(operations, float(self.weights @ net_costs), float(loss), violation_mwh)
 
-    def linearised(self, bill: Bill) -> list[Linearised]:
-        return [Linearised(opf.flow, operation) for opf, operation in zip(self.opfs, bill.operations)]
+    def linearised(self, grid: GridCost) -> list[Linearised]:
+        return [Linearised(opf.flow, operation) for opf, operation in zip(self.opfs, grid.operations)]
 
 
 class Terms:
-    """A bill as convex expressions of the change in the flattened loads."""
+    """A grid's cost as convex expressions of the change in the flattened loads."""
 
     def __init__(
         self, supply: Supply, linear: list[Linearised], change_mw: Expression | None, reach_mw: Floats, reach: float
@@ -114,8 +111,8 @@ class Terms:
             self.models.append(model)
             self.constraints += programme.constraints
         self.net_cost = sum(weight * model.net_cost for weight, model in zip(supply.weights, self.models))
-        bend = sum(weight * model.bend for weight, model in zip(supply.weights, self.models))
-        self.loss = self._at_risk(supply, losses) + penalty + bend
+        curvature = sum(weight * model.curvature for weight, model in zip(supply.weights, self.models))
+        self.loss = self._at_risk(supply, losses) + penalty + curvature
 
     def _at_risk(self, supply: Supply, losses: list[Expression]) -> Expression:
         if not supply.objective.cvar_level or len(losses) == 1:

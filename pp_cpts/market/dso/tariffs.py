@@ -17,7 +17,7 @@ from pp_cpts.clock.labels import numbered
 from pp_cpts.clock.periods import Clock
 from pp_cpts.clock.series import Timed, Times, read_values, time_index
 from pp_cpts.errors import InputError
-from pp_cpts.grid.case import GridCase
+from pp_cpts.grid.reading.case import GridCase
 
 GROUPINGS = ("station", "bus", "feeder", "operator", "all")
 MEANS = ("plain", "energy")

@@ -14,12 +14,12 @@ import numpy as np
 import scipy.sparse as sparse
 
 from pp_cpts._checks import Floats
-from pp_cpts.market.operators.tangent import snapped
+from pp_cpts._linear import snapped
 
 _MOST_CUTS = 12
 
 
-def ascend(
+def bundle_ascent(
     evaluate: Callable[[Floats], tuple[float, Floats]],
     start: Floats,
     low: Floats,
@@ -28,41 +28,41 @@ def ascend(
     least_gain: float,
     most_evaluations: int,
 ) -> None:
-    """Climb until a step promises less than `least_gain`. `blocks` estimate the diagonal blocks of minus the Hessian.
+    """Steps until a step promises less than `least_gain`. `blocks` estimate the diagonal blocks of minus the Hessian.
 
     `evaluate` returns the value and the gradient, and is left to remember the best point.
     """
     curvature = sparse.csr_array(sparse.block_diag(blocks))
     steps, cuts = _Steps(curvature, (high - low).max()), [(start, *evaluate(start))]
-    centre, centre_value, stiffness = start, cuts[0][1], 1.0
+    centre, centre_value, damping = start, cuts[0][1], 1.0
     n_evaluations = 1
-    while n_evaluations < most_evaluations and stiffness < 1e12:
+    while n_evaluations < most_evaluations and damping < 1e12:
         points, values, gradients = (np.array(part) for part in zip(*cuts))
         # Carry each cut to the centre along the curvature. What it misses there is its error.
         offsets = centre - points
-        bends = offsets @ curvature
-        errors = np.abs(values + ((gradients - bends / 2) * offsets).sum(axis=1) - centre_value)
-        errors += 0.05 * (bends * offsets).sum(axis=1)
-        step, promised = steps.best(gradients - bends, errors, stiffness, low - centre, high - centre)
+        curved = offsets @ curvature
+        errors = np.abs(values + ((gradients - curved / 2) * offsets).sum(axis=1) - centre_value)
+        errors += 0.05 * (curved * offsets).sum(axis=1)
+        step, promised = steps.best(gradients - curved, errors, damping, low - centre, high - centre)
         if not promised > least_gain:
             return
         trial = snapped(centre + step, low, high, (high - low) / 10)
         # Where the function is not concave, a failed trial's cut may not rule it out. Only a shorter step helps.
         if np.abs(trial - points[-1]).max() <= 0.1 * np.abs(step).max() and cuts[-1][0] is not centre:
-            stiffness *= 4
+            damping *= 4
             continue
         n_evaluations += 1
         value, gradient = evaluate(np.clip(trial, low, high))
         ratio = (value - centre_value) / promised
         if ratio > 0:
             centre, centre_value = trial, value
-        stiffness *= 0.6 if ratio > 1.3 else 1.5 if ratio < -0.5 else 1.0
+        damping *= 0.6 if ratio > 1.3 else 1.5 if ratio < -0.5 else 1.0
         cuts = [cut for age, cut in enumerate(cuts[::-1]) if age < _MOST_CUTS or cut[0] is centre][::-1]
         cuts.append((trial, value, gradient))
 
 
 class _Steps:
-    """The quadratic programmes of one climb, for a curvature and the box's widest side."""
+    """The quadratic programmes of one ascent, for a curvature and the box's widest side."""
 
     def __init__(self, curvature: Any, width: float) -> None:
         self._curvature, self._unit, size = curvature, max(width, 1e-12), curvature.shape[0]
@@ -70,9 +70,9 @@ class _Steps:
         self._quadratic = sparse.csc_matrix(sparse.triu(curvature) * (self._unit**2 / self._money))
         self._quadratic.resize(size + 1, size + 1)
 
-    def best(self, slopes: Floats, errors: Floats, stiffness: float, down: Floats, up: Floats) -> tuple[Floats, float]:
-        """Maximise min(errors + slopes @ step) - stiffness x step' curvature step / 2 for down <= step <= up."""
-        (n_cuts, size), unit, money = slopes.shape, self._unit, stiffness * self._money
+    def best(self, slopes: Floats, errors: Floats, damping: float, down: Floats, up: Floats) -> tuple[Floats, float]:
+        """Maximise min(errors + slopes @ step) - damping x step' curvature step / 2 for down <= step <= up."""
+        (n_cuts, size), unit, money = slopes.shape, self._unit, damping * self._money
         # A step's column holds all cuts and its two bounds. The last column is that of the minimum.
         cut_rows, upper_rows = np.arange(n_cuts), n_cuts + np.arange(size)
         values = np.column_stack([-slopes.T * unit / money, np.ones(size), -np.ones(size)])
@@ -88,4 +88,4 @@ class _Steps:
         cost, cones = -np.eye(1, size + 1, size)[0], [clarabel.NonnegativeConeT(len(bounds))]
         solution = clarabel.DefaultSolver(self._quadratic, cost, matrix, bounds, cones, settings).solve()
         step = np.clip(np.array(solution.x[:size]) * unit, down, up)
-        return step, float((errors + slopes @ step).min() - stiffness * step @ (self._curvature @ step) / 2)
+        return step, float((errors + slopes @ step).min() - damping * step @ (self._curvature @ step) / 2)

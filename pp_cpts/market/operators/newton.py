@@ -5,69 +5,92 @@ This finds points at which nobody gains by a small change. `regret` asks about l
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pp_cpts._checks import Floats
 from pp_cpts.market.demand import Response
-from pp_cpts.market.operators.game import Game
-from pp_cpts.market.operators.tangent import Tangent, conditions
+from pp_cpts.market.operators.game import GAP, Game
+from pp_cpts.market.operators.tangent import Tangent, conditions, tangent_near
+from pp_cpts.sites.plain import Sites
 
-NEARLY_AT_REST = 1e-2  # of the price span; such a move is worth about 0.01% of profit
+LARGEST_RESIDUAL = 1e-2  # of a point that counts as an equilibrium; such a move is worth about 0.01% of profit
 _MOST_STEPS = 40
 _STEPS_WITHOUT_PROGRESS = 3
 _FIRST_REACH = 0.25  # of the price span
 _TANGENT_ERROR = 0.05
 
 
-class Settled(NamedTuple):
+class PriceEquilibrium(NamedTuple):
     response: Response
-    restlessness: float  # how far prices would still move, as a share of their span; kinks keep it up
-    cost: Floats  # the operators' marginal one
+    residual: float  # how far prices would still move, as a share of their span; kinks keep it up
+    tangent: Tangent  # moved here, with the operators' marginal costs
 
 
-def settle(game: Game, tariff: Floats, tangent: Tangent, tolerance: float, start: Response | None = None) -> Settled:
-    """Steps until prices would move less than `tolerance` x their span.
-
-    They begin at the tangent's own point. With another `start`, the tangent is borrowed, and never renewed.
-    """
-    response, span = start or tangent.response, game.price_span
-    if game.is_regulated:
-        return Settled(game.respond(game.first_guess(tariff), near=response), 0.0, tariff)
-    cost, has_limits = tariff + (tangent.cost - tangent.tariff), game.sites is not None and game.sites.has_limits
+def price_equilibrium(tangent: Tangent, tariff: Floats, tolerance: float) -> PriceEquilibrium:
+    """Steps from the tangent's point, until the residual is within the tolerance."""
+    game, response, span, gap = tangent.game, tangent.response, tangent.game.price_span, GAP
+    cost, (low, high) = tariff + (tangent.cost - tangent.tariff), game.bounds(tariff)
+    if not game.movers(tariff):
+        response = response if np.array_equal(response.price, low) else game.respond(low, near=response)
+        return PriceEquilibrium(response, 0.0, tangent.moved(tariff, response, cost))
     reach, last_step = np.full(tariff.shape, _FIRST_REACH * span), np.zeros(tariff.shape)
-    best, without_progress, last_size = Settled(response, np.inf, cost), 0, np.inf
+    best, without_progress, last_size = (np.inf, response, cost, gap), 0, np.inf
     for _ in range(_MOST_STEPS):
-        rates, weight = conditions(game, cost, response), _weights(response)
+        rates, weight = conditions(game, tariff, cost, response), _weights(response)
         price, new_cost = tangent.newton(tariff, response, cost, rates)
         # The tangent errs on what a change in cost does to a price that is free to follow.
-        unsure = _TANGENT_ERROR * (new_cost - cost) * ((game.low < price) & (price < game.high))
+        unsure = np.where((low < price) & (price < high), _TANGENT_ERROR * (new_cost - cost), 0)
         size = float(np.sqrt((weight * ((price - response.price) ** 2 + unsure**2)).sum())) / span
-        if size <= tolerance:  # a limit on the draw is worth one step more
-            return Settled(game.respond(price, near=response) if has_limits else response, size, new_cost)
-        without_progress = 0 if size < 0.8 * best.restlessness else without_progress + 1
-        if size < best.restlessness:
-            best = Settled(response, size, new_cost)
+        if size <= tolerance and gap <= max(GAP, tolerance):  # a limit on the draw is worth one step more
+            best = size, game.respond(price, near=response) if game.sites.has_limits else response, new_cost, GAP
+            break
+        without_progress = 0 if size < 0.8 * best[0] else without_progress + 1
+        if size < best[0]:
+            best = size, response, new_cost, gap
         if without_progress >= _STEPS_WITHOUT_PROGRESS:
             break
-        is_stale = start is None and size > 0.2 * last_size
-        if is_stale:
-            tangent = Tangent(game, tariff, response, cost)
+        if is_stale := size > 0.2 * last_size:
+            tangent = tangent.renewed(tariff, response, cost)
         if is_stale or (np.abs(price - response.price) > reach).any():
             price, new_cost = tangent.newton(tariff, response, cost, rates, reach)
         step = price - response.price
-        # A price that swings to and fro has met a bend that the tangent cannot see, and closes in on it.
+        # A price that swings to and fro has met a kink that the tangent cannot see, and closes in on it.
         swung = (step * last_step < 0) & (np.abs(step) > 0.5 * np.abs(last_step))
         pushing = (step * last_step > 0) & (np.abs(step) >= 0.99 * reach)
-        reach = np.where(
-            swung,
-            np.maximum(np.abs(step) / 2, 0.1 * min(size, _FIRST_REACH) * span),
-            np.where(pushing, 1.5 * reach, reach),
-        )
-        without_progress -= bool(pushing.any() and not swung.any())
-        response, cost, last_step, last_size = game.respond(price, near=response), new_cost, step, size
-    return best
+        shorter = np.maximum(np.abs(step) / 2, 0.1 * min(size, _FIRST_REACH) * span)
+        reach = np.where(swung, shorter, np.where(pushing, 1.5 * reach, reach))
+        if pushing.any() and not swung.any():
+            without_progress -= 1
+        # Far from the answer the queues need not be exact, since the next step moves them anyway.
+        gap = max(min(0.1 * size + 10 * size**2 if size > 100 * tolerance else 0, game.demand.loosest_gap), GAP)
+        response, cost, last_step, last_size = game.respond(price, gap, response), new_cost, step, size
+    residual, response, cost, gap = best
+    response = response if gap == GAP else game.respond(response.price, near=response)
+    return PriceEquilibrium(response, residual, tangent.moved(tariff, response, cost))
+
+
+class Stage(NamedTuple):
+    game: Game
+    tolerance: float
+    smoothing: float = 0.0  # of its sites
+
+    def with_sites(self, sites: Sites) -> Stage:
+        game = replace(self.game, sites=sites)
+        return self._replace(game=game.with_smooth_sites(self.smoothing) if self.smoothing else game)
+
+
+def continuation(stages: Sequence[Stage], tariff: Floats, near: Response) -> PriceEquilibrium:
+    """From the smoothest game to the true one, each from the last one's answer."""
+    for game, tolerance, _ in stages:
+        found = price_equilibrium(start := tangent_near(game, tariff, near), tariff, tolerance)
+        if found.residual > LARGEST_RESIDUAL and game is not stages[0].game:
+            found = PriceEquilibrium(start.response, found.residual, start)  # lost among kinks, so the guess is better
+        near = found.response
+    return found
 
 
 def _weights(response: Response) -> Floats:

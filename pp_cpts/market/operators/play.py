@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 from pp_cpts._checks import Floats
 from pp_cpts.market.demand import Response
-from pp_cpts.market.effort import Looks
+from pp_cpts.market.effort import Effort
 from pp_cpts.market.operators.game import Game
 from pp_cpts.market.operators.regret import Regret, Responder, stakes
 
 _WORTH_A_MOVE = 0.1  # of the tolerated regret, once somebody has moved
-_LARGE_GAIN = 0.01  # of profit; while moves gain less, no player looks beyond its own hill
+_LARGE_GAIN = 0.01  # of profit; while moves gain less, no player scans beyond its local optimum
 
 
 class Play(NamedTuple):
@@ -28,13 +28,10 @@ def play(
     response: Response,
     regret: Regret | None,
     tolerance: float,
-    looks: Looks,
-    rounds: int,
+    effort: Effort,
     seed: int,
 ) -> Play:
     """If a search has found a regret at the start, its largest gain is the first move."""
-    if game.is_regulated:
-        return Play([response], False)
     responder, n_players = Responder(game, tariff, response, seed), len(game.players)
     moves: list[Response] = []
     shares: list[float] = []
@@ -42,11 +39,12 @@ def play(
     if regret is not None:
         first, content = int(regret.share.argmax()) + 1, 1
         moves, shares = [response := regret.deviations[first - 1]], [regret.share.max()] * n_players
-    for turn in range(first, first + rounds * n_players - len(moves)):
+    for turn in range(first, first + effort.rounds * n_players - len(moves)):
         player, is_calm = turn % n_players, len(shares) >= n_players > 1 and max(shares[-n_players:]) < _LARGE_GAIN
-        search = responder.best(player, response, replace(looks, scouting=0, wide=0) if is_calm else looks)
-        game.demand.n_solves += search.n_solves
-        shares.append((search.best_profit - search.start_profit) / stakes(game.profits(tariff, response))[player])
+        search = responder.best(
+            player, response, replace(effort.in_play, surrogate_scan=0, true_scan=0) if is_calm else effort.in_play
+        )
+        shares.append(search.gain / stakes(game.profits(tariff, response))[player])
         if shares[-1] > tolerance * (_WORTH_A_MOVE if moves else 1):
             moves.append(response := search.best)
             content = 0

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from pp_cpts._checks import Bools, Floats
+from pp_cpts._threads import in_parallel
 from pp_cpts.market.demand import Response
-from pp_cpts.market.effort import SCOUTED_PAIRS, Looks
+from pp_cpts.market.effort import SCANNED_PAIRS, Solves
 from pp_cpts.market.operators.deviations import Deviations
 from pp_cpts.market.operators.game import SHARP, Game
-from pp_cpts.market.operators.newton import settle
-from pp_cpts.market.operators.tangent import Tangent
-from pp_cpts.traffic.threads import in_parallel
+from pp_cpts.market.operators.newton import price_equilibrium
+from pp_cpts.market.operators.tangent import BorrowedTangent, Tangent
+from pp_cpts.sites.plain import Sites
 
-_SCOUTING_GAP, _EXACT_GAP = 1e-4, 1e-12
+_SCAN_GAP, _EXACT_GAP = 1e-4, 1e-11
 _GROWING, _NEGLIGIBLE = 0.15, 1e-4  # a search goes on while a round adds this much to a gain of this much of profit
-_SAME_HILL = 0.03  # of the price span
+_SAME_OPTIMUM = 0.03  # of the price span
 
 
 @dataclass(frozen=True)
@@ -39,65 +41,67 @@ def stakes(profit: Floats) -> Floats:
 
 
 class Responder:
-    """Finds best responses near one response: hills on a stand-in, and their true heights on the true model."""
+    """Finds best responses near one response: local optima on a surrogate, and their values on the true model."""
 
     def __init__(self, game: Game, tariff: Floats, response: Response, seed: int) -> None:
-        self._game, self._tariff = game, tariff
+        self._game, self._tariff, self._response = game, tariff, response
         self._generators = [np.random.default_rng([seed, player]) for player in range(len(game.players))]
-        self._stand_in = game.smoothed(response, SHARP, SCOUTED_PAIRS)
-        self._tangent = Tangent(self._stand_in, tariff, self._stand_in.respond(response.price, near=response))
 
-    def best(self, player: int, response: Response, looks: Looks) -> Deviations:
+    @cached_property
+    def _tangent(self) -> Tangent:
+        surrogate = self._game.surrogate(self._response, SHARP, SCANNED_PAIRS)
+        return Tangent(surrogate, self._tariff, surrogate.respond(self._response.price, near=self._response))
+
+    def best(self, player: int, response: Response, solves: Solves) -> Deviations:
         """It works on its own copy of the traffic, so that several players can search at once."""
-        game, own, tangent = self._game.fork(), self._game.owned[player], self._tangent
-        generator, search = self._generators[player], Deviations(game, self._tariff, own, response)
-        is_equipped = game.sites is not None and game.sites.is_present[own[0]].any()
-        cost = self._follow(game, search, own, response.price) if is_equipped else self._tariff
-        if looks.scouting:
-            # A site's cost is convex in its load, so at a constant marginal cost no hill looks lower than it is.
-            modelled = self._stand_in.respond(search.best.price, _SCOUTING_GAP, tangent.response)
-            scout = Deviations(replace(self._stand_in, sites=None), cost, own, modelled, _SCOUTING_GAP)
-            scout.allowed(looks.scouting).look_around(tangent, generator)
-            if np.abs(scout.best_price - search.best_price).max() > _SAME_HILL * game.price_span:
-                search.earn(scout.best_price)
-                if is_equipped:
-                    self._follow(game, search, own, scout.best.price)
-        search.allowed(looks.wide).look_around(tangent, generator)
-        search.allowed(looks.climbing).climb(search.best_price, tangent, 1e-8, 1 + looks.climbing)
-        for _ in range(looks.creeps):
+        game, own, generator = self._game.fork(), self._game.owned[player], self._generators[player]
+        search = Deviations(game, self._tariff, own, response)
+        if player not in game.movers(self._tariff):
+            return search
+        tangent, cost = self._tangent, self._along_limits(game, search, own, response.price)
+        if solves.surrogate_scan:
+            # A site's cost is convex in its load, so at a constant marginal cost no optimum seems lower than it is.
+            plain = replace(tangent.game, sites=Sites(*own.shape))
+            scan = Deviations(
+                plain, cost, own, plain.respond(search.best.price, _SCAN_GAP, tangent.response), _SCAN_GAP
+            )
+            scan.allowed(solves.surrogate_scan).scan(tangent, generator)
+            if np.abs(scan.best_price - search.best_price).max() > _SAME_OPTIMUM * game.price_span:
+                search.earn(scan.best_price)
+                self._along_limits(game, search, own, scan.best.price)
+        search.allowed(solves.true_scan).scan(tangent, generator)
+        search.allowed(solves.ascent).ascend(search.best_price, tangent, 1e-8, 1 + solves.ascent)
+        for _ in range(solves.perturbation_rounds):
             before = search.best_profit
-            search.allowed(looks.creeping).creep(tangent, generator, looks.creeping)
-            gain, least = search.best_profit - search.start_profit, _NEGLIGIBLE * abs(search.start_profit)
-            if gain <= least or search.best_profit - before <= _GROWING * gain:
+            search.allowed(solves.perturbation).perturb(tangent, generator, solves.perturbation)
+            if (
+                search.gain <= _NEGLIGIBLE * abs(search.start_profit)
+                or search.best_profit - before <= _GROWING * search.gain
+            ):
                 break
-        if looks.finishing and search.best_profit > search.start_profit:
-            # The best of many solves to the usual gap is partly their rounding.
+        if solves.polishing and search.gain > 0:  # the best of many solves to the usual gap is partly their rounding
             exact = Deviations(game, self._tariff, own, game.respond(response.price, _EXACT_GAP, response), _EXACT_GAP)
-            exact.n_solves = search.n_solves + 1
-            exact.allowed(looks.finishing).climb(search.best_price, tangent, 1e-8, looks.finishing)
+            exact.allowed(solves.polishing).ascend(search.best_price, tangent, 1e-8, solves.polishing)
             return exact
         return search
 
-    def _follow(self, game: Game, search: Deviations, own: Bools, price: Floats) -> Floats:
-        """Newton's method follows the ridges of limits and peaks, on which climbing is slow. Returns the cost."""
-        tariff, stand_in, truth = self._tariff, self._stand_in.alone(own, price), game.alone(own, price)
-        start = stand_in.respond(price, near=self._tangent.response)
-        guess, _, cost = settle(stand_in, tariff, Tangent(stand_in, tariff, start), 1e-3)
-        before = game.demand.n_solves
-        start = truth.respond(
-            price if np.abs(guess.price - price).max() < _SAME_HILL * game.price_span else guess.price, near=search.best
-        )
-        found, _, cost = settle(truth, tariff, Tangent(truth, tariff, guess, cost), 1e-6, start)
-        search.n_solves += game.demand.n_solves - before
-        search.earn(found.price[:, own[0]])
-        return cost
+    def _along_limits(self, game: Game, search: Deviations, own: Bools, price: Floats) -> Floats:
+        """Newton's method follows the ridges of limits and peaks, on which an ascent is slow. Returns the cost."""
+        if not game.sites.is_equipped[own[0]].any():
+            return self._tariff
+        tariff, surrogate, truth = self._tariff, self._tangent.game.alone(own, price), game.alone(own, price)
+        start = surrogate.respond(price, near=self._tangent.response)
+        guess, _, found = price_equilibrium(Tangent(surrogate, tariff, start), tariff, 1e-3)
+        is_near = np.abs(guess.price - price).max() < _SAME_OPTIMUM * game.price_span
+        start = truth.respond(price if is_near else guess.price, near=search.best)
+        tangent = BorrowedTangent(truth, tariff, guess, found.cost).moved(tariff, start, found.cost)
+        best, _, found = price_equilibrium(tangent, tariff, 1e-6)
+        search.earn(best.price[:, own[0]])
+        return found.cost
 
 
-def measure_regret(game: Game, tariff: Floats, response: Response, looks: Looks, seed: int) -> Regret:
-    if game.is_regulated:
-        return Regret(game.profits(tariff, response), np.zeros(len(game.players)), [response] * len(game.players))
+def measure_regret(game: Game, tariff: Floats, response: Response, solves: Solves, seed: int) -> Regret:
     responder, players = Responder(game, tariff, response, seed), range(len(game.players))
-    searches = in_parallel(lambda player: responder.best(player, response, looks), players, game.is_worth_threads)
-    game.demand.n_solves += sum(search.n_solves for search in searches)
-    gain = np.array([search.best_profit - search.start_profit for search in searches])
+    searches = in_parallel(lambda player: responder.best(player, response, solves), players, game.is_worth_threads)
+    gain = np.array([search.gain for search in searches])
     return Regret(game.profits(tariff, response), gain, [search.best for search in searches])

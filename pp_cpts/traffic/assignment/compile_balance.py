@@ -1,13 +1,13 @@
-"""The second process of `traffic/precompile.py`. It imports no pandapower, which would take a sixth of its time."""
+"""The second process of `choice/precompile.py`. It imports no pandapower, which would take a sixth of its time."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from pp_cpts.traffic.assignment.balance import Box, balance
+from pp_cpts.traffic.assignment.curves import CURVE
 from pp_cpts.traffic.assignment.routes import allocate
 from pp_cpts.traffic.assignment.swaps import apply_swaps, find_swaps, swap_bounds
-from pp_cpts.traffic.curves import CURVE
 
 
 def balance_nothing() -> None:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_cpts._checks import Bools, Floats, Ints
+from pp_cpts._kernels import inner, kernel, true_places
 from pp_cpts.traffic.assignment.swaps import Swaps
-from pp_cpts.traffic.kernel import inner, kernel, true_places
 
 _LEAST_SLOPE = 1e-14
 _LEAST_ROAD_PART = 1e-7  # of a swap's station slopes; below it Woodbury's identity cancels to noise

@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_cpts._checks import Floats, Ints
+from pp_cpts._threads import ranges
 from pp_cpts.road.demand import Demand
-from pp_cpts.traffic.curves import CURVE, LOGARITHM, link_curves, queue_curves
-from pp_cpts.traffic.inputs import TrafficInputs, refuse_above
-from pp_cpts.traffic.threads import ranges
+from pp_cpts.traffic.assignment.curves import CURVE, LOGARITHM, link_curves, queue_curves
+from pp_cpts.traffic.reading.inputs import TrafficInputs, refuse_above
 
 MAX_LOGIT_CHOICES = 5_000_000  # EV trips x stations
 MAX_TREE_NODES = 1_000_000_000  # (origins + 6 stations) x periods x nodes
@@ -158,7 +158,7 @@ def vehicle_table(demand: Demand, toll: Floats) -> tuple[np.ndarray, Floats]:
     vehicles["min_per_money"] = np.append(60 / demand.value_of_time_per_h, demand.classes.min_per_money)
     vehicles["charges"][1:] = not demand.can_decline
     vehicles["max_shift"][: 1 if demand.can_decline else None] = min(demand.max_shift, demand.n_periods - 1)
-    weights, group = np.unique(vehicles["min_per_money"] * toll.any(), return_inverse=True)
+    weights, group = np.unique(np.where(toll.any(), vehicles["min_per_money"], 0), return_inverse=True)
     vehicles["first_tree"] = group * demand.n_periods
     return vehicles, np.concatenate([weight * toll for weight in weights])
 

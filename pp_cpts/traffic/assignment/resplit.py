@@ -13,17 +13,17 @@ import numpy as np
 from scipy.special import softmax
 
 from pp_cpts._checks import Floats, Ints
+from pp_cpts._kernels import kernel
+from pp_cpts.traffic.assignment.banded import Banded, Feedback
+from pp_cpts.traffic.assignment.curves import costs_and_slopes
 from pp_cpts.traffic.assignment.problem import LEAST_LOGIT_SHARE, Problem
+from pp_cpts.traffic.assignment.queues import AtQueues, balanced
 from pp_cpts.traffic.assignment.routes import Routes, load_arcs, route_sums
-from pp_cpts.traffic.banded import Banded, Feedback
-from pp_cpts.traffic.curves import costs_and_slopes
-from pp_cpts.traffic.kernel import kernel
-from pp_cpts.traffic.queues import AtQueues, balanced
 
 _INERTIA = 3.0  # times what a trip's own move would do to its costs
 
 
-class Options(NamedTuple):
+class Alternatives(NamedTuple):
     """By EV trip, station and shift."""
 
     minutes: Floats  # without the queue; inf where no route is held
@@ -35,7 +35,7 @@ class Options(NamedTuple):
 
 
 @kernel
-def _period_shares(options: Options, station_min: Floats) -> tuple[Floats, Floats]:
+def _period_shares(options: Alternatives, station_min: Floats) -> tuple[Floats, Floats]:
     """For each trip and station, minimise cost + inertia x squared distance from the shares before.
 
     Returns the shares by shift, and that least value.
@@ -53,7 +53,7 @@ def _period_shares(options: Options, station_min: Floats) -> tuple[Floats, Float
                     minutes[shift] += station_min[options.first_period[trip] + shift, station]
                     least_min, n_held = min(least_min, minutes[shift]), n_held + 1
             value[trip, station] = least_min
-            for shift in range(n_shifts * (n_held > 0)):
+            for shift in range(n_shifts if n_held else 0):
                 wish[shift] = before[trip, station, shift] - (minutes[shift] - least_min) / inertia_min
             for _ in range(n_held):
                 total, count = -1.0, 0
@@ -61,7 +61,7 @@ def _period_shares(options: Options, station_min: Floats) -> tuple[Floats, Float
                     if wish[shift] > level:
                         total, count = total + wish[shift], count + 1
                 level = total / count
-            for shift in range(n_shifts * (n_held > 0)):
+            for shift in range(n_shifts if n_held else 0):
                 share = shares[trip, station, shift] = max(wish[shift] - level, 0.0)
                 value[trip, station] += inertia_min / 2 * (share - before[trip, station, shift]) ** 2
                 value[trip, station] += share * (minutes[shift] - least_min) if share > 0.0 else 0.0
@@ -70,12 +70,12 @@ def _period_shares(options: Options, station_min: Floats) -> tuple[Floats, Float
 
 @kernel
 def _flows(
-    options: Options, shares: Floats, chosen: Floats, n_periods: int, with_slopes: bool
+    options: Alternatives, shares: Floats, chosen: Floats, n_periods: int, with_slopes: bool
 ) -> tuple[Floats, Floats]:
     """The flows by period and station, and the blocks of their Jacobian. `chosen` is by trip and station."""
     n_trips, n_stations, n_shifts = shares.shape
     flow = np.zeros((n_periods, n_stations))
-    blocks = np.zeros((min(n_shifts, n_periods) * with_slopes, n_periods, n_stations, n_stations))
+    blocks = np.zeros((min(n_shifts, n_periods) if with_slopes else 0, n_periods, n_stations, n_stations))
     for trip in range(n_trips):
         first, dispersion, inertia_min = (
             options.first_period[trip],
@@ -91,7 +91,7 @@ def _flows(
                     continue
                 own_vph = vph * shares[trip, station, shift]
                 flow[first + shift, station] += own_vph
-                for later in range(shift, min(n_shifts, n_periods - first) * with_slopes):
+                for later in range(shift, min(n_shifts, n_periods - first) if with_slopes else 0):
                     for other in range(n_stations):
                         entry = own_vph / dispersion * chosen[trip, other] * shares[trip, other, later]
                         blocks[later - shift, first + shift, station, other] += entry
@@ -103,7 +103,7 @@ def _flows(
 
 
 class _Chosen(AtQueues):
-    def __init__(self, options: Options, queues: np.ndarray, assumed_vph: Floats) -> None:
+    def __init__(self, options: Alternatives, queues: np.ndarray, assumed_vph: Floats) -> None:
         super().__init__(queues, assumed_vph, options.vph.sum())
         self._options, self._queues = options, queues
         self.shares, value = _period_shares(options, self.station_min)
@@ -159,7 +159,7 @@ def resplit(
     before = np.where(visits > 0, option_share / np.maximum(visits, 1e-300), cheapest)
     vph, dispersion_min = trip_vph[own], curves["scale_min"][trips["first_choice"][own]]
     inertia_min = _INERTIA * dispersion_min * np.maximum(vph, vph.mean()) / (vph.sum() / layout.n_periods)
-    options = Options(minutes, before, vph, first_period, dispersion_min, inertia_min)
+    options = Alternatives(minutes, before, vph, first_period, dispersion_min, inertia_min)
 
     found = balanced(_Chosen(options, curves[queues], flow[queues].reshape(problem.inputs.shape)), tolerance)
     chosen = np.maximum(found.chosen - (LEAST_LOGIT_SHARE * trips["base_vph"][own] / trip_vph[own])[:, None], 0)

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pp_cpts._checks import Floats, Ints
+from pp_cpts._kernels import enlarged, inlined, inner, kernel
 from pp_cpts.traffic.assignment.problem import Layout, Travel
 from pp_cpts.traffic.assignment.routes import Routes, allocate, arc_hash, first_route, trimmed
-from pp_cpts.traffic.kernel import enlarged, inlined, inner, kernel
-from pp_cpts.traffic.paths import Forest, Graph, grow_forest
+from pp_cpts.traffic.reading.paths import Forest, Graph, grow_forest
 
 _ROUNDING = 1e-14  # relative; a smaller saving is noise
 
@@ -238,7 +238,8 @@ def _search_trips(
             held_min[slot] = min(held_min[slot], minutes)
 
         unloaded = dearest_min == -np.inf
-        for option in range(0 if by_station else best, (n_options if by_station else best + 1) * renews):
+        first, end = (0, n_options) if by_station else (best, best + 1)
+        for option in range(first, end if renews else first):
             minutes = option_min[option] + _ROUNDING * abs(option_min[option])
             if minutes < held_min[option] and (minutes < dearest_min or option == best):
                 chosen = (trip_index, option_period[option], np.int64(option if vehicle.charges else -1))

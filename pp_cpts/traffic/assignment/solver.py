@@ -8,15 +8,15 @@ import numpy as np
 
 from pp_cpts._budget import Budget
 from pp_cpts._checks import Bools, Floats
+from pp_cpts._threads import in_parallel
 from pp_cpts.traffic.assignment.balance import Box, balance
+from pp_cpts.traffic.assignment.curves import costs_and_slopes
 from pp_cpts.traffic.assignment.problem import Problem
 from pp_cpts.traffic.assignment.resplit import resplit
 from pp_cpts.traffic.assignment.routes import allocate, joined, load_arcs
 from pp_cpts.traffic.assignment.search import Costs, search_block
 from pp_cpts.traffic.assignment.swaps import Swaps, along_swaps, apply_swaps, find_swaps, swap_bounds
-from pp_cpts.traffic.curves import costs_and_slopes
-from pp_cpts.traffic.paths import grow_forest
-from pp_cpts.traffic.threads import in_parallel
+from pp_cpts.traffic.reading.paths import grow_forest
 
 MAX_SEARCHES = 500
 _SEARCHES_WITHOUT_PROGRESS = 40

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_cpts._checks import Floats, Ints
+from pp_cpts._kernels import enlarged, inner, kernel, true_places
 from pp_cpts.traffic.assignment.routes import Routes
-from pp_cpts.traffic.kernel import enlarged, inner, kernel, true_places
 
 # A route that belongs to a swap. It gains flow from its main route when sign x amount > 0.
 MEMBER = np.dtype(

@@ -13,6 +13,9 @@ from typing import Any
 import numpy as np
 
 from pp_cpts._checks import Bools, Floats, Ints
+from pp_cpts._kernels import inner, kernel
+from pp_cpts._threads import in_parallel
+from pp_cpts.traffic.assignment.curves import CONSTANT
 from pp_cpts.traffic.assignment.problem import Layout, Travel
 from pp_cpts.traffic.assignment.routes import Routes, allocate, first_route, joined, taken, trimmed
 from pp_cpts.traffic.assignment.search import (
@@ -27,10 +30,7 @@ from pp_cpts.traffic.assignment.search import (
 )
 from pp_cpts.traffic.assignment.solver import Assignment
 from pp_cpts.traffic.assignment.swaps import Swaps, find_swaps
-from pp_cpts.traffic.curves import CONSTANT
-from pp_cpts.traffic.kernel import inner, kernel
-from pp_cpts.traffic.paths import Forest, Graph, grow_forest
-from pp_cpts.traffic.threads import in_parallel
+from pp_cpts.traffic.reading.paths import Forest, Graph, grow_forest
 
 _LOCK = threading.Lock()
 _FEW = 0.01

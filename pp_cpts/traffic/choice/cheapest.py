@@ -16,37 +16,28 @@ from pp_cpts.traffic.assignment.routes import load_arcs
 from pp_cpts.traffic.assignment.solver import Assignment
 from pp_cpts.traffic.choice.curve import DemandCurve
 from pp_cpts.traffic.choice.elasticity import Elasticity
-from pp_cpts.traffic.choice.equilibrium import Equilibrium
+from pp_cpts.traffic.choice.equilibrium import Drivers, Equilibrium
 from pp_cpts.traffic.choice.fixed_road import FixedRoad
 from pp_cpts.traffic.choice.legs import Pairs, leg_minutes
-from pp_cpts.traffic.inputs import TrafficInputs
+from pp_cpts.traffic.reading.inputs import TrafficInputs
 
 _WORTH_TELLING_APART = 10
 
 
-class PaperDrivers:
+class PaperDrivers(Drivers):
     """Answers prices with equilibria, each solved from the last, and counts the solves."""
 
     has_kinks = True
-    loads_only = False  # whether a gap is that of the EVs, and the rest of the road may be rougher
 
     def __init__(self, inputs: TrafficInputs) -> None:
         self.inputs, self.curve = inputs, DemandCurve(inputs)
-        self.solver = Assignment(build_problem(inputs, *whole_trips(inputs)))
-        self.work_per_solve = self.solver.problem.work_per_search
-        self.n_solves, self.is_large = 0, self.solver.problem.is_large
+        super().__init__(Assignment(build_problem(inputs, *whole_trips(inputs))))
         travel = self.solver.problem.travel
         self.base_vph = travel.trips["base_vph"].copy()
         self.trip_group = travel.trips["vehicle"] * inputs.demand.n_periods + travel.trips["period"]
         self.min_per_money = travel.vehicles["min_per_money"][travel.trips["vehicle"]]
         self._attraction = inputs.stations["attraction"]
         self._empty_road_min: list[Floats] = []  # a cell that all copies share
-
-    def fork(self) -> PaperDrivers:
-        """An independent copy, so that parallel searches cannot affect each other."""
-        twin = copy.copy(self)
-        twin.solver, twin.n_solves = self.solver.fork(), 0
-        return twin
 
     def resume(self, earlier: Equilibrium) -> None:
         self.solver.resume(earlier.state)
@@ -55,7 +46,7 @@ class PaperDrivers:
         """`near` is an earlier response whose routes are a better start than the last one's."""
         if isinstance(near, PaperEquilibrium):
             self.resume(near)
-        self.n_solves += 1
+        self.count_solve()
         classes, scale = self.inputs.demand.classes, self.curve.scale(price)
         money = classes.energy_mwh[:, None, None] * price - self._attraction
         charge_min = (money * classes.min_per_money[:, None, None]).ravel()
@@ -64,7 +55,7 @@ class PaperDrivers:
         self.solver.solve(self.base_vph * self.by_trip(scale, 1.0), road_gap, budget, charge_min, ev_gap)
         return PaperEquilibrium(self, price.copy(), scale, gap)
 
-    def stand_in(self, at: PaperEquilibrium, least_dispersion: float, most_pairs: int) -> FixedRoad:
+    def surrogate(self, at: PaperEquilibrium, least_dispersion: float, most_pairs: int) -> FixedRoad:
         """Logit drivers with the same demand curve, at this equilibrium's link times."""
         pairs = Pairs.of(self.inputs)
         pairs = pairs.subset(*pairs.sample(most_pairs))[0]

@@ -15,11 +15,11 @@ from pp_cpts._checks import Floats, Ints
 from pp_cpts.traffic.assignment.problem import build_problem
 from pp_cpts.traffic.assignment.routes import load_arcs
 from pp_cpts.traffic.assignment.solver import Assignment
-from pp_cpts.traffic.choice.equilibrium import Equilibrium
+from pp_cpts.traffic.choice.equilibrium import Drivers, Equilibrium
 from pp_cpts.traffic.choice.feedback import RoadFeedback
 from pp_cpts.traffic.choice.fixed_road import Choices, FixedRoad
 from pp_cpts.traffic.choice.legs import Pairs, leg_minutes, leg_trips
-from pp_cpts.traffic.inputs import TrafficInputs
+from pp_cpts.traffic.reading.inputs import TrafficInputs
 
 _TURNS_WITHOUT_PROGRESS = 12
 _EASY_DISPERSION_MIN = 0.5  # from here up, Newton's method needs no help
@@ -41,35 +41,21 @@ class _Direct(NamedTuple):
     gap: float
 
 
-class ChoosingDrivers:
-    """Answers prices with equilibria, each solved from the last, and counts the solves.
-
-    Values by leg hold the usable legs of all classes, one after the other.
-    """
+class ChoosingDrivers(Drivers):
+    """Answers prices with equilibria, each solved from the last, and counts the solves."""
 
     has_kinks = False
-    loads_only = False  # whether a gap is that of the EVs, and the rest of the road may be rougher
 
     def __init__(self, inputs: TrafficInputs) -> None:
         self.inputs, self.pairs = inputs, Pairs.of(inputs)
         free_min = leg_minutes(inputs, self.pairs, inputs.links.values["free_flow_min"].ravel())
-        self.usable = np.isfinite(free_min)
-        origin, trips, self.leg_trip = leg_trips(inputs, self.pairs, self.usable)
-        self.solver = Assignment(build_problem(inputs, origin, trips))
-        self.work_per_solve = self.solver.problem.work_per_search
-        self.n_solves, self.is_large = 0, self.solver.problem.is_large
-        self.is_leg = trips["vehicle"] > 0
+        origin, trips, self.legs = leg_trips(inputs, self.pairs, np.isfinite(free_min))
+        super().__init__(Assignment(build_problem(inputs, origin, trips)))
         self.dispersion = min(option.station_dispersion for option in inputs.demand.classes.elsewhere)
         self._easy_dispersion = _EASY_DISPERSION_MIN / inputs.demand.classes.min_per_money.max()
         self._hopeless_dispersion = 0.0
         self._start: _Start | None = None
         self._without_stations: list[_Direct] = []  # a cell that all copies share
-
-    def fork(self) -> ChoosingDrivers:
-        """An independent copy, so that parallel searches cannot affect each other."""
-        twin = copy.copy(self)
-        twin.solver, twin.n_solves = self.solver.fork(), 0
-        return twin
 
     def resume(self, earlier: Equilibrium) -> None:
         self.solver.resume(earlier.state)
@@ -80,11 +66,13 @@ class ChoosingDrivers:
         """The gap is the road's, or if larger the cost of the legs by which its flows differ from the choices."""
         if isinstance(near, ChoiceEquilibrium):
             self.resume(near)
-        self.n_solves += 1
+        self.count_solve()
         price, budget = price.copy(), budget or Budget()
         if self._start is None:
             self._drive_direct(self.solver, gap, budget)
-            self._start = _Start(self.solver.trip_min[self.leg_trip], None, max(self.dispersion, self._easy_dispersion))
+            self._start = _Start(
+                self.solver.trip_min[self.legs.leg_trip], None, max(self.dispersion, self._easy_dispersion)
+            )
         here = self._take_turns(price, gap, self._start, budget)
         if here.mismatch > max(gap, _ROUGH) and self._start.dispersion < self._easy_dispersion:
             here = self._take_turns(price, gap, self._start._replace(dispersion=self._easy_dispersion), budget)
@@ -119,10 +107,10 @@ class ChoosingDrivers:
         best.gaps, best.tolerance = gaps, gap
         return best
 
-    def stand_in(self, at: ChoiceEquilibrium, least_dispersion: float, most_pairs: int) -> FixedRoad:
+    def surrogate(self, at: ChoiceEquilibrium, least_dispersion: float, most_pairs: int) -> FixedRoad:
         """The same drivers at this equilibrium's link times."""
         fewer, kept = self.pairs.subset(*self.pairs.sample(most_pairs))
-        return FixedRoad(self.inputs, fewer, self.on_all_legs(at.leg_min, np.inf)[:, kept], least_dispersion)
+        return FixedRoad(self.inputs, fewer, self.legs.on_all_legs(at.leg_min, np.inf)[:, kept], least_dispersion)
 
     def without_stations(self, gap: float, near: Assignment) -> _Direct:
         """The road on which every EV drives direct. Only its costs are kept, since routes take much memory."""
@@ -131,44 +119,28 @@ class ChoosingDrivers:
         return self._without_stations[0]
 
     def _drive_direct(self, solver: Assignment, gap: float, budget: Budget | None) -> None:
-        vph = np.zeros(self.usable.shape)
+        vph = np.zeros(self.legs.usable.shape)
         for row, share in zip(vph, self.inputs.demand.classes.share):
             self.pairs.legs(row).direct[:] = share * self.pairs.vph
-        solver.solve(self.trip_vph(vph[self.usable]), gap, budget)
+        solver.solve(self.legs.trip_vph(vph[self.legs.usable]), gap, budget)
         self._without_stations[:] = [_Direct(solver.trip_vph, solver.trip_min, solver.relative_gap)]
 
-    def trip_vph(self, leg_vph: Floats, gasoline: bool = True) -> Floats:
-        vph = self.solver.problem.travel.trips["base_vph"].copy() if gasoline else np.zeros(len(self.is_leg))
-        vph[self.leg_trip] = leg_vph
-        return vph
-
-    def on_all_legs(self, by_leg: Floats, unusable: float) -> Floats:
-        """Class x leg."""
-        if by_leg.size == self.usable.size:
-            return by_leg.reshape(self.usable.shape)
-        values = np.full(self.usable.shape, unusable)
-        values[self.usable] = by_leg
-        return values
-
-    def on_usable_legs(self, values: Floats) -> Floats:
-        return values.ravel() if len(self.leg_trip) == values.size else values[self.usable]
-
     def leg_vph(self, choices: Choices) -> Floats:
-        vph = np.empty(self.usable.shape)
+        vph = np.empty(self.legs.usable.shape)
         for split, row in zip(choices.splits, vph):
             split.write_legs(self.pairs.legs(row))
-        return self.on_usable_legs(vph)
+        return self.legs.on_usable_legs(vph)
 
     def _choose(self, price: Floats, gap: float, start: _Start) -> Choices:
-        model = FixedRoad(self.inputs, self.pairs, self.on_all_legs(start.leg_min, np.inf), start.dispersion)
+        model = FixedRoad(self.inputs, self.pairs, self.legs.on_all_legs(start.leg_min, np.inf), start.dispersion)
         return model.settle(price, min(gap, 1e-9), start.station_vph)
 
     def _assign(self, assumed: Choices, gap: float, budget: Budget) -> ChoiceEquilibrium:
         """Put the choices' legs onto the road, and let drivers choose again at the costs that result."""
         self.solver.solve(
-            self.trip_vph(self.leg_vph(assumed)), self.inputs.road_gap(gap) if self.loads_only else gap, budget
+            self.legs.trip_vph(self.leg_vph(assumed)), self.inputs.road_gap(gap) if self.loads_only else gap, budget
         )
-        start = _Start(self.solver.trip_min[self.leg_trip], assumed.assumed_vph, assumed.model.least_dispersion)
+        start = _Start(self.solver.trip_min[self.legs.leg_trip], assumed.assumed_vph, assumed.model.least_dispersion)
         return ChoiceEquilibrium(self, copy.copy(self.solver), self._choose(assumed.price, gap, start), start.leg_min)
 
     def _newton_step(
@@ -176,8 +148,8 @@ class ChoosingDrivers:
     ) -> tuple[Floats, Choices, ChoiceEquilibrium]:
         """Towards leg costs that bring themselves about. The step is cut until the convex programme's value falls."""
         surprise, vph = here.leg_min - assumed_min, self.leg_vph(assumed)
-        feedback = RoadFeedback(self, here.state, assumed, 1e-3)
-        times = feedback.react(self.on_all_legs(surprise, 0.0))[0]
+        feedback = RoadFeedback(self.legs, here.state, assumed, 1e-3)
+        times = feedback.react(self.legs.on_all_legs(surprise, 0.0))[0]
         direction, length = surprise + feedback.along_legs(times[: len(here.state.flow)]), 1.0
         road_gap = max(gap / 100, min(gap, 1e-14))  # drivers who react this strongly magnify the road's error
         for _ in range(6):
@@ -197,15 +169,17 @@ class ChoiceEquilibrium(Equilibrium):
         self.price, self.class_vph, self.station_min = choices.price, choices.class_vph, choices.station_min
         leg_vph = drivers.leg_vph(choices)
         self.elsewhere_vph = np.sum(
-            [drivers.pairs.legs(row).direct.sum(axis=1) for row in drivers.on_all_legs(leg_vph, 0.0)], axis=0
+            [drivers.pairs.legs(row).direct.sum(axis=1) for row in drivers.legs.on_all_legs(leg_vph, 0.0)], axis=0
         )
         self.dispersion, self.tolerance = choices.model.least_dispersion, state.relative_gap
         # Changes in the costs of visits with the times that answered them: our own, and a nearby equilibrium's.
         self.reactions: deque[tuple[Floats, Floats]] = deque(maxlen=_MOST_HINTS)
         self.hints: list[tuple[Floats, Floats]] = []
         total_min = state.least_min + (choices.station_vph * choices.station_min).sum()
-        misplaced_vph = np.abs(leg_vph - state.trip_vph[drivers.leg_trip])
-        self.mismatch = max(misplaced_vph @ self.leg_min / total_min, choices.mismatch * (choices.mismatch > 1e-9))
+        misplaced_vph = np.abs(leg_vph - state.trip_vph[drivers.legs.leg_trip])
+        self.mismatch = max(
+            misplaced_vph @ self.leg_min / total_min, choices.mismatch if choices.mismatch > 1e-9 else 0
+        )
         # Dispersion beyond the drivers' own costs each trip at most so much times the entropy of its options.
         spare_min = (self.dispersion - drivers.dispersion) * drivers.inputs.demand.classes.min_per_money.max()
         self.smoothing_gap = spare_min * np.log(1 + self.price.size) * drivers.pairs.vph.sum() / total_min
@@ -224,7 +198,9 @@ class ChoiceEquilibrium(Equilibrium):
 
     @cached_property
     def _feedback(self) -> RoadFeedback:
-        return RoadFeedback(self.drivers, self.state, self.choices, float(np.clip(1e4 * self.tolerance, 1e-9, 1e-4)))
+        return RoadFeedback(
+            self.drivers.legs, self.state, self.choices, float(np.clip(1e4 * self.tolerance, 1e-9, 1e-4))
+        )
 
     @property
     def worst_residual(self) -> float:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pp_cpts._checks import Floats
-from pp_cpts.traffic.inputs import TrafficInputs
+from pp_cpts.traffic.reading.inputs import TrafficInputs
 
 
 class DemandCurve:
@@ -14,7 +14,7 @@ class DemandCurve:
     def __init__(self, inputs: TrafficInputs) -> None:
         demand, classes = inputs.demand, inputs.demand.classes
         self._reference = demand.reference_price_per_mwh
-        self._sensitivity = classes.price_sensitivity * (not demand.can_decline)
+        self._sensitivity = np.where(demand.can_decline, 0, classes.price_sensitivity)
         self._per_sensitivity = np.divide(1, self._sensitivity, out=0 * self._sensitivity, where=self._sensitivity > 0)
         self._n_stations = max(len(inputs.stations), 1)
         # What the unscaled trips would pay per hour at the reference price.

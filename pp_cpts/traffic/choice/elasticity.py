@@ -8,11 +8,11 @@ from typing import Protocol
 import numpy as np
 
 from pp_cpts._checks import Floats, Ints
+from pp_cpts._threads import in_parallel
+from pp_cpts.traffic.assignment.curves import curvatures
 from pp_cpts.traffic.assignment.routes import load_arcs, sum_over_trips
 from pp_cpts.traffic.assignment.sensitivity import Sensitivity
 from pp_cpts.traffic.assignment.solver import Assignment
-from pp_cpts.traffic.curves import curvatures
-from pp_cpts.traffic.threads import in_parallel
 
 _MOST_CURVED_ARCS = 2000  # second derivatives take in the stations and this many other arcs
 _ENTRIES_PER_BATCH = 200_000
@@ -62,9 +62,9 @@ class Elasticity:
         """
         state, energy_mwh = self._state, self._classes.energy_mwh
         weights = np.array([self._on_charges(energy_mwh, weight)[self._arcs] for weight in load_weights])
-        bend = self.sensitivity.flow_changes(weights.reshape(len(load_weights), len(self._arcs)))
-        bend *= curvatures(state.problem.curves.take(self._arcs), state.flow[self._arcs])
-        curved = self._most_curved(np.abs(bend).sum(axis=0) * state.flow[self._arcs] ** 2)
+        second = self.sensitivity.flow_changes(weights.reshape(len(load_weights), len(self._arcs)))
+        second *= curvatures(state.problem.curves.take(self._arcs), state.flow[self._arcs])
+        curved = self._most_curved(np.abs(second).sum(axis=0) * state.flow[self._arcs] ** 2)
 
         n_prices, n_charges = self._shape[0] * self._shape[1], self._charges.stop - self._charges.start
         wanted = np.concatenate([np.arange(n_charges) + self._charges.start, self._arcs[curved]])
@@ -72,7 +72,7 @@ class Elasticity:
         by_price += np.repeat(self._reaction_to_demand(wanted), self._shape[1], axis=0)
         on_charges = by_price[:, :n_charges].reshape(n_prices, len(energy_mwh), n_prices)
         on_curved = by_price[:, n_charges:]
-        return (energy_mwh @ on_charges).T, [(on_curved * row[curved]) @ on_curved.T for row in bend]
+        return (energy_mwh @ on_charges).T, [(on_curved * row[curved]) @ on_curved.T for row in second]
 
     def _most_curved(self, importance: Floats) -> Ints:
         first, end = self._arcs.searchsorted((self._state.problem.layout.first_queue, self._charges.start))

@@ -2,12 +2,43 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
-from pp_cpts._checks import Floats
+from pp_cpts._checks import Floats, Ints
 from pp_cpts.traffic.assignment.solver import Assignment
+
+
+class Drivers:
+    """What both driver models share."""
+
+    loosest_gap = 0.0  # to which a step far from the answer may be solved; a road must always be solved well
+
+    def __init__(self, solver: Assignment) -> None:
+        self.solver, self.work_per_solve, self.is_large = (
+            solver,
+            solver.problem.work_per_search,
+            solver.problem.is_large,
+        )
+        self.loads_only = False  # whether a gap is that of the EVs, and the rest of the road may be rougher
+        self._solves = [0]  # a cell that all copies share
+
+    @property
+    def n_solves(self) -> int:
+        return self._solves[0]
+
+    def count_solve(self) -> None:
+        self._solves[0] += 1
+
+    def fork(self, *, loads_only: bool | None = None) -> Self:
+        """A copy with routes of its own, so that parallel searches cannot affect each other."""
+        twin = copy.copy(self)
+        twin.solver, twin.loads_only = self.solver.fork(), self.loads_only if loads_only is None else loads_only
+        return twin
 
 
 class Equilibrium(ABC):
@@ -41,6 +72,14 @@ class Equilibrium(ABC):
     @abstractmethod
     def surplus(self) -> float:
         """The drivers' surplus over the horizon."""
+
+    @abstractmethod
+    def surplus_gradient(self) -> Floats:
+        """d surplus / d price."""
+
+    @abstractmethod
+    def derivatives(self, load_weight: Floats, owner: Ints, windows: Sequence[slice]) -> list[tuple[Floats, Floats]]:
+        """The matrices that shape the operators' Newton steps."""
 
     @abstractmethod
     def load_change(self, price_change: Floats) -> Floats:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.linalg import norm
@@ -13,9 +12,7 @@ from pp_cpts.traffic.assignment.routes import load_arcs, sum_over_trips
 from pp_cpts.traffic.assignment.sensitivity import Sensitivity
 from pp_cpts.traffic.assignment.solver import Assignment
 from pp_cpts.traffic.choice.fixed_road import Choices
-
-if TYPE_CHECKING:
-    from pp_cpts.traffic.choice.coupled import ChoosingDrivers
+from pp_cpts.traffic.choice.legs import LegTrips
 
 _IDLE_LEG = 1e-4  # of the mean leg's vehicles
 _KRYLOV_STEPS = 150
@@ -24,11 +21,11 @@ _KRYLOV_STEPS = 150
 class RoadFeedback:
     """How the legs' flows answer a change in their costs, once queues and roads have reacted. It is symmetric."""
 
-    def __init__(self, drivers: ChoosingDrivers, state: Assignment, choices: Choices, tolerance: float) -> None:
-        self._drivers, self._state, self._choices, self._tolerance = drivers, state, choices, tolerance
+    def __init__(self, trips: LegTrips, state: Assignment, choices: Choices, tolerance: float) -> None:
+        self._trips, self._state, self._choices, self._tolerance = trips, state, choices, tolerance
         # A leg with next to no vehicles cannot make way, whatever routes it holds.
-        busy, leg_vph = copy.copy(state), state.trip_vph[drivers.leg_trip]
-        is_idle = drivers.is_leg & (state.trip_vph < _IDLE_LEG * leg_vph.sum() / max(len(leg_vph), 1))
+        busy, leg_vph = copy.copy(state), state.trip_vph[trips.leg_trip]
+        is_idle = trips.is_leg & (state.trip_vph < _IDLE_LEG * leg_vph.sum() / max(len(leg_vph), 1))
         busy.trip_vph = np.where(is_idle, 0.0, state.trip_vph)
         self._road = Sensitivity(busy, 0.1 * tolerance)
         self.worst_residual = 0.0
@@ -72,27 +69,25 @@ class RoadFeedback:
 
     def on_legs(self, by_link: Floats | None, by_station: Floats) -> Floats:
         """Class x leg: the sums of values by link and by period and station, which may differ by class."""
-        drivers = self._drivers
-        values = (
-            np.zeros(drivers.usable.shape) if by_link is None else drivers.on_all_legs(self.along_legs(by_link), 0.0)
-        )
+        trips = self._trips
+        values = np.zeros(trips.usable.shape) if by_link is None else trips.on_all_legs(self.along_legs(by_link), 0.0)
         for row, own in zip(values, np.broadcast_to(by_station, self._choices.class_vph.shape)):
-            drivers.pairs.legs(row).to_station[:] += own[:, None]
+            trips.pairs.legs(row).to_station[:] += own[:, None]
         return values
 
     def at_stations(self, leg_values: Floats) -> Floats:
         """Class x period x station."""
-        return np.array([self._drivers.pairs.legs(row).to_station.sum(axis=1) for row in leg_values])
+        return np.array([self._trips.pairs.legs(row).to_station.sum(axis=1) for row in leg_values])
 
     def _flow_change(self, cost_change: Floats) -> Floats:
-        legs, change = self._drivers.pairs.legs, np.empty(cost_change.shape)
+        legs, change = self._trips.pairs.legs, np.empty(cost_change.shape)
         for split, costs, flows in zip(self._choices.splits, cost_change, change):
             split.write_change(legs(costs), legs(flows))
         return change
 
     def _on_links(self, leg_change: Floats) -> Floats:
-        trip_change = self._drivers.trip_vph(self._drivers.on_usable_legs(leg_change), gasoline=False)
+        trip_change = self._trips.trip_vph(self._trips.on_usable_legs(leg_change), gasoline=False)
         return load_arcs(self._state.routes, trip_change, len(self._state.flow))
 
     def along_legs(self, by_link: Floats) -> Floats:
-        return sum_over_trips(self._state.routes, by_link, self._drivers.is_leg)[self._drivers.leg_trip]
+        return sum_over_trips(self._state.routes, by_link, self._trips.is_leg)[self._trips.leg_trip]

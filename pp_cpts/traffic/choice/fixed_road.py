@@ -11,25 +11,26 @@ import numpy as np
 
 from pp_cpts._budget import Budget
 from pp_cpts._checks import Floats, Ints
-from pp_cpts.traffic.banded import Banded, Feedback
+from pp_cpts._threads import in_parallel
+from pp_cpts.traffic.assignment.banded import Banded, Feedback
+from pp_cpts.traffic.assignment.curves import curvatures, queue_curves
+from pp_cpts.traffic.assignment.queues import AtQueues, balanced
 from pp_cpts.traffic.choice.curve import DemandCurve
 from pp_cpts.traffic.choice.legs import Pairs
-from pp_cpts.traffic.choice.slopes import Slopes
+from pp_cpts.traffic.choice.slopes import FlowSlopes
 from pp_cpts.traffic.choice.split import Nest, Split
-from pp_cpts.traffic.curves import curvatures, queue_curves
-from pp_cpts.traffic.inputs import TrafficInputs
-from pp_cpts.traffic.memory import DERIVATIVE_PAIRS
-from pp_cpts.traffic.queues import AtQueues, balanced
-from pp_cpts.traffic.threads import in_parallel
+from pp_cpts.traffic.reading.inputs import TrafficInputs
+from pp_cpts.traffic.reading.memory import DERIVATIVE_PAIRS
 
 _WORTH_THREADS = 30_000  # entries of the matrices
 _SAMPLED_STEPS = 10  # if the sample's slopes have not led to the answer by then, all pairs give them
 
 
 class FixedRoad:
-    """It answers prices as the full models do, and stands in for them in the market's search."""
+    """It answers prices as the full models do, and is their surrogate in the market's search."""
 
     is_large = False
+    loosest_gap = 3e-3
 
     def __init__(
         self,
@@ -46,7 +47,7 @@ class FixedRoad:
         self.queues = queue_curves(inputs.stations, demand.n_periods)
         self.pairs, self.sample = pairs, pairs.sample(DERIVATIVE_PAIRS)
         self.empty_road_min: Floats | None = None  # class x period; see `Choices.surplus`
-        self.least_dispersion, self.pays_for_delay, self.n_solves = least_dispersion, pays_for_delay, 0
+        self.least_dispersion, self.pays_for_delay = least_dispersion, pays_for_delay
         self._last: Floats | None = None
         self.nests = []
         for number, min_per_money in enumerate(classes.min_per_money):
@@ -69,15 +70,15 @@ class FixedRoad:
         self.attraction_min = np.outer(classes.min_per_money, inputs.stations["attraction"])[:, None]
 
     def fork(self) -> FixedRoad:
-        twin = copy.copy(self)
-        twin.n_solves = 0
-        return twin
+        return copy.copy(self)
+
+    def surrogate(self, at: Any, least_dispersion: float, most_pairs: int) -> FixedRoad:
+        return self
 
     def respond(self, price: Floats, gap: float, near: Any = None, budget: Budget | None = None) -> Choices:
         """`gap` bounds the difference between the flows that the queues assume and those that follow."""
-        self.n_solves += 1
         if isinstance(near, Choices):
-            lender = near.borrowed or near
+            lender = near if near in near.model.pairs.recent_derivatives else near.borrowed or near
             choices = self.settle(price, gap, lender.predicted_vph(price, near), lender)
         else:
             choices = self.settle(price, gap, getattr(near, "station_vph", self._last))
@@ -118,16 +119,16 @@ class Choices(AtQueues):
         return other
 
     @property
-    def _derivatives(self) -> tuple[list[Slopes], Banded, Feedback]:
-        def make() -> tuple[list[Slopes], Banded, Feedback]:
-            slopes = [Slopes(split, *self.sample) for split in self.splits]
+    def _derivatives(self) -> tuple[list[FlowSlopes], Banded, Feedback]:
+        def make() -> tuple[list[FlowSlopes], Banded, Feedback]:
+            slopes = [FlowSlopes(split, *self.sample) for split in self.splits]
             jacobian = sum((own.first for own in slopes[1:]), slopes[0].first)
             return slopes, jacobian, Feedback(jacobian, self.wait_slope)
 
         return self.model.pairs.recent_derivatives.get(self, make)
 
     @property
-    def slopes(self) -> list[Slopes]:
+    def slopes(self) -> list[FlowSlopes]:
         return self._derivatives[0]
 
     @property
@@ -141,14 +142,13 @@ class Choices(AtQueues):
     def predicted_vph(self, price: Floats, near: Choices) -> Floats:
         """The flows at other prices than the near ones, by our derivatives."""
         change = price - near.price
-        direct = sum(
-            per_price * (slopes.first @ change)
-            for per_price, slopes in zip(self.model.classes.min_per_price, self.slopes)
-        )
+        direct = near.station_vph - near.assumed_vph
+        for per_price, slopes in zip(self.model.classes.min_per_price, self.slopes):
+            direct = direct + per_price * (slopes.first @ change)
         for slopes, scale, new_scale in zip(self.slopes, near.scale, self.model.curve.scale(price)):
             if (scale != new_scale).any():
                 direct = direct + np.tensordot(new_scale - scale, slopes.by_scale, 1)
-        return np.maximum(near.station_vph + direct + self.jacobian @ self.feedback(self.wait_slope * direct), 0)
+        return np.maximum(near.assumed_vph + direct + self.jacobian @ self.feedback(self.wait_slope * direct), 0)
 
     def price_gradient(self, load_weight: Floats) -> Floats:
         return self._pull_back(self._with_queues(self.model.classes.energy_mwh[:, None, None] * load_weight))
@@ -176,7 +176,7 @@ class Choices(AtQueues):
         """See `market.demand.Response`. Within each window, the other periods' queues are held."""
         classes, n_stations = self.model.classes, len(owner)
         scale_slope = self.model.curve.slope(self.scale)
-        queue_bend = curvatures(self.model.queues, self.assumed_vph.ravel()).reshape(self.price.shape)
+        queue_curvature = curvatures(self.model.queues, self.assumed_vph.ravel()).reshape(self.price.shape)
         n_lags = max(window.stop - window.start for window in windows)
         is_large = self.price.size * n_lags * n_stations > _WORTH_THREADS
         changes = in_parallel(lambda window: self._changes(window, scale_slope), windows, is_large)
@@ -184,7 +184,7 @@ class Choices(AtQueues):
 
         def add_rows(player: int) -> None:
             value = self._with_queues(classes.energy_mwh[:, None, None] * load_weight * (owner == player))
-            through_queues = self._first_products(value).sum(axis=0) * queue_bend
+            through_queues = self._first_products(value).sum(axis=0) * queue_curvature
             seconds = [slopes.second(own, n_lags) for slopes, own in zip(self.slopes, value)]
             mixed = [slopes.second_by_scale(own) for slopes, own in zip(self.slopes, value) if scale_slope.any()]
             for window, rows, (_, flow_change, cost_changes) in zip(windows, curvature, changes):

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_cpts._checks import Bools, Floats, Ints
+from pp_cpts._threads import in_parallel
 from pp_cpts.traffic.assignment.problem import TRIP, vehicle_table, whole_trips
-from pp_cpts.traffic.inputs import MAX_TRIPS, TrafficInputs, refuse_above
-from pp_cpts.traffic.memory import DERIVATIVE_PAIRS
-from pp_cpts.traffic.paths import distances, grow_forest
-from pp_cpts.traffic.recent import Recent
-from pp_cpts.traffic.threads import in_parallel
+from pp_cpts.traffic.choice.recent import Recent
+from pp_cpts.traffic.reading.inputs import MAX_TRIPS, TrafficInputs, refuse_above
+from pp_cpts.traffic.reading.memory import DERIVATIVE_PAIRS
+from pp_cpts.traffic.reading.paths import distances, grow_forest
 
 _REMEMBERED = 10_000_000  # numbers in each cache
 _TREE_NODES_PER_PART = 500_000
@@ -157,7 +157,33 @@ def leg_minutes(inputs: TrafficInputs, pairs: Pairs, link_min: Floats) -> Floats
     return minutes
 
 
-def leg_trips(inputs: TrafficInputs, pairs: Pairs, usable: Bools) -> tuple[Ints, np.ndarray, Ints]:
+class LegTrips(NamedTuple):
+    """The legs among the road's trips. Values by leg hold the usable legs of all classes, one after the other."""
+
+    pairs: Pairs
+    usable: Bools  # class x leg
+    leg_trip: Ints
+    is_leg: Bools  # by trip
+    gasoline_vph: Floats
+
+    def trip_vph(self, leg_vph: Floats, gasoline: bool = True) -> Floats:
+        vph = self.gasoline_vph.copy() if gasoline else np.zeros(len(self.is_leg))
+        vph[self.leg_trip] = leg_vph
+        return vph
+
+    def on_all_legs(self, by_leg: Floats, unusable: float) -> Floats:
+        """Class x leg."""
+        if by_leg.size == self.usable.size:
+            return by_leg.reshape(self.usable.shape)
+        values = np.full(self.usable.shape, unusable)
+        values[self.usable] = by_leg
+        return values
+
+    def on_usable_legs(self, values: Floats) -> Floats:
+        return values.ravel() if len(self.leg_trip) == values.size else values[self.usable]
+
+
+def leg_trips(inputs: TrafficInputs, pairs: Pairs, usable: Bools) -> tuple[Ints, np.ndarray, LegTrips]:
     """The gasoline trips and the usable legs as trips of the road: their origins, the trips, and the legs' places."""
     gasoline_origin, gasoline = whole_trips(inputs, electric=False)
     refuse_above(len(gasoline) + int(usable.sum()), MAX_TRIPS, "trips and legs to and from stations")
@@ -177,4 +203,9 @@ def leg_trips(inputs: TrafficInputs, pairs: Pairs, usable: Bools) -> tuple[Ints,
     order = np.argsort(origin, kind="stable")
     place = np.empty(len(order), np.int64)
     place[order] = np.arange(len(order))
-    return origin[order], np.concatenate([gasoline, legs]).take(order), place[len(gasoline) :]
+    trips = np.concatenate([gasoline, legs]).take(order)
+    return (
+        origin[order],
+        trips,
+        LegTrips(pairs, usable, place[len(gasoline) :], trips["vehicle"] > 0, trips["base_vph"]),
+    )

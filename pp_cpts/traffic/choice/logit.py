@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pp_cpts._checks import Floats, Ints
-from pp_cpts.traffic.kernel import inlined, inner, vector_kernel
-from pp_cpts.traffic.threads import in_parallel, ranges
+from pp_cpts._kernels import inlined, inner, vector_kernel
+from pp_cpts._threads import in_parallel, ranges
 
 OUT_OF_REACH_MIN = 1e30  # finite, so that differences of logsums are never NaN
 _LEAST_EXPONENT = -340.0  # a product of two such factors is still a normal number
@@ -106,12 +106,12 @@ def _totals(logit: StationLogit, first: int, total: Floats, least_min: Floats) -
 
 
 def shares(logit: StationLogit, pairs: Ints) -> Floats:
-    """Period x pair x station."""
+    """Period x station x pair, so that sums over the pairs run in vector registers."""
     before, after, dispersion_min = logit
     fewer = StationLogit(
         before._replace(node=before.node[pairs]), after._replace(node=after.node[pairs]), dispersion_min
     )
-    _by_periods(_shares, fewer, share := np.empty((len(before.factor), len(pairs), before.factor.shape[2])))
+    _by_periods(_shares, fewer, share := np.empty((len(before.factor), before.factor.shape[2], len(pairs))))
     return share
 
 
@@ -127,7 +127,27 @@ def _shares(logit: StationLogit, first: int, share: Floats) -> None:
             if total <= _LEAST_TOTAL:
                 total = _weigh_by_cost(logit, period, pair, weights)[0]
             for station in range(len(weights)):
-                share[row, pair, station] = weights[station] * (1.0 / total)
+                share[row, station, pair] = weights[station] * (1.0 / total)
+
+
+def at_stations(logit: StationLogit, vph: Floats, total: Floats) -> Floats:
+    """Period x station: where vehicles by period and pair go. `total` is that of `totals`."""
+    _by_periods(_at_stations, logit, vph, total, station_vph := np.zeros((len(vph), logit.before.factor.shape[2])))
+    return station_vph
+
+
+@vector_kernel
+def _at_stations(logit: StationLogit, first: int, vph: Floats, total: Floats, station_vph: Floats) -> None:
+    origins, destinations, weights = logit.before.node, logit.after.node, np.empty(logit.before.factor.shape[2])
+    for row in range(len(vph)):
+        period = first + row
+        early, late, summed = logit.before.factor[period], logit.after.factor[period], station_vph[row]
+        for pair in range(len(origins)):
+            if _weigh(early, late, origins[pair], destinations[pair], weights) <= _LEAST_TOTAL:
+                _weigh_by_cost(logit, period, pair, weights)
+            level = vph[row, pair] / total[row, pair]
+            for station in range(len(weights)):
+                summed[station] += weights[station] * level
 
 
 def means(logit: StationLogit, before: Floats, after: Floats) -> Floats:

@@ -21,7 +21,7 @@ class PlannedDrivers:
 
     def __init__(self, at: ChoiceEquilibrium) -> None:
         inputs, pairs = at.drivers.inputs, at.drivers.pairs
-        classes, legs_min = inputs.demand.classes, at.drivers.on_all_legs(at.leg_min, np.inf).copy()
+        classes, legs_min = inputs.demand.classes, at.drivers.legs.on_all_legs(at.leg_min, np.inf).copy()
         self._least_per_h = classes.value_of_time_per_h.min()
         dearer = classes.value_of_time_per_h / self._least_per_h
         for row, factor in zip(legs_min, dearer):

@@ -7,12 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from pp_cpts._checks import Floats, Ints
-from pp_cpts.traffic.banded import Banded
+from pp_cpts._kernels import inlined, vector_kernel
+from pp_cpts._threads import in_parallel, ranges
+from pp_cpts.traffic.assignment.banded import Banded
 from pp_cpts.traffic.choice.split import Split, by_departure, by_preference
-from pp_cpts.traffic.threads import in_parallel, ranges
+
+_FEW_STATIONS = 12  # up to here, BLAS takes longer to set a product up than a loop takes for it
 
 
-class Slopes:
+class FlowSlopes:
     """Derivatives of the stations' flows by the cost of a visit, from some pairs that stand for all.
 
     With p a trip's shares, s the part served and m the dispersion, the first derivative is the sum over
@@ -22,24 +25,30 @@ class Slopes:
     def __init__(self, split: Split, drawn: Ints, weight: Floats) -> None:
         self._nest, self._dispersion = split.nest, split.nest.dispersion_min
         self._share = split.station_shares(drawn)
-        self._shift_share = split.shift_share.take(drawn, axis=2)
-        self._served, self._vph = split.served.take(drawn, axis=1), weight * split.wanted_vph(drawn)
-        self._unscaled_vph = weight * split.unscaled_vph(drawn)
+        some = slice(None) if len(drawn) == split.served.shape[1] else drawn
+        self._shift_share = np.ascontiguousarray(split.shift_share[:, :, some])
+        self._unscaled_vph = weight * split.unscaled_vph(some)
+        self._served, self._vph = split.served[:, some], split.scale * self._unscaled_vph
         self._served_slope = -self._served * (1 - self._served) / self._nest.elsewhere_dispersion_min
         self._outer = self._outer_sum(self._vph * (self._served / self._dispersion + self._served_slope), len(weight))
-        station_vph = self._at_stations(by_departure(self._nest, self._shift_share, self._vph * self._served))
+        station_vph = split.station_vph
+        if some is drawn:  # the sample's own, or its two terms would not cancel as they should
+            station_vph = self._at_stations(by_departure(self._nest, self._shift_share, self._vph * self._served))
         self.first = _plus_diagonal(self._outer.copy(), -station_vph / self._dispersion)
 
     def second(self, value: Floats, n_lags: int) -> Banded:
         """The Hessian of the sum of value x flow, for a value by period and station, between periods this near."""
-        dispersion, served, slope = self._dispersion, self._served, self._served_slope
-        bend = -slope * (1 - 2 * served) / self._nest.elsewhere_dispersion_min
-        factor = bend + 3 * slope / dispersion + 2 * served / dispersion**2
-        outer = self._outer[:n_lags]
+        dispersion, outer = self._dispersion, self._outer[:n_lags]
         later_value = np.stack([np.roll(value, -lag, axis=0) for lag in range(len(outer))])
-        blocks = self._outer_sum(self._vph * self._mean(value) * factor, n_lags)
+        blocks = self._outer_sum(self._second_weight * self._mean(value), n_lags)
         blocks -= (value[:, :, None] + later_value[:, :, None, :]) * outer / dispersion
         return _plus_diagonal(blocks, -(self.first @ value) / dispersion)
+
+    @cached_property
+    def _second_weight(self) -> Floats:
+        dispersion, served, slope = self._dispersion, self._served, self._served_slope
+        curvature = -slope * (1 - 2 * served) / self._nest.elsewhere_dispersion_min
+        return self._vph * (curvature + 3 * slope / dispersion + 2 * served / dispersion**2)
 
     @cached_property
     def by_scale(self) -> Floats:
@@ -53,36 +62,59 @@ class Slopes:
         ) / self._dispersion
 
     def _mean(self, value: Floats) -> Floats:
-        return by_preference(self._nest, self._shift_share, (self._share @ value[:, :, None])[:, :, 0])
+        return by_preference(self._nest, self._shift_share, (value[:, None] @ self._share)[:, 0])
 
     def _at_stations(self, departing_vph: Floats, periods: slice = slice(None)) -> Floats:
-        return (departing_vph[:, None] @ self._share[periods])[:, 0]
+        return (self._share[periods] @ departing_vph[:, :, None])[:, :, 0]
 
     def _by_origin_period(self, vph: Floats) -> Floats:
         periods = np.arange(len(vph))
-        flows = np.zeros((len(vph), len(vph), self._share.shape[2]))
+        flows = np.zeros((len(vph), len(vph), self._share.shape[1]))
         for share, (_, preferred, departing) in zip(self._shift_share, self._nest.shifts):
             flows[periods[preferred], periods[departing]] = self._at_stations((share * vph)[preferred], departing)
         return flows
 
     def _outer_sum(self, weight: Floats, n_lags: int) -> Floats:
         """The blocks of the sum over trips of weight x p p'."""
-        n_periods, _, n_stations = self._share.shape
-        shifts = self._nest.shifts
-        blocks = np.zeros((min(len(shifts), n_lags), n_periods, n_stations, n_stations))
-        weighted, both = weight * self._shift_share, np.zeros((len(blocks), *weight.shape))
-        for lag in range(len(blocks)):
-            for early, late, (_, preferred, departing) in zip(weighted, self._shift_share[lag:], shifts):
-                both[lag, departing] += early[preferred] * late[preferred]
+        n_periods, n_stations, _ = self._share.shape
+        blocks = np.zeros((min(len(self._nest.shifts), n_lags), n_periods, n_stations, n_stations))
 
         def multiply(periods: slice) -> None:
-            for lag in range(len(blocks)):
-                early = slice(periods.start, max(min(periods.stop, n_periods - lag), periods.start))
-                late = self._share[early.start + lag : early.stop + lag]
-                blocks[lag, early] = (self._share[early] * both[lag, early, :, None]).transpose(0, 2, 1) @ late
+            _fill_outer(self._share, self._shift_share, weight, periods.start, periods.stop, blocks)
 
         in_parallel(multiply, ranges(n_periods, self._share.size * len(blocks), n_periods))
         return blocks
+
+
+@vector_kernel
+def _fill_outer(share: Floats, shift_share: Floats, weight: Floats, first: int, end: int, blocks: Floats) -> None:
+    n_periods, n_stations, n_pairs = share.shape
+    both, scaled, max_shift = np.empty(n_pairs), np.empty((n_stations, n_pairs)), len(shift_share) // 2
+    for period in range(first, end):
+        for lag in range(min(len(blocks), n_periods - period)):
+            both[:] = 0.0  # the weight of the trips that may leave in either period
+            for preferred in range(max(period + lag - max_shift, 0), min(period + max_shift + 1, n_periods)):
+                early, late = period - preferred + max_shift, period + lag - preferred + max_shift
+                for pair in range(n_pairs):
+                    shares = shift_share[early, preferred, pair] * shift_share[late, preferred, pair]
+                    both[pair] += weight[preferred, pair] * shares
+            for station in range(n_stations):
+                for pair in range(n_pairs):
+                    scaled[station, pair] = share[period, station, pair] * both[pair]
+            if n_stations > _FEW_STATIONS:
+                np.dot(scaled, share[period + lag].T, blocks[lag, period])
+            else:
+                _dot_rows(scaled, share[period + lag], blocks[lag, period])
+
+
+@inlined
+def _dot_rows(first: Floats, second: Floats, product: Floats) -> None:
+    for row in range(len(first)):
+        for column in range(len(second)):
+            total = 0.0
+            for pair in range(first.shape[1]):
+                total += first[row, pair] * second[column, pair]
+            product[row, column] = total
 
 
 def _plus_diagonal(blocks: Floats, diagonal: Floats) -> Banded:

@@ -8,9 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from pp_cpts._checks import Floats, Ints
+from pp_cpts._kernels import vector_kernel
+from pp_cpts._threads import in_parallel, ranges
 from pp_cpts.traffic.choice import logit
 from pp_cpts.traffic.choice.legs import Legs, Pairs
-from pp_cpts.traffic.threads import in_parallel, ranges
 
 Selection = slice | Ints
 _ALL = slice(None)
@@ -52,18 +53,15 @@ class Split:
         before = logit.side(nest.pairs.origin, nest.legs_min.to_station + visit_min[:, None], dispersion)
         self._logit = logit.StationLogit(before, nest.after, dispersion)
         total, in_period_min = logit.totals(self._logit)
-        self._scale, self._parts = scale[:, None], ranges(total.shape[1], 25 * total.size, 256)
+        self.scale, self._parts = scale[:, None], ranges(total.shape[1], 10 * total.size, 256)
         self.shift_share = np.empty((len(nest.shifts), *total.shape))
         self.logsum_min, self.served, self._departing_vph = np.empty((3, *total.shape))
 
         def choose(pairs: slice) -> None:
             own_min = in_period_min[:, pairs] - dispersion * np.log(total[:, pairs])
-            option_min = np.full((len(nest.shifts), *own_min.shape), np.inf)
-            for option, (shift, preferred, departing) in zip(option_min, nest.shifts):
-                option[preferred] = own_min[departing] + nest.shift_min * abs(shift)
-            least_min = option_min.min(axis=0)
-            weight = np.exp(np.maximum((least_min - option_min) / dispersion, -200))
-            self.shift_share[:, :, pairs] = weight / (summed := weight.sum(axis=0))
+            weight, least_min = _shift_exponents(own_min, nest.max_shift, nest.shift_min, dispersion)
+            summed = np.exp(weight, out=weight).sum(axis=0)
+            np.multiply(weight, 1 / summed, out=self.shift_share[:, :, pairs])
             self.logsum_min[:, pairs] = least_min - dispersion * np.log(summed)
             self.served[:, pairs] = served = 1 / (1 + np.exp(np.minimum(-self.advantage(pairs), 700)))
             self._departing_vph[:, pairs] = by_departure(
@@ -71,9 +69,7 @@ class Split:
             )
 
         in_parallel(choose, self._parts)
-        no_slope = np.zeros(total.shape)
-        self._legs_vph = logit.spread(self._logit, self._departing_vph, no_slope, before.factor, nest.after.factor)
-        self.station_vph = self._legs_vph[0].sum(axis=1)
+        self.station_vph = logit.at_stations(self._logit, self._departing_vph, total)
 
     def advantage(self, pairs: Selection = _ALL) -> Floats:
         """Of the stations over charging elsewhere, in units of that choice's dispersion."""
@@ -85,10 +81,11 @@ class Split:
         return self.nest.share * self.nest.pairs.vph[:, pairs]
 
     def wanted_vph(self, pairs: Selection = _ALL) -> Floats:
-        return self._scale * self.nest.share * self.nest.pairs.vph[:, pairs]
+        return self.scale * self.nest.share * self.nest.pairs.vph[:, pairs]
 
     def write_legs(self, legs_vph: Legs) -> None:
-        legs_vph.to_station[:], legs_vph.onward[:] = self._legs_vph
+        no_slope, sides = np.zeros(self.served.shape), (self._logit.before.factor, self._logit.after.factor)
+        legs_vph.to_station[:], legs_vph.onward[:] = logit.spread(self._logit, self._departing_vph, no_slope, *sides)
 
         def write(pairs: slice) -> None:
             legs_vph.direct[:, pairs] = self.wanted_vph(pairs) * (1 - self.served[:, pairs])
@@ -124,6 +121,23 @@ class Split:
 
     def station_shares(self, drawn: Ints) -> Floats:
         return logit.shares(self._logit, drawn)
+
+
+@vector_kernel
+def _shift_exponents(own_min: Floats, max_shift: int, shift_min: float, dispersion_min: float) -> tuple[Floats, Floats]:
+    """By shift, preferred period and pair: the logit's exponent, which is 0 for the best shift. And that one's cost."""
+    n_periods, n_pairs = own_min.shape
+    exponent, least_min = np.full((2 * max_shift + 1, n_periods, n_pairs), -200.0), own_min.copy()
+    for period in range(n_periods):
+        first, end, least = max(period - max_shift, 0), min(period + max_shift + 1, n_periods), least_min[period]
+        for other in range(first, end):
+            for pair in range(n_pairs):
+                least[pair] = min(least[pair], own_min[other, pair] + shift_min * abs(other - period))
+        for other in range(first, end):
+            row, extra_min = exponent[other - period + max_shift, period], shift_min * abs(other - period)
+            for pair in range(n_pairs):
+                row[pair] = max((least[pair] - own_min[other, pair] - extra_min) * (1 / dispersion_min), -200.0)
+    return exponent, least_min
 
 
 def by_departure(nest: Nest, shift_share: Floats, vph: Floats) -> Floats:

@@ -12,10 +12,11 @@ from scipy.optimize import differential_evolution, minimize_scalar
 import pp_cpts
 from pp_cpts import ChargingChoice, run_pricing_equilibrium
 from pp_cpts._budget import Budget
-from pp_cpts.market.operators.newton import settle
-from pp_cpts.market.operators.sites import WEAR
+from pp_cpts.market.compile import compile_market
+from pp_cpts.market.operators.newton import price_equilibrium
 from pp_cpts.market.operators.tangent import Tangent
-from pp_cpts.market.options import Options, game_of, read_inputs
+from pp_cpts.market.options import Options, read_inputs
+from pp_cpts.sites.equipped import WEAR
 from tests import systems
 
 
@@ -96,7 +97,7 @@ def least_bill(equipment, station, load_mw, tariff):
 
 def game_and_equipment(net, road, game="competitive"):
     inputs = read_inputs(net, road, Options())
-    return game_of(inputs.traffic, inputs.cases[0].equipment, game, Budget()), inputs.cases[0].equipment
+    return compile_market(inputs, Options(game=game), Budget()).truth.game, inputs.cases[0].equipment
 
 
 @settings(max_examples=8)
@@ -119,18 +120,18 @@ def test_schedules_at_fixed_prices_match_a_linear_programme(seed):
 def test_slopes_by_the_tariff_match_finite_differences(seed, kind):
     net, road, tariff = equipped(seed)
     truth, tariff = game_and_equipment(net, road, kind)[0], tariff.to_numpy() + 90 * (kind == "regulated")
-    game = truth.smoothed(start := truth.respond(truth.first_guess(tariff)), 0, 100)
+    game = truth.surrogate(start := truth.respond(truth.first_guess(tariff)), 0, 100)
 
     def answer(at, near):
-        response = settle(game, at, Tangent(game, at, game.respond(near.price, 1e-12)), 1e-9).response
+        response = price_equilibrium(Tangent(game, at, game.respond(near.price, 1e-12)), at, 1e-9).response
         return response, game.schedule(at, response)
 
     response, step = answer(tariff, start)[0], 0.02 * np.random.default_rng(0).normal(size=tariff.shape)
-    slopes = Tangent(game, tariff, response).slopes(response.price)
+    slopes = Tangent(game, tariff, response).sensitivities()
     (up, up_schedule), (down, down_schedule) = (answer(tariff + sign * step, response) for sign in (1, -1))
     assert slopes.price[0] @ step.ravel() == pytest.approx((up.price - down.price).ravel() / 2, abs=3e-4)
     draw_mw, _, _, charges, wear, _ = (np.subtract(*parts) / 2 for parts in zip(up_schedule, down_schedule))
-    assert slopes.load[0] @ step.ravel() == pytest.approx(draw_mw.ravel(), abs=1e-5)
+    assert slopes.draw[0] @ step.ravel() == pytest.approx(draw_mw.ravel(), abs=1e-5)
     assert [(slopes.demand_charges * step).sum(), (slopes.wear * step).sum()] == pytest.approx(
         [charges.sum(), wear.sum()], abs=3e-4
     )
@@ -140,7 +141,7 @@ def test_no_operator_gains_by_other_prices_and_the_regret_search_finds_what_one_
     net, road, tariff = equipped(4)
     result = run_pricing_equilibrium(net, road, tariff=tariff)
     truth = game_and_equipment(net, road)[0]
-    game, own = truth.smoothed(truth.respond(result.price.to_numpy()), 0, 100), truth.owned[0]
+    game, own = truth.surrogate(truth.respond(result.price.to_numpy()), 0, 100), truth.owned[0]
 
     def loss(own_price):
         price = result.price.to_numpy().copy()

@@ -5,8 +5,8 @@ import pytest
 
 import pp_cpts
 from pp_cpts.elements.stations import read_stations
-from pp_cpts.traffic.drivers import drivers_of
-from pp_cpts.traffic.inputs import read_traffic_inputs
+from pp_cpts.traffic.choice.drivers import drivers_of
+from pp_cpts.traffic.reading.inputs import read_traffic_inputs
 from tests import systems
 from tests.traffic.assignment.test_assignment import TWO_CLASSES
 
@@ -139,9 +139,9 @@ def test_second_derivatives_and_the_surplus_gradient(demand):
     drivers, price = drivers_of(read_traffic_inputs(road, read_stations(net))), price.to_numpy()
     direction, weight = np.random.default_rng(1).normal(size=(2, *price.shape))
     here, up, down = (drivers.respond(price + step * direction, 1e-13) for step in (0, STEP, -STEP))
-    bend = (up.price_gradient(weight) - down.price_gradient(weight)).ravel() / (2 * STEP)
+    second = (up.price_gradient(weight) - down.price_gradient(weight)).ravel() / (2 * STEP)
     ((_, hessian),) = here.derivatives(weight, np.zeros(price.shape[1], int), [slice(0, 2)])
-    np.testing.assert_allclose(hessian @ direction.ravel(), bend, atol=1e-7)
+    np.testing.assert_allclose(hessian @ direction.ravel(), second, atol=1e-7)
     assert (here.surplus_gradient() * direction).sum() == pytest.approx(
         (up.surplus - down.surplus) / (2 * STEP), abs=1e-4
     )

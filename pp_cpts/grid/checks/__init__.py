@@ -1,0 +1,1 @@
+"""What pandapower makes of a dispatch, and which limits it breaks."""

@@ -1,0 +1,1 @@
+"""The checks of an outcome, and the result that tells of them."""

@@ -1,1 +1,0 @@
-"""The ways to an answer: the search, AEM, DLMP tariffs and the genetic baseline."""

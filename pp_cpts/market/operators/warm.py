@@ -1,0 +1,121 @@
+"""Answering one tariff after another, each from the last."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_cpts._checks import Floats
+from pp_cpts.market.demand import Response
+from pp_cpts.market.operators.game import Game
+from pp_cpts.market.operators.newton import PriceEquilibrium, Stage, continuation, price_equilibrium
+from pp_cpts.market.operators.tangent import Tangent, conditions
+from pp_cpts.sites.plain import Sites
+
+_ALL_PAIRS = 2**62
+_ERROR_PER_RESPONSE = 3  # measured: the loads' error, per share that they have moved and per share of road response
+_LEAST_REACH = 0.05
+
+
+class Operators:
+    """Each answer goes through all of the stages, the last of which is the true one."""
+
+    def __init__(self, stages: Sequence[Stage], near: Response) -> None:
+        self.stages, self._near = list(stages), near
+
+    def answer(self, tariff: Floats) -> PriceEquilibrium:
+        found = continuation(self.stages, tariff, self._near)
+        self._near = found.response
+        return found
+
+    def on_true_road(self, tariff: Floats, found: PriceEquilibrium) -> PriceEquilibrium:
+        return found
+
+    def has_exact_tangent(self, found: PriceEquilibrium) -> bool:
+        return True
+
+    def equip(self, sites: Sites) -> None:
+        """Other sites for the same drivers."""
+        self.stages = [stage.with_sites(sites) for stage in self.stages]
+
+
+class _HeldRoad(NamedTuple):
+    game: Game
+    anchor: Response  # of the true model
+    reach_mw: float  # how far any load may move from there
+
+
+class HeldRoadOperators(Operators):
+    """For smooth drivers. The road's costs are held until the loads have moved enough to matter."""
+
+    def __init__(self, stages: Sequence[Stage], near: Response, tolerance: float, load_error: float) -> None:
+        """`tolerance` is that of prices on the held road, and `load_error` a share of the highest load."""
+        super().__init__(stages, near)
+        self._tolerance, self._load_error = tolerance, load_error
+        self._held: list[_HeldRoad] = []  # the latest, and the first, to which unusual tariffs tend to return
+        self._last: Tangent | None = None
+
+    def answer(self, tariff: Floats) -> PriceEquilibrium:
+        for held in self._held:
+            found = self._on_held_road(held, tariff)
+            self._near = found.response
+            if np.abs(found.response.load_mw - held.anchor.load_mw).max() <= held.reach_mw:
+                return found
+        found = continuation(self.stages[-1:] if self._held else self.stages, tariff, self._near)
+        if found.residual > 100 * self.stages[-1].tolerance and self._held:
+            found = super().answer(tariff)
+        self._near, self._last = found.response, None
+        self._held = [*self._hold(tariff, found), *self._held[-1:]]
+        # The same model must give this answer and the next, or a small step would show their difference.
+        return (
+            self._on_held_road(self._held[0], tariff)
+            if self._held and self._held[0].anchor is found.response
+            else found
+        )
+
+    def _on_held_road(self, held: _HeldRoad, tariff: Floats) -> PriceEquilibrium:
+        found = None
+        if (last := self._last) is not None:
+            response = (
+                last.response if last.game is held.game else held.game.respond(last.response.price, near=last.response)
+            )
+            found = price_equilibrium(last.moved(last.tariff, response, last.cost, held.game), tariff, self._tolerance)
+        if found is None or found.residual > 1000 * self._tolerance:
+            smoother = self.stages[:-1] if found is not None else []
+            found = continuation([*smoother, Stage(held.game, self._tolerance)], tariff, self._near)
+        self._last = found.tangent
+        return found
+
+    def _hold(self, tariff: Floats, found: PriceEquilibrium) -> list[_HeldRoad]:
+        """Nothing where the road answers the charging trips so strongly that it would soon have to be renewed."""
+        truth, at, cost = self.stages[-1].game, found.response, found.tangent.cost
+        game, top_mw = truth.surrogate(at, 0.0, _ALL_PAIRS), at.load_mw.max() + 1e-300
+        held = game.respond(at.price, near=at)
+        # A margin as wide as the span shows the road's response even where prices are not free.
+        weight = np.full(tariff.shape, truth.price_span)
+        exact, modelled = at.price_gradient(weight), held.price_gradient(weight)
+        missed = conditions(truth, tariff, cost, at) - conditions(game, tariff, cost, held)
+        response = max(np.abs(missed).max() / top_mw, np.abs(exact - modelled).max() / (np.abs(exact).max() + 1e-300))
+        reach = min(self._load_error / (_ERROR_PER_RESPONSE * response + 1e-300), 1.0)
+        if reach < _LEAST_REACH:
+            return []
+        return [_HeldRoad(replace(game, road_response=missed / (at.load_mw + 1e-3 * top_mw)), at, reach * top_mw)]
+
+    def on_true_road(self, tariff: Floats, found: PriceEquilibrium) -> PriceEquilibrium:
+        (truth, tolerance, _), held = self.stages[-1], found.tangent.game
+        if held.demand is truth.demand:
+            return found
+        return continuation([Stage(replace(truth.fork(), sites=held.sites), tolerance)], tariff, found.response)
+
+    def has_exact_tangent(self, found: PriceEquilibrium) -> bool:
+        """The true model's leaves out the road's response, which is large where the road cannot be held."""
+        return found.tangent.game.demand is not self.stages[-1].game.demand
+
+    def equip(self, sites: Sites) -> None:
+        super().equip(sites)
+        self._held = [held._replace(game=replace(held.game, sites=sites)) for held in self._held]
+        if self._last is not None and (self._last.game.sites.windows != sites.windows or not sites.is_equipped.any()):
+            self._last = None

@@ -1,0 +1,1 @@
+"""What stands behind a station's meter, and how it answers a tariff."""

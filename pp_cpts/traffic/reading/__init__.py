@@ -1,0 +1,1 @@
+"""From a road with its demand to frozen arrays."""
