@@ -64,3 +64,10 @@ def test_links_lead_somewhere(page):
 def test_the_api_page_names_everything_public():
     text = PAGES["api.md"].read_text(encoding="utf-8")
     assert [name for name in [*pp_cpts.__all__, *pp_cpts.plot.__all__] if not re.search(rf"\b{name}\b", text)] == []
+
+
+def test_the_architecture_names_only_what_exists():
+    paths = re.findall(r"`([\w/]+/\w*(?:\.py)?)`", PAGES["architecture.md"].read_text(encoding="utf-8"))
+    known = [path.as_posix() for top in ("pp_cpts", "tests") for path in (TOP / top).rglob("*")]
+    missing = [path for path in paths if not any(own.endswith(f"/{path.rstrip('/')}") for own in known)]
+    assert len(paths) > 20 and set(missing) <= {"tests/io/format_N"}

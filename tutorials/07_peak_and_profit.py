@@ -10,7 +10,7 @@ net, road = pp_cpts.networks.nguyen_dupuis_case18()
 peak_costs = [0, 100, 300, 1000]
 goals = [pp_cpts.Objective(peak_cost_per_mw=cost) for cost in peak_costs]
 
-# effort=0 climbs once from the flat tariff, which is quick. Raise it for figures to publish.
+# effort=0 searches only from the flat tariff, which is quick. Raise it for figures to publish.
 table = pp_cpts.run_sweep(net, road, {"objective": goals}, effort=0, workers=1)
 print(table[["objective.peak_cost_per_mw", "peak_import_mw", "dso_profit", "converged"]].round(2))
 
