@@ -104,6 +104,8 @@ def _change_demand(road: Any, changes: dict[str, Any]) -> None:
 def _with_flags(net: Any, options: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
     import dataclasses
 
+    from pp_cpts.io.study.tariff_files import names_a_sheet, read_sheet
+
     if changes := {name: flags.pop(name) for name in vars(pp_cpts.Objective()) if name in flags}:
         flags["objective"] = dataclasses.replace(options.get("objective") or pp_cpts.Objective(), **changes)
     if changes := {name: flags.pop(name) for name in ("groups", "blocks", "mean") if name in flags}:
@@ -115,7 +117,9 @@ def _with_flags(net: Any, options: dict[str, Any], flags: dict[str, Any]) -> dic
         flags["scenarios"] = {name: _number_or_text(weight) for name, _, weight in pairs}
     if "tariff" in flags:
         flags["tariff"] = _number_or_text(flags["tariff"])
-        if str(flags["tariff"]).lower().endswith((".csv", ".xlsx")):
+        if names_a_sheet(flags["tariff"]):
+            flags["tariff"] = read_sheet(Path(flags["tariff"]))
+        elif str(flags["tariff"]).lower().endswith((".csv", ".xlsx")):
             from pp_cpts.io.study.net_tables import read_tariff_table
             from pp_cpts.io.tables.sheets import Sheet
 
@@ -139,7 +143,10 @@ def _runner_flags(command: Callable[..., None]) -> Callable[..., None]:
             click.option(
                 "--game", type=click.Choice(["competitive", "cooperative", "regulated"]), help="[default: competitive]"
             ),
-            click.option("--tariff", help="optimal, dlmp, flat, a number, or a CSV or xlsx table.  [default: optimal]"),
+            click.option(
+                "--tariff",
+                help="optimal (the default), dlmp, flat, a number, a CSV or xlsx table, or a TOML or JSON sheet.",
+            ),
             click.option("--seed", type=int, help="[default: 0]"),
             click.option("--solver", help="CLARABEL or MOSEK."),
             click.option("--effort", type=float, help="Scales the multi-start and the regret search.  [default: 1]"),
@@ -384,3 +391,42 @@ def sweep(
     click.echo(f"\nTable: {path}")
     if not table["converged"].all():
         sys.exit(NOT_CONVERGED)
+
+
+@main.command()
+@click.argument("tariff")
+@click.argument("meter_file", type=_FOLDER)
+@click.option("--column", help="The meter's column, where several hold numbers.")
+@click.option("--unit", help="W, kW, MW, Wh, kWh or MWh.  [default: from the column's heading]")
+@click.option("--tz", help="The local time zone, such as Europe/Berlin.")
+@click.option("--stamps", type=click.Choice(["start", "end"]), help="Which end of its step each time marks.")
+@click.option("--dayfirst/--monthfirst", default=None, help="For dates such as 01/02/2024.")
+@click.option("--decimal", type=click.Choice([".", ","]), help="For numbers such as 1,234.")
+@click.option("--wholesale", help="Per MWh: a number, or a file of prices.")
+@click.option("--wholesale-column", help="That file's column.")
+@click.option("--out", type=_FOLDER, help="A new CSV or xlsx file for the bill.")
+def bill(
+    tariff: str, meter_file: Path, wholesale: str | None, wholesale_column: str | None, out: Path | None, **flags: Any
+) -> None:
+    """Bill a meter's export under TARIFF: a TOML sheet, a JSON record of the US Utility Rate Database, or a number."""
+    from pp_cpts.io.atomic import check_writable, write_file
+    from pp_cpts.io.study.tariff_files import names_a_sheet, read_sheet
+    from pp_cpts.io.tables.meters import read_meter
+    from pp_cpts.io.tables.sheets import frame_bytes
+
+    with _printing_warnings():
+        if out is not None:
+            check_writable(out.parent, [out.name], [])
+        sheet = read_sheet(Path(tariff)) if names_a_sheet(tariff) else _number_or_text(tariff)
+        if not isinstance(sheet, (pp_cpts.Tariff, float)):
+            raise InputError(f"{tariff} is not one sheet. Give a .toml or .json file of one, or a number per MWh.")
+        price = None if wholesale is None else _number_or_text(wholesale)
+        if isinstance(price, str):
+            price = pp_cpts.read_time_series(price, wholesale_column, tz=flags["tz"])
+        draw_mw = read_meter(meter_file, **flags)
+        table = (pp_cpts.Tariff(sheet) if isinstance(sheet, float) else sheet).bill(draw_mw, price).rename(index=str)
+    table.loc["total"] = table.sum()
+    click.echo(f"{meter_file}: {len(draw_mw):,} values, at most {1000 * draw_mw.max():,.1f} kW\n")
+    click.echo(table.to_string(float_format="{:z,.2f}".format))
+    if out is not None:
+        write_file(out, frame_bytes(table.reset_index(), out.name))

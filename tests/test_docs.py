@@ -15,6 +15,19 @@ PAGES = {path.name: path for path in [TOP / "README.md", *sorted(TOP.glob("docs/
 EXAMPLES = {
     name: re.findall(r"(?s)```python\n(.*?)```", path.read_text(encoding="utf-8")) for name, path in PAGES.items()
 }
+# What each tutorial must print.
+KEY_FIGURES = {
+    "01": r"converged.*all limits hold.*180\.00.*250\.00",
+    "02": r"'links': 120.*Station square: bus 40",
+    "03": r"At 590 per MWh the sites sell 60\.00 MWh.*sell 59\.5",
+    "04": r"nothing[ 0.]+111\.0 +False.*time-of-use tariff +-16[56].*True.*stronger line.* 92\.0 +True",
+    "05": r"bus 64 +126\d.*flat tariff the grid holds with 200 .*optimal tariff the grid holds with 280 ",
+    "06": r"2024-01-10.* 9\.37 +312\..*2024-10-09.* 411\.\d+ +7[67]",
+    "07": r" 0\.0 +29\.57 +609\d.*1000\.0 +28\.8\d +597\d",
+    "08": r"earns the DSO 173 more than a flat 120",
+    "09": r"dilemma: True.*competitive +6,13[12].*cooperative +6,637",
+    "10": r"within 0\.0\d% of finite differences.*from 14\.81 to 14\.47 MW.*converged",
+}
 
 
 @pytest.fixture(autouse=True)
@@ -30,7 +43,7 @@ def scratch_folder(tmp_path, monkeypatch):
 def test_a_tutorial_runs_and_writes_what_it_says(script, capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", [str(script)])
     runpy.run_path(str(script), run_name="__main__")
-    assert capsys.readouterr().out
+    assert re.search(f"(?s){KEY_FIGURES[script.stem[:2]]}", capsys.readouterr().out)
     assert all(Path(name).exists() for name in re.findall(r'"(out/[\w.]+)"', script.read_text(encoding="utf-8")))
 
 

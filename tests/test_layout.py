@@ -12,6 +12,7 @@ ORDERS = {
         ["clock"],
         ["elements", "road"],
         ["traffic", "grid", "sites"],
+        ["tariffs"],
         ["market"],
         ["io"],
         ["networks", "report", "sweep"],

@@ -85,7 +85,7 @@ class Stations:
         if not isinstance(values, pd.DataFrame):
             raise InputError(
                 f"{what} is a {type(values).__name__}. Give a number, or a DataFrame with a row per period "
-                "and a column per station."
+                f"and a column per station{', or a pp_cpts.Tariff' if what == 'tariff' else ''}."
             )
         order = Lookup(self.names).positions(values.columns.to_series())
         if sorted(order) != list(range(len(self))):

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TypeAlias
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,10 +19,11 @@ from pp_cpts.elements.net import Net
 from pp_cpts.elements.profiles import profile_times
 from pp_cpts.elements.stations import Stations
 from pp_cpts.errors import InputError
-from pp_cpts.market.compile import game_of
+from pp_cpts.market.compile import game_of, sites_for
+from pp_cpts.market.contracts import is_sheet
 from pp_cpts.market.demand import Response, Traffic
 from pp_cpts.market.effort import Solves
-from pp_cpts.market.money import own_peak_charges
+from pp_cpts.market.money import Contract
 from pp_cpts.market.operators.deviations import Deviations
 from pp_cpts.market.operators.game import ALLIANCE, STRATEGIC_GAMES, Game
 from pp_cpts.market.operators.newton import price_equilibrium
@@ -30,7 +31,7 @@ from pp_cpts.market.operators.regret import measure_regret
 from pp_cpts.market.operators.tangent import Tangent
 from pp_cpts.market.optimise import aem
 from pp_cpts.market.optimise.genetic import evolve
-from pp_cpts.market.options import EFFORT, read_traffic, refuse_aem
+from pp_cpts.market.options import EFFORT, Options, read_inputs, read_traffic, refuse_aem
 from pp_cpts.market.result import PricingResult
 from pp_cpts.road.demand import read_demand
 from pp_cpts.road.links import Road
@@ -43,7 +44,7 @@ FIGURES = (
     *("dso_profit", "mean_price", "energy_mwh", "mean_tariff", "objective", "welfare", "tariff_revenue"),
     *("retail_revenue", "grid_cost", "peak_import_mw", "import_ramp_mw", "loss_mwh", "min_vm_pu", "max_vm_pu"),
     *("max_loading_percent", "driver_surplus", "driver_time_h", "driver_money", "operator_profit", "charging_margin"),
-    *("served_share", "energy_weighted_tariff", "max_regret"),
+    *("served_share", "energy_weighted_tariff", "network_revenue", "max_regret"),
 )
 
 
@@ -81,7 +82,7 @@ class PayoffMatrix:
 
 
 def compute_regret(
-    net: Net, road: Road, price: Table, tariff: Table, *, game: str = "competitive", effort: float = 1, seed: int = 0
+    net: Net, road: Road, price: Table, tariff: Any, *, game: str = "competitive", effort: float = 1, seed: int = 0
 ) -> pd.Series:
     """The most that each player was found to gain by changing its own prices, within their bounds.
 
@@ -89,10 +90,10 @@ def compute_regret(
     true regret, and a higher `effort` can only be expected to raise it.
     """
     effort, seed = checks.number(effort, "effort", EFFORT), checks.whole_number(seed, "seed")
-    played, drivers, _, response, tariffs = _position(
+    played, drivers, _, response, contract = _position(
         net, road, price, tariff, checks.choice(game, "game", STRATEGIC_GAMES)
     )
-    gain = measure_regret(played, tariffs, response, Solves.of(effort, drivers), seed).gain
+    gain = measure_regret(played, contract.tariff, response, Solves.of(effort, drivers), seed).gain
     return pd.Series(gain, pd.Index(list(played.players), name="player"), name="regret")
 
 
@@ -101,7 +102,7 @@ def best_response(
     road: Road,
     operator: str,
     price: Table,
-    tariff: Table,
+    tariff: Any,
     *,
     method: str = "gradient",
     generations: int = 200,
@@ -121,11 +122,12 @@ def best_response(
     """
     checks.choice(method, "method", ("gradient", "aem", "genetic"))
     sizes = (checks.whole_number(generations, "generations", 1), checks.whole_number(population, "population", 2))
-    game, drivers, stations, start, tariffs = _position(net, road, price, tariff, "competitive")
+    game, drivers, stations, start, contract = _position(net, road, price, tariff, "competitive")
+    tariffs = contract.tariff
     players = {ALLIANCE: np.ones(tariffs.shape, dtype=bool), **dict(zip(game.players, game.owned))}
     own = players[checks.choice(checks.label(operator), "operator", list(players))]
     search = Deviations(game, tariffs, own, start)
-    before, response = search.best_profit, start
+    response = start
     if method == "aem":
         refuse_aem(bool(game.sites.is_equipped.any()))
         for _ in range(aem.MAX_ITERATIONS):
@@ -141,7 +143,7 @@ def best_response(
         else:
             evolve(search, *sizes, checks.whole_number(seed, "seed"))
         response = search.best
-    profit = float(game.earnings(tariffs, response)[own].sum())
+    before, profit = (float(_earnings(game, contract, at)[own[0]].sum()) for at in (start, response))
     return BestResponse(stations.frame(response.price), profit, profit - before, drivers.n_solves)
 
 
@@ -151,9 +153,12 @@ def payoff_matrix(net: Net, road: Road, result: PricingResult, alternative_price
     By default the alternative is searched for: the prices that raise the smallest relative gain most.
     """
     check_result(result, "result")
-    game, _, stations, start, tariff = _position(net, road, result.price, result.tariff, "competitive")
+    tariff = result.settings["tariff"] if is_sheet(result.settings["tariff"]) else result.tariff
+    game, _, stations, start, contract = _position(
+        net, road, result.price, tariff, "competitive", result.settings["scenarios"]
+    )
     if alternative_price is None:
-        alternative = _better_for_all(game, tariff, start)
+        alternative = _better_for_all(game, contract.tariff, start)
     else:
         alternative = stations.array(
             alternative_price, "alternative_price", read_demand(road, profile_times(net)).clock, checks.NON_NEGATIVE
@@ -167,7 +172,8 @@ def payoff_matrix(net: Net, road: Road, result: PricingResult, alternative_price
     profits = {}
     for joining in choices:
         changed = np.any([own & joins for own, joins in zip(game.owned, joining)], axis=0)
-        profits[tuple(joining)] = game.profits(tariff, game.respond(np.where(changed, alternative, start.price)))
+        response = game.respond(np.where(changed, alternative, start.price))
+        profits[tuple(joining)] = np.bincount(game.owner, _earnings(game, contract, response))
     none, everyone = profits[(False,) * n_players], profits[(True,) * n_players]
     all_better_off = bool((everyone > none + 1e-7 * np.abs(none).max()).all())
     tempted = all(
@@ -207,25 +213,35 @@ def check_result(result: object, what: str) -> None:
         raise InputError(f"{what} is a {type(result).__name__}. Give a result of run_pricing_equilibrium.")
 
 
+def _earnings(game: Game, contract: Contract, response: Response) -> Floats:
+    """By station, with all that its bill holds."""
+    schedule = game.schedule(contract.tariff, response)
+    return contract.accounts(response, schedule).profit - (schedule.penalty + 0 * response.price).sum(axis=0)
+
+
 def _position(
-    net: Net, road: Road, price: Table, tariff: Table, game: str
-) -> tuple[Game, Traffic, Stations, Response, Floats]:
+    net: Net, road: Road, price: Table, tariff: Any, game: str, scenarios: Mapping[str, float] | None = None
+) -> tuple[Game, Traffic, Stations, Response, Contract]:
     traffic = read_traffic(net, road)
     stations, demand = traffic.stations, traffic.demand
-    prices, tariffs = (
-        stations.array(values, name, demand.clock, allowed)
-        for name, values, allowed in (("price", price, checks.NON_NEGATIVE), ("tariff", tariff, checks.FINITE))
-    )
-    equipment = read_equipment(net, stations, demand.clock)
-    drivers, peaks = drivers_of(traffic).fork(loads_only=True), own_peak_charges(stations, demand.n_periods)
-    played = game_of(traffic, drivers, equipment, peaks, game, Budget())
+    prices = stations.array(price, "price", demand.clock, checks.NON_NEGATIVE)
+    if is_sheet(tariff):  # only the grid tells its clock's zone and its wholesale price
+        contract = read_inputs(net, road, Options(tariff=tariff, scenarios=scenarios)).contract
+    else:
+        contract = Contract.of_table(tariff, stations, demand.clock)
+    equipment, drivers = read_equipment(net, stations, demand.clock), drivers_of(traffic).fork(loads_only=True)
+    played = game_of(traffic, drivers, equipment, contract.peaks, game, Budget())
     for period, station in np.argwhere((prices < played.low - 1e-9) | (prices > played.high + 1e-9)):
         raise InputError(
             f"price is {prices[period, station]:g} at {stations.names[station]!r} in period "
             f"{numbered([period], demand.clock.time)}, outside its bounds of {played.low[period, station]:g} to "
             f"{played.high[period, station]:g}. Change one of them."
         )
-    return played, drivers, stations, played.respond(np.clip(prices, played.low, played.high)), tariffs
+    response = played.respond(np.clip(prices, played.low, played.high))
+    contract = contract.at_own_tiers(
+        lambda trial: sites_for(traffic, equipment, trial.peaks).schedule(trial.tariff, response.load_mw).draw_mw
+    )
+    return replace(played, sites=sites_for(traffic, equipment, contract.peaks)), drivers, stations, response, contract
 
 
 def _better_for_all(game: Game, tariff: Floats, start: Response) -> Floats:

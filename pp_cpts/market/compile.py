@@ -20,8 +20,9 @@ from pp_cpts.market.dso.step import Dso, Point
 from pp_cpts.market.dso.supply import Supply
 from pp_cpts.market.effort import SEARCHED_PAIRS, Effort
 from pp_cpts.market.model import MarketModel
+from pp_cpts.market.money import Contract, have_same_peaks
 from pp_cpts.market.operators.game import ALLIANCE, SHARP, SMOOTH, Game, RegulatedGame
-from pp_cpts.market.operators.newton import Stage
+from pp_cpts.market.operators.newton import Stage, continuation
 from pp_cpts.market.operators.warm import HeldRoadOperators, Operators
 from pp_cpts.market.options import Inputs, Options
 from pp_cpts.sites.equipped import Peaks, sites_of
@@ -56,6 +57,19 @@ class Compiled:
     @property
     def truth(self) -> MarketModel:
         return MarketModel(self.stages[-1].game, self.dso, self.stages[-1].tolerance, self.effort.true_steps)
+
+    def with_contract(self, contract: Contract) -> Compiled:
+        market = replace(self, inputs=replace(self.inputs, contract=contract))
+        market = replace(market, start=replace(self.start, tariff=contract.tariff))
+        if have_same_peaks(contract, self.inputs.contract):
+            return market
+        sites = sites_for(self.inputs.traffic, self.inputs.cases[0].equipment, contract.peaks)
+        stages = [stage.with_sites(sites) for stage in self.stages]
+        return replace(market, stages=stages, dso=replace(self.dso, sites=sites))
+
+    def draw_under(self, contract: Contract) -> Floats:
+        found = continuation(self.with_contract(contract).stages, contract.tariff, self.start.response)
+        return found.tangent.game.schedule(contract.tariff, found.response).draw_mw
 
     def fork(self) -> Compiled:
         return replace(self, stages=[stage._replace(game=stage.game.fork()) for stage in self.stages])

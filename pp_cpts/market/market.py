@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -102,19 +103,24 @@ class Market:
         return f"<Market: {n_stations} stations, {n_periods} periods, {self._compiled.options.game} game>"
 
     def evaluate(self, tariff: Any) -> Outcome:
-        """The operators' and the drivers' answer to a number, a period x station table, or "flat".
+        """The operators' and the drivers' answer to a number, a period x station table, sheets, or "flat".
 
         It starts from the last answer, and checks only that no operator gains by a small change. `audit` does the rest.
         """
-        market = self._compiled
-        contract = read_contract(tariff, market.inputs.cases, market.inputs.space)
+        inputs, supply = self._compiled.inputs, self._compiled.dso.supply
+        contract = read_contract(tariff, inputs.cases, inputs.weights, inputs.space)
         with explaining_memory_errors(), one_blas_thread():
-            found = self._operators.answer(contract.tariff)
-            schedule = found.tangent.game.schedule(contract.tariff, found.response)
-            self._grid = market.dso.supply.with_taps_for(schedule.draw_mw).least_cost(schedule.draw_mw, self._grid)
-        return Outcome(
-            self, tariff.copy() if isinstance(tariff, pd.DataFrame) else tariff, contract, found, schedule, self._grid
-        )
+            contract = contract.at_own_tiers(lambda trial: self._answer(trial)[1].draw_mw)
+            found, schedule = self._answer(contract)
+            self._grid = supply.with_taps_for(schedule.draw_mw).least_cost(schedule.draw_mw, self._grid)
+        return Outcome(self, copy.copy(tariff), contract, found, schedule, self._grid)
+
+    def _answer(self, contract: Contract) -> tuple[PriceEquilibrium, Schedule]:
+        before, self._compiled = self._compiled.dso.sites, self._compiled.with_contract(contract)
+        if self._compiled.dso.sites is not before:
+            self._operators.equip(self._compiled.dso.sites)
+        found = self._operators.answer(contract.tariff)
+        return found, found.tangent.game.schedule(contract.tariff, found.response)
 
     def audit(
         self, outcome: Outcome, *, effort: float = 1, seed: int = 0, regret_tolerance: float = 1e-3
@@ -126,10 +132,10 @@ class Market:
             raise InputError("The outcome belongs to another market. Audit it there, or evaluate its tariff here.")
         changes = {"tariff": outcome._given, "effort": effort, "seed": seed, "regret_tolerance": regret_tolerance}
         (options := replace(self._compiled.options, **changes)).raise_faults()
-        started, market, tariff = time.perf_counter(), self._compiled.fork(), outcome._contract.tariff
-        counts = Effort.of(effort, market.drivers, bool(market.truth.game.sites.is_equipped.any()))
-        inputs, n_before = replace(market.inputs, contract=outcome._contract), market.drivers.n_solves
-        market = replace(market, inputs=inputs, options=options, effort=counts)
+        started, market = time.perf_counter(), self._compiled.with_contract(outcome._contract).fork()
+        counts = Effort.of(effort, market.drivers, bool(market.dso.sites.is_equipped.any()))
+        market = replace(market, options=options, effort=counts)
+        tariff, n_before = outcome._contract.tariff, market.drivers.n_solves
         with solving() as notes:
             progress = progress_of(market, tqdm(disable=True))
             response = self._operators.on_true_road(tariff, outcome._found).response
@@ -188,7 +194,9 @@ class Outcome:
     @property
     def dso_profit(self) -> float:
         """With scenarios, the expectation."""
-        profits = [self._contract.dso_profit(self._accounts, operation) for operation in self._grid.operations]
+        profits = [
+            self._contract.dso_profit(self._accounts.network_revenue, operation) for operation in self._grid.operations
+        ]
         return float(self._market._compiled.inputs.weights @ profits)
 
     @property

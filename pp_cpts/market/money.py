@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pp_cpts._checks import Floats
+from pp_cpts.clock.periods import Clock
 from pp_cpts.elements.stations import Stations
+from pp_cpts.errors import warn
 from pp_cpts.grid.flow.newton import Operation
 from pp_cpts.market.demand import Sales
 from pp_cpts.sites.peaks import PeakCharge
 from pp_cpts.sites.plain import Schedule
+from pp_cpts.tariffs.billing import BILL_COLUMNS, OWN_CHARGES, Billing
+
+_MOST_TIER_CHANGES = 4
 
 
 def takings(period_h: float, sales: Sales) -> Floats:
@@ -21,7 +27,7 @@ def takings(period_h: float, sales: Sales) -> Floats:
 
 
 def payments(period_h: float, tariff: Floats, schedule: Schedule) -> Floats:
-    """What operators pay for their draw, by period and station."""
+    """What operators pay for their draw at its marginal rates, by period and station."""
     return period_h * tariff * schedule.draw_mw + schedule.demand_charge
 
 
@@ -42,8 +48,16 @@ def own_peak_charges(stations: Stations, n_periods: int) -> list[list[PeakCharge
 class Accounts(NamedTuple):
     """The totals of one outcome, by station."""
 
-    paid: Floats
+    bills: Floats  # station x BILL_COLUMNS
     profit: Floats
+
+    @property
+    def paid(self) -> float:
+        return float(self.bills[:, -1].sum())
+
+    @property
+    def network_revenue(self) -> float:
+        return float(self.bills[:, OWN_CHARGES].sum())
 
 
 @dataclass(frozen=True)
@@ -54,10 +68,89 @@ class Contract:
     peaks: list[list[PeakCharge]]
     period_h: float
 
-    def accounts(self, sales: Sales, schedule: Schedule) -> Accounts:
-        paid = payments(self.period_h, self.tariff, schedule).sum(axis=0)
-        return Accounts(paid, (takings(self.period_h, sales) - schedule.wear).sum(axis=0) - paid)
+    @staticmethod
+    def of_table(tariff: Any, stations: Stations, clock: Clock) -> Contract:
+        per_mwh = stations.array(tariff, "tariff", clock)
+        return Contract(per_mwh, own_peak_charges(stations, clock.n_periods), clock.period_h)
 
-    def dso_profit(self, accounts: Accounts | None, operation: Operation) -> float:
-        """In one scenario. None stands for the grid without stations."""
-        return (0.0 if accounts is None else float(np.sum(accounts.paid))) - supply_cost(operation)
+    @property
+    def notes(self) -> list[str]:
+        return []
+
+    def bills(self, draw_mw: Floats) -> Floats:
+        """Station x BILL_COLUMNS."""
+        bills = np.zeros((len(self.peaks), len(BILL_COLUMNS)))
+        bills[:, 0], bills[:, 1] = self.period_h * (self.tariff * draw_mw).sum(axis=0), _on_peaks(self.peaks, draw_mw)
+        bills[:, -1] = bills.sum(axis=1)
+        return bills
+
+    def accounts(self, sales: Sales, schedule: Schedule) -> Accounts:
+        bills = self.bills(schedule.draw_mw)
+        return Accounts(bills, (takings(self.period_h, sales) - schedule.wear).sum(axis=0) - bills[:, -1])
+
+    def retail_and_cost(self, operation: Operation) -> tuple[float, float]:
+        """What the DSO earns from the other loads, and what it pays."""
+        return operation.retail_revenue, operation.cost
+
+    def dso_profit(self, network_revenue: float, operation: Operation) -> float:
+        retail, cost = self.retail_and_cost(operation)
+        return network_revenue + retail - cost
+
+    def at_own_tiers(self, draw_under: Callable[[Contract], Floats]) -> Contract:
+        """With the rates of the tiers in which the stations end."""
+        return self
+
+
+@dataclass(frozen=True)
+class SheetContract(Contract):
+    """A price sheet for each station. `tariff` and `peaks` are its marginal rates, with wholesale and levies."""
+
+    billings: list[Billing]
+    own_peaks: list[list[PeakCharge]]  # the stations', beside their sheets'
+
+    @property
+    def notes(self) -> list[str]:
+        return list(dict.fromkeys(billing.share_note for billing in self.billings if billing.share_note))
+
+    def bills(self, draw_mw: Floats) -> Floats:
+        bills = np.array([billing.bill(own).sum(axis=0) for billing, own in zip(self.billings, draw_mw.T)])
+        bills[:, [1, -1]] += _on_peaks(self.own_peaks, draw_mw)[:, None]
+        return bills
+
+    def at_tiers_of(self, draw_mw: Floats) -> SheetContract:
+        per_mwh, peaks = zip(*(billing.marginal(own) for billing, own in zip(self.billings, draw_mw.T)))
+        return replace(self, tariff=np.column_stack(per_mwh), peaks=list(map(list.__add__, self.own_peaks, peaks)))
+
+    def at_own_tiers(self, draw_under: Callable[[Contract], Floats]) -> Contract:
+        contract = self
+        if not any(billing.has_tiers for billing in self.billings):
+            return self
+        for _ in range(_MOST_TIER_CHANGES):
+            before, contract = contract, self.at_tiers_of(draw_under(contract))
+            if np.array_equal(before.tariff, contract.tariff) and have_same_peaks(before, contract):
+                return before
+        warn(
+            "A station would stop at the limit of a tier: at either rate, it ends in the other tier. Its prices "
+            "answer one of the two rates, and its bill is exact for the draw that follows."
+        )
+        return contract
+
+
+@dataclass(frozen=True)
+class NetworkContract(SheetContract):
+    """The DSO sells no energy. It earns the sheets' own charges, and buys its losses."""
+
+    loss_per_mwh: Floats  # by period
+
+    def retail_and_cost(self, operation: Operation) -> tuple[float, float]:
+        return 0.0, self.period_h * float(self.loss_per_mwh @ operation.loss_mw)
+
+
+def have_same_peaks(one: Contract, other: Contract) -> bool:
+    return [[peak.key for peak in own] for own in one.peaks] == [[peak.key for peak in own] for own in other.peaks]
+
+
+def _on_peaks(peaks: list[list[PeakCharge]], draw_mw: Floats) -> Floats:
+    return np.array(
+        [sum(peak.per_mw * peak.billed_mw(own) for peak in charges) for charges, own in zip(peaks, draw_mw.T)], float
+    )

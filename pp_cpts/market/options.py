@@ -19,10 +19,11 @@ from pp_cpts.elements.timing import on_clock
 from pp_cpts.errors import Faults, InputError, warn
 from pp_cpts.grid.opf.solvers import choose_solver
 from pp_cpts.grid.reading.case import GridCase, read_cases
+from pp_cpts.market.contracts import contract_of, is_sheet, wholesale_prices
 from pp_cpts.market.dso.objective import Objective, extra_costs
 from pp_cpts.market.dso.tariffs import TariffRule, TariffSpace, build_space
 from pp_cpts.market.magnitudes import warn_of_wrong_units
-from pp_cpts.market.money import Contract, own_peak_charges
+from pp_cpts.market.money import Contract
 from pp_cpts.market.operators.game import GAMES
 from pp_cpts.road.demand import read_demand
 from pp_cpts.road.links import Road, check_road
@@ -73,6 +74,8 @@ class Options:
         for name, kind in (("objective", Objective), ("tariff_rule", TariffRule)):
             if not isinstance(getattr(self, name), kind | None):
                 faults.add(f"{name} is {checks.shown(getattr(self, name))}. Give a pp_cpts.{kind.__name__}.")
+        if self.method == "aem" and is_sheet(self.tariff):
+            faults.add("The paper's AEM knows no price sheets. Use method='gradient'.")
         if self.tariff_rule not in (None, TariffRule()) and self.rule not in ("optimal", "flat"):
             faults.add("tariff_rule binds only tariff='optimal' or 'flat'. Leave out the rule, or the tariff.")
 
@@ -149,11 +152,11 @@ def read_inputs(net: Net, road: Road, options: Options) -> Inputs:
     return Inputs(traffic, cases, np.array(list(options.scenario_weights().values())), space, contract)
 
 
-def read_contract(tariff: Any, cases: list[GridCase], space: TariffSpace) -> Contract:
+def read_contract(tariff: Any, cases: list[GridCase], weights: Floats, space: TariffSpace) -> Contract:
     stations, clock = cases[0].stations, cases[0].profiles.clock
-    is_flat = isinstance(tariff, str) and bool(checks.choice(tariff, "tariff", ["flat"]))
-    per_mwh = space.flat() if is_flat else stations.array(tariff, "tariff", clock)
-    return Contract(per_mwh, own_peak_charges(stations, clock.n_periods), clock.period_h)
+    if isinstance(tariff, str) and checks.choice(tariff, "tariff", ["flat"]):
+        tariff = stations.frame(space.flat())
+    return contract_of(tariff, stations, clock, lambda: wholesale_prices(cases, weights))
 
 
 def check_parts(net: Net | None, road: Road | None, options: Options) -> None:
@@ -186,7 +189,8 @@ def _read_grid(net: Net, road: Road, options: Options) -> tuple[list[GridCase], 
     space = build_space(cases[0], options.tariff_rule if isinstance(options.tariff_rule, TariffRule) else TariffRule())
     if isinstance(options.objective, Objective):
         extra_costs(options.objective, profiles.clock)
-    return cases, space, read_contract(options.tariff if options.rule == "fixed" else "flat", cases, space)
+    weights = np.array(list(options.scenario_weights().values()))
+    return cases, space, read_contract(options.tariff if options.rule == "fixed" else "flat", cases, weights, space)
 
 
 def _sizes(road: Road, stations: Stations, stored: StoredProfiles) -> tuple[Clock, Floats]:

@@ -16,6 +16,7 @@ from pp_cpts.clock.stamps import written
 from pp_cpts.errors import CptsWarning, warn
 from pp_cpts.grid.checks.violations import describe_violations
 from pp_cpts.grid.result import GridResult
+from pp_cpts.market.contracts import is_network_tariff, tariff_in_words
 from pp_cpts.market.status import Status
 from pp_cpts.traffic.result import TrafficResult
 
@@ -33,6 +34,8 @@ class PricingResult:
         Period x station.
     draw_mw, battery_mwh
         What each station draws from the grid, and what each battery holds at a period's end.
+    bills
+        Station x energy, demand, fixed, minimum, wholesale, levies and total.
     stations
         Each station's operator, road_node, bus, energy_mwh and profit.
     operator_profit, dso_profit
@@ -80,6 +83,7 @@ class PricingResult:
     cycle: pd.DataFrame | None = None
     cycle_violations: pd.DataFrame | None = None
     battery_mwh: pd.DataFrame = field(default_factory=pd.DataFrame)
+    bills: pd.DataFrame = field(default_factory=pd.DataFrame)
     _categories: dict[str, type[CptsWarning] | None] = field(default_factory=dict)
 
     def _note(self, message: str, category: type[CptsWarning] | None = CptsWarning) -> None:
@@ -133,11 +137,7 @@ class PricingResult:
     def summary(self) -> str:
         """The result as text to print."""
         settings, figures = self.settings, self.figures
-        tariff = settings["tariff"] if not isinstance(settings["tariff"], pd.DataFrame) else "from a table"
-        money = {"Charging adds to the DSO's profit": figures.get("charging_margin")}
-        money |= {"  of which the gain over the flat tariff": figures.get("gain_over_flat")}
-        money |= {f"{name} profit": profit for name, profit in self.operator_profit.items()}
-        money |= {"DSO profit, with all other loads": self.dso_profit}
+        tariff, money = tariff_in_words(settings["tariff"]), self._money()
         width = max(map(len, money)) + 2
         served = f", {figures['served_share']:.0%} of the EV trips" if "served_share" in figures else ""
         lines = [
@@ -167,6 +167,24 @@ class PricingResult:
         for message in self.messages:
             lines += ["", *(textwrap.fill(line, 110) for line in f"Note: {message}".splitlines())]
         return "\n".join(lines)
+
+    def _money(self) -> dict[str, float | None]:
+        figures, profits = self.figures, {f"{name} profit": profit for name, profit in self.operator_profit.items()}
+        levies = self.bills["levies"].sum() if len(self.bills) else 0
+        others = profits | {"Levies, which are nobody's profit": levies or None}
+        if is_network_tariff(self.settings["tariff"]):
+            return {
+                "Network revenue from the stations": figures["network_revenue"],
+                "Cost of all the grid's losses": figures["grid_cost"],
+                "Charging adds to the network company's profit": figures["charging_margin"],
+                "Wholesale energy, bought by the operators": self.bills["wholesale"].sum(),
+            } | others
+        return {
+            "Charging adds to the DSO's profit": figures.get("charging_margin"),
+            "  of which the gain over the flat tariff": figures.get("gain_over_flat"),
+            **others,
+            "DSO profit, with all other loads": self.dso_profit,
+        }
 
     def _verdict(self) -> str:
         if self.status == Status.LIMITS_BROKEN and (self.regret <= self.epsilon).all():

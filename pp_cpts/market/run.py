@@ -112,6 +112,7 @@ def solve_pricing(
         market = compile_market(inputs, options, budget)
         progress = progress_of(market, bar)
         with progress.until_stopped():
+            market = market.with_contract(inputs.contract.at_own_tiers(market.draw_under))
             progress.answer = _answer(market, progress, executor)
         result = audit(market, progress)
     result._finish(notes, started)

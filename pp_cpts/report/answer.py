@@ -10,6 +10,7 @@ import pandas as pd
 from pp_cpts._checks import counted
 from pp_cpts.clock.labels import numbered
 from pp_cpts.grid.checks.violations import describe_violations
+from pp_cpts.market.contracts import is_network_tariff, is_sheet
 from pp_cpts.market.result import PricingResult, cycle_in_words, welfare_in_words
 
 
@@ -66,13 +67,15 @@ def _tariffs(result: PricingResult) -> Finding:
     rule, figures = result.settings["tariff"], result.figures
     leads = {"optimal": "The best tariffs found are", "dlmp": "Set to the grid's marginal costs, the tariffs are"}
     lead = leads.get(rule, "The tariffs given are") if isinstance(rule, str) else "The tariffs given are"
+    if is_sheet(rule):
+        lead = "With all that comes on top, energy costs the operators"
     text = f"{lead} {_span(result.tariff)} per MWh, {figures['mean_tariff']:,.0f} on average."
     if pd.notna(paid := figures["energy_weighted_tariff"]):
         text += f" Weighted by energy, operators pay {paid:,.0f}."
     by_period = result.tariff.mean(axis=1)
     if by_period.max() - by_period.min() >= 1:
         text += (
-            f" They are highest in period {numbered([by_period.idxmax()], result.time)}, at a mean of "
+            f" Tariffs are highest in period {numbered([by_period.idxmax()], result.time)}, at a mean of "
             f"{by_period.max():,.0f}, and lowest in period {numbered([by_period.idxmin()], result.time)}, at "
             f"{by_period.min():,.0f}."
         )
@@ -83,7 +86,20 @@ def _tariffs(result: PricingResult) -> Finding:
     return Finding("Tariffs", "plain", [text, answer])
 
 
+def network_company_in_words(figures: pd.Series, bills: pd.DataFrame) -> list[str]:
+    return [
+        f"The network company has a network revenue of {figures['network_revenue']:,.0f} from the stations, and pays "
+        f"{figures['grid_cost']:z,.0f} for all the grid's losses.",
+        f"Operators earn {figures['operator_profit']:z,.0f}, after {bills['wholesale'].sum():z,.0f} for wholesale "
+        f"energy and {bills['levies'].sum():z,.0f} in levies, which are nobody's profit.",
+    ]
+
+
 def _gains(result: PricingResult, flat: PricingResult | None) -> Finding:
+    if is_network_tariff(result.settings["tariff"]):
+        return Finding(
+            "Who gains", "plain", [*network_company_in_words(result.figures, result.bills), *welfare_in_words(result)]
+        )
     earnings = (
         f"The DSO earns {result.dso_profit:,.0f}, and the operators {result.operator_profit.sum():,.0f} together."
     )

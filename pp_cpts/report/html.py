@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import textwrap
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,6 +25,7 @@ from pp_cpts.io.study.results import is_report
 from pp_cpts.io.study.settings import plain
 from pp_cpts.io.tables.text import PathLike
 from pp_cpts.market.analysis import PayoffMatrix, check_result, payoff_matrix
+from pp_cpts.market.contracts import is_network_tariff, is_sheet, tariff_in_words
 from pp_cpts.market.options import Options
 from pp_cpts.market.result import PricingResult
 from pp_cpts.market.run import solve_pricing
@@ -53,6 +55,11 @@ _FIGURES = {
     "peak_import_mw": "Peak import (MW)",
     "import_ramp_mw": "Import ramps (MW)",
     "loss_mwh": "Losses (MWh)",
+}
+_NETWORK_FIGURES = {name: title for name, title in _FIGURES.items() if name != "retail_revenue"} | {
+    "dso_profit": "The network company's profit",
+    "tariff_revenue": "Network revenue",
+    "grid_cost": "Cost of losses",
 }
 
 
@@ -90,7 +97,8 @@ def write_report(
     check_net(net)
     check_result(result, "result")
     with collecting_warnings():  # the result's own notes already hold those about the input
-        if flat is None and compare:
+        # A flat tariff is a seller's, so a network company's profit cannot be held against it.
+        if flat is None and compare and not is_network_tariff(result.settings["tariff"]):
             flat = _flat_result(net, road, result)
         is_game = compare and len(result.regret) > 1 and result.settings["game"] == "competitive"
         is_small = result.price.size <= _MOST_PAYOFF_PRICES and len(result.traffic.links) <= _MOST_PAYOFF_LINKS
@@ -127,10 +135,11 @@ def _flat_result(net: Net, road: Road, result: PricingResult) -> PricingResult:
 def _tables(result: PricingResult, flat: PricingResult | None, matrix: PayoffMatrix | None) -> list[_Table]:
     figures = pd.DataFrame({"this run": result.figures} | ({} if flat is None else {"flat tariff": flat.figures}))
     settings = {
-        name: "a table" if isinstance(value, pd.DataFrame) else str(plain(value))
+        name: tariff_in_words(value) if name == "tariff" else textwrap.shorten(str(plain(value)), 400)
         for name, value in result.settings.items()
         if value is not None
     }
+    titles = _NETWORK_FIGURES if is_network_tariff(result.settings["tariff"]) else _FIGURES
     is_plain = result.draw_mw.equals(result.load_mw)
     tables = [
         _table("Who gains what", None if flat is None else gains_table(result, flat), is_open=True),
@@ -150,11 +159,12 @@ def _tables(result: PricingResult, flat: PricingResult | None, matrix: PayoffMat
             by_clock(result.battery_mwh, result.time).T if result.battery_mwh.size else None,
             digits=3,
         ),
+        _table("Bills", result.bills, is_open=is_sheet(result.settings["tariff"])),
         _table("Mean tariffs", result.mean_tariffs),
         _table("Stations", result.stations.astype({"road_node": str})),
         _table("Regret", pd.concat([result.regret, result.epsilon.rename("tolerated")], axis=1)),
         _table("Payoffs if operators take other prices", None if matrix is None else payoff_table(matrix)),
-        _table("All figures", figures.loc[[name for name in _FIGURES if name in figures.index]].rename(_FIGURES)),
+        _table("All figures", figures.loc[[name for name in titles if name in figures.index]].rename(titles)),
         _table("Scenarios", result.scenarios.T if len(result.scenarios) > 1 else None),
         _table("Settings and versions", pd.Series(settings | result.versions, name="value").to_frame()),
     ]

@@ -2,6 +2,7 @@
 
 from pp_cpts.report.charts import convergence, loads, mean_prices, payoffs, prices, profits, tariffs, voltages
 from pp_cpts.report.maps import grid_loading, road_flows, system
+from pp_cpts.report.sheets import tariff_sheet
 
 __all__ = [
     "convergence",
@@ -13,6 +14,7 @@ __all__ = [
     "profits",
     "road_flows",
     "system",
+    "tariff_sheet",
     "tariffs",
     "voltages",
 ]

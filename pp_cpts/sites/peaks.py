@@ -24,6 +24,19 @@ class PeakCharge(NamedTuple):
     def on_highest(cls, n_periods: int, per_mw: float) -> PeakCharge:
         return cls(sparse.eye_array(n_periods, format="csr"), np.zeros(n_periods, int), per_mw)
 
+    @property
+    def key(self) -> tuple[object, ...]:
+        """Equal for equal charges."""
+        arrays = self.windows.indptr, self.windows.indices, self.windows.data, self.day
+        return *(array.tobytes() for array in arrays), self.per_mw, self.n_peaks, self.floor_mw
+
+    def daily_mw(self, draw_mw: Floats) -> Floats:
+        """Each day's peak."""
+        return np.maximum.reduceat(self.windows @ draw_mw, np.flatnonzero(np.diff(self.day, prepend=-1)))
+
+    def billed_mw(self, draw_mw: Floats) -> float:
+        return float(np.maximum(np.sort(self.daily_mw(draw_mw))[-self.n_peaks :], self.floor_mw).mean())
+
 
 class PeakRows(NamedTuple):
     """on_draw @ draw + own @ x = floor_mw, for variables x of 0 or more that cost `per_mw`."""

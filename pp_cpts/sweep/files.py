@@ -20,6 +20,7 @@ from pp_cpts.io.atomic import check_writable, write_file
 from pp_cpts.io.study.codec import decode, encode
 from pp_cpts.io.study.folder import study_files
 from pp_cpts.io.study.settings import Settings, plain
+from pp_cpts.io.study.tariff_files import with_sheets
 from pp_cpts.io.tables.sheets import frame_bytes
 from pp_cpts.road.links import Road
 from pp_cpts.sweep.variants import VARIANT_KEYS, Row, combinations
@@ -36,7 +37,7 @@ def read_variants(path: Path) -> list[dict[str, Any]]:
         raise InputError(f"{path} needs a section [combine] with lists of values, or sections [[variant]].")
     combined = combinations(settings.section(sections.get("combine", {}), "combine", VARIANT_KEYS))
     bases = [settings.section(variant, "variant", VARIANT_KEYS) for variant in sections.get("variant", [{}])]
-    return [settings.with_objects(base | changes) for base in bases for changes in combined]
+    return [with_sheets(settings.with_objects(base | changes), settings) for base in bases for changes in combined]
 
 
 def saved_paths(out: Path, net: Net, road: Road, tasks: list[dict[str, Any]]) -> list[Path]:

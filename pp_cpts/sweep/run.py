@@ -22,6 +22,7 @@ from pp_cpts.errors import warn
 from pp_cpts.io.study.settings import plain
 from pp_cpts.io.tables.text import PathLike
 from pp_cpts.market.analysis import FIGURES
+from pp_cpts.market.contracts import is_sheet, tariff_in_words
 from pp_cpts.road.links import Road, check_road
 from pp_cpts.sweep.files import save_row, saved_paths, saved_row
 from pp_cpts.sweep.variants import OPTIONS, Row, Variant, listed_variants, run_variant
@@ -96,6 +97,9 @@ def _table(variants: list[dict[str, Any]], rows: list[Row]) -> pd.DataFrame:
             name: "a table" if isinstance(value, pd.DataFrame) else str(value) if isinstance(value, list) else value
         }
 
+    variants = [
+        own | {"tariff": tariff_in_words(own["tariff"])} if is_sheet(own.get("tariff")) else own for own in variants
+    ]
     settings = [
         {key: cell for name, value in plain(variant).items() for key, cell in cells(name, value).items()}
         for variant in variants

@@ -50,7 +50,8 @@ def test_regret_of_given_prices_as_solved_by_hand():
 def test_differential_evolution_finds_no_gain_that_regret_missed(seed):
     net, road, _ = systems.random_system(seed, n_operators=1 + seed % 4, n_periods=1 + seed % 3 % 2)
     result = run_pricing_equilibrium(net, road, tariff=120 if seed % 3 else "optimal")
-    game, *_, start, tariff = _position(net, road, result.price, result.tariff, "competitive")
+    game, *_, start, _ = _position(net, road, result.price, result.tariff, "competitive")
+    tariff = result.tariff.to_numpy()
     for name, own in zip(game.players, game.owned):
 
         def loss(own_price, own=own):

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import pp_cpts
 from pp_cpts import ChargingChoice, InputError, Market, Objective, run_pricing_equilibrium
+from pp_cpts.traffic.assignment.queues import AtQueues
 from tests import systems
 from tests.market.operators.test_sites import equipped
 
@@ -100,15 +101,15 @@ def test_a_market_is_its_own_and_can_be_pickled():
 @pytest.mark.parametrize("kind", ["choosing", "paper"])
 def test_memory_stays_flat(kind):
     market, used = Market(*study(kind)), []
-    source = tariffs(market, 3)
+    source = tariffs(market, 3, spread=0.01)
     tracemalloc.start()
     for _ in range(3):
         for _ in range(40):
             market.evaluate(next(source))
         gc.collect()
-        used.append(tracemalloc.get_traced_memory()[0])
+        used.append((tracemalloc.get_traced_memory()[0], sum(isinstance(own, AtQueues) for own in gc.get_objects())))
     tracemalloc.stop()
-    assert used[2] - used[1] < 50_000
+    assert used[2][0] - used[1][0] < 50_000 and used[2][1] - used[0][1] < 5
 
 
 def test_an_import_cost_steers_like_a_price_and_is_paid_by_nobody():

@@ -15,9 +15,12 @@ from pp_cpts.market.dso.objective import Objective
 from pp_cpts.market.dso.tariffs import TariffRule
 from pp_cpts.market.result import PricingResult
 from pp_cpts.market.status import Status
+from pp_cpts.tariffs.charges import DemandCharge, EnergyCharge
+from pp_cpts.tariffs.sheet import Tariff
 from pp_cpts.traffic.result import TrafficResult
 
-_CLASSES = {kind.__name__: kind for kind in (PricingResult, TrafficResult, GridResult, Objective, TariffRule)}
+_KINDS = (PricingResult, TrafficResult, GridResult, Objective, TariffRule, Tariff, EnergyCharge, DemandCharge)
+_CLASSES = {kind.__name__: kind for kind in _KINDS}
 
 
 def encode(value: Any) -> Any:

@@ -23,6 +23,7 @@ from pp_cpts.io.study import net_tables, road_tables
 from pp_cpts.io.study.net_json import net_bytes, read_net
 from pp_cpts.io.study.profile_tables import SAVED_SERIES, SeriesFiles, profile_frames, read_profile_table
 from pp_cpts.io.study.settings import Settings, field_names, plain, plain_options
+from pp_cpts.io.study.tariff_files import with_sheets
 from pp_cpts.io.tables.sheets import Dialect, Sheet, frame_bytes
 from pp_cpts.io.tables.text import FILE_TOO_LARGE, PathLike
 from pp_cpts.market.options import Options, check_parts, read_inputs
@@ -217,7 +218,7 @@ def _read(folder: Path, faults: Faults) -> Study:
         study.road.graph.update(sections["road"].get("attributes", {}))
     with faults.gather():
         if trips := sheet("trips", "demand" in settings.values):
-            _read_demand(study, trips, _with_series(sections["demand"], series), extras.get("trips", ()))
+            _read_demand(study, trips, series.within(sections["demand"]), extras.get("trips", ()))
     with faults.gather():
         if stations := sheet("stations"):
             _read_stations(study, stations, extras.get("stations", ()), files.get("max_snap_distance_m", 500))
@@ -232,7 +233,7 @@ def _read(folder: Path, faults: Faults) -> Study:
                 study.net = None
                 raise
     with faults.gather():
-        options = settings.with_objects(_with_series(sections["run"], series))
+        options = with_sheets(settings.with_objects(series.within(sections["run"])), settings)
         if options.get("tariff") == _TARIFF_TABLE:
             del options["tariff"]
             if study.net is not None and "evcs" in study.net:
@@ -275,15 +276,6 @@ def _read_demand(study: Study, sheet: Sheet, arguments: dict[str, Any], extras: 
             *(str(sheet.path) + fault[5:] if fault.startswith("trips") else fault for fault in error.faults)
         )
         raise study.settings.located(error, [*arguments, "ev_share"]) from None
-
-
-def _with_series(settings: Any, files: SeriesFiles) -> Any:
-    """With the series in place of each {file = ...}."""
-    if isinstance(settings, list):
-        return [_with_series(part, files) for part in settings]
-    if not isinstance(settings, dict):
-        return settings
-    return files.named(settings) if "file" in settings else {k: _with_series(v, files) for k, v in settings.items()}
 
 
 def _placeholder_demand() -> tuple[Road, pd.DataFrame]:

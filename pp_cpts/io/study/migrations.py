@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from pp_cpts.market.result import PricingResult, weighted_mean
 from pp_cpts.market.status import Status
+from pp_cpts.tariffs.billing import BILL_COLUMNS
 
 # Format 1 gave the reason for not converging in words only.
 _REASONS_OF_FORMAT_1 = {
@@ -28,11 +30,25 @@ def migrated(result: PricingResult, version: int) -> PricingResult:
     if version < 4:
         paid = weighted_mean(result.tariff.to_numpy().ravel(), result.load_mw.to_numpy().ravel())
         result.figures["energy_weighted_tariff"] = float(paid)
+    if version < 5:
+        _add_bills(result)
     if version < 2 and not result.converged:
         reason = result.messages[0].removeprefix("Not converged: ")
         known = (status for start, status in _REASONS_OF_FORMAT_1.items() if reason.startswith(start))
         result.status = next(known, Status.STOP_RULE_MISSED)
     return result
+
+
+def _add_bills(result: PricingResult) -> None:
+    """What the tariff on the energy leaves of the revenue were demand charges. Their split was not stored."""
+    result.figures["network_revenue"] = revenue = result.figures["tariff_revenue"]
+    bills = pd.DataFrame(0.0, result.tariff.columns, list(BILL_COLUMNS))
+    bills["energy"] = result.grid.period_h * (result.tariff * result.draw_mw).sum()
+    if not np.isclose(bills["energy"].sum(), revenue, rtol=1e-6):
+        takings = result.grid.period_h * (result.price * result.load_mw).sum()
+        rest = takings - result.stations["profit"] - bills["energy"]  # the demand charge, and a battery's wear
+        bills["demand"] = rest if np.isclose(rest.sum(), revenue - bills["energy"].sum(), rtol=1e-6) else np.nan
+    result.bills = bills.assign(total=bills["energy"] + bills["demand"])
 
 
 def _add_period_length(result: PricingResult) -> None:

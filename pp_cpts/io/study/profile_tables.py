@@ -68,6 +68,16 @@ class SeriesFiles:
             self._tables[key] = TimeTable(Sheet(path, self.dialect), stated, where)
         return self._around_start(self._tables[key].series(source.get("column"), source.get("hourly")), path)
 
+    def within(self, settings: Any) -> Any:
+        """The settings, with its series in place of each {file = ...}."""
+        if isinstance(settings, list):
+            return [self.within(part) for part in settings]
+        if not isinstance(settings, dict):
+            return settings
+        return (
+            self.named(settings) if "file" in settings else {key: self.within(part) for key, part in settings.items()}
+        )
+
     def inside(self, name: Any) -> Path:
         path = self.folder / str(name).replace("\\", "/")
         if not path.resolve().is_relative_to(self.folder.resolve()):

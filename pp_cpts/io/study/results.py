@@ -46,7 +46,7 @@ _OWN_TABLES = (
     "scenarios",
     "violations",
 )
-_OCCASIONAL_TABLES = ("cycle", "cycle_violations", "battery_mwh")
+_OCCASIONAL_TABLES = ("cycle", "cycle_violations", "battery_mwh", "bills")
 _TABLES = (*_OWN_TABLES, *_OCCASIONAL_TABLES, "draw_mw", "station_totals", "link_flows", *_GRID_TABLES)
 
 

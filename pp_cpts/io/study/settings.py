@@ -21,6 +21,8 @@ from pp_cpts.market.dso.objective import Objective
 from pp_cpts.market.dso.tariffs import TariffRule
 from pp_cpts.market.options import Options
 from pp_cpts.road.drivers import ChargingChoice, EvClass
+from pp_cpts.tariffs.charges import DemandCharge, EnergyCharge
+from pp_cpts.tariffs.sheet import Tariff
 
 _OPTION_CLASSES = {"objective": Objective, "tariff_rule": TariffRule}
 
@@ -93,8 +95,8 @@ def plain_options(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def plain(value: Any) -> Any:
-    if isinstance(value, (*_OPTION_CLASSES.values(), ChargingChoice, EvClass)):
-        value = vars(value)
+    if isinstance(value, (*_OPTION_CLASSES.values(), ChargingChoice, EvClass, Tariff, EnergyCharge, DemandCharge)):
+        value = {name: getattr(value, name) for name in field_names(value)}
     if isinstance(value, (dt.date, np.datetime64)):
         return stamps.written(stamps.read_instant(value, "A time"))
     if isinstance(value, (Mapping, pd.Series)):

@@ -51,6 +51,7 @@ class Tally:
             "charging_margin": margin,
             "served_share": traffic.station_vph.sum() / max(inputs.ev_vph.sum(), 1e-300),
             "energy_weighted_tariff": float(weighted_mean(tariff.ravel(), schedule.draw_mw.ravel())),
+            "network_revenue": accounts.network_revenue,
         }
         return pd.concat([figures, pd.Series(more)]).rename("value"), scenarios.drop(columns="charging_margin")
 
@@ -60,7 +61,8 @@ class Tally:
         """`others` is what drivers and operators gain."""
         rows, supply = {}, self.supply
         for opf, weight, operation, idle, read in zip(supply.opfs, supply.weights, operations, self.idle, readings):
-            profit, import_mw = self.contract.dso_profit(accounts, operation), operation.import_mw
+            profit, import_mw = self.contract.dso_profit(accounts.network_revenue, operation), operation.import_mw
+            retail, cost = self.contract.retail_and_cost(operation)
             goal = profit + others if supply.objective.goal == "welfare" else profit
             loadings = (read[element, "loading_percent"].to_numpy() for element in RATED_ELEMENTS)
             rows[opf.case.scenario] = {
@@ -68,15 +70,15 @@ class Tally:
                 "objective": goal - opf.extras.of(import_mw, operation.loss_mw, opf.case.period_h),
                 "dso_profit": profit,
                 "welfare": profit + others,
-                "tariff_revenue": accounts.paid.sum(),
-                "retail_revenue": operation.retail_revenue,
-                "grid_cost": operation.cost,
+                "tariff_revenue": accounts.network_revenue,
+                "retail_revenue": retail,
+                "grid_cost": cost,
                 "peak_import_mw": import_mw.max(),
                 "import_ramp_mw": np.abs(np.diff(import_mw)).sum(),
                 "loss_mwh": opf.case.period_h * operation.loss_mw.sum(),
                 "min_vm_pu": read["bus", "vm_pu"].min(axis=None),
                 "max_vm_pu": read["bus", "vm_pu"].max(axis=None),
                 "max_loading_percent": max(np.nanmax(values, initial=0) for values in loadings),
-                "charging_margin": profit - self.contract.dso_profit(None, idle),
+                "charging_margin": profit - self.contract.dso_profit(0, idle),
             }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("scenario")

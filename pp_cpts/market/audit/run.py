@@ -17,11 +17,13 @@ from pp_cpts.market.audit.grid import audit_grid, cycle_violations
 from pp_cpts.market.audit.verdict import judge
 from pp_cpts.market.audit.welfare import add_welfare_bound
 from pp_cpts.market.compile import Compiled
+from pp_cpts.market.contracts import is_sheet
 from pp_cpts.market.dso.step import Point
 from pp_cpts.market.operators.game import TIGHT_GAP
 from pp_cpts.market.operators.regret import stakes
 from pp_cpts.market.progress import Answer, Progress, Snapshot
 from pp_cpts.market.result import PricingResult
+from pp_cpts.tariffs.billing import BILL_COLUMNS
 from pp_cpts.traffic.choice.equilibrium import Equilibrium
 from pp_cpts.traffic.result import tabulate
 
@@ -47,10 +49,13 @@ def audit(market: Compiled, progress: Progress) -> PricingResult:
     figures, scenarios = tally.figures(traffic, schedule, [own.operation for own in grid.dispatches], grid.readings)
     cycle = _along_cycle(market, answer, tally, figures)
     _add_gain_over_flat(figures, cycle, answer, tally)
-    add_welfare_bound(figures, market, traffic, grid, progress)
+    accounts = contract.accounts(traffic, schedule)
+    add_welfare_bound(figures, market, traffic, accounts, grid, progress)
+    figures["network_revenue"] = figures.pop("network_revenue")  # the figures of earlier formats keep their places
+    progress.remarks += contract.notes
 
     station_table = stations.table[["operator", "road_node", "bus"]].assign(
-        energy_mwh=game.period_h * traffic.load_mw.sum(axis=0), profit=contract.accounts(traffic, schedule).profit
+        energy_mwh=game.period_h * traffic.load_mw.sum(axis=0), profit=accounts.profit
     )
     players, tolerated = pd.Index(game.players, name="player"), stakes(game.profits(tariff, traffic))
     result = PricingResult(
@@ -76,7 +81,12 @@ def audit(market: Compiled, progress: Progress) -> PricingResult:
         cycle=cycle,
         cycle_violations=cycle_violations(market, answer),
         battery_mwh=stations.frame(schedule.battery_mwh + idle_mw).loc[:, stations["battery_mwh"] > 0],
+        bills=pd.DataFrame(accounts.bills, stations.names, list(BILL_COLUMNS)),
     )
+    if is_sheet(market.options.tariff):  # the steps knew only its marginal rates
+        final = {f"profit {name}": profit for name, profit in result.operator_profit.items()}
+        for name, value in (final | {"dso_profit": result.dso_profit}).items():
+            result.history[name] += value - result.history[name].iloc[-1]
     judge(result, market, traffic, grid, progress)
     return result
 

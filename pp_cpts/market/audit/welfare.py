@@ -27,6 +27,7 @@ from pp_cpts.market.audit.grid import GridAudit
 from pp_cpts.market.compile import Compiled
 from pp_cpts.market.dso.step import Dso
 from pp_cpts.market.dso.supply import Supply
+from pp_cpts.market.money import Accounts
 from pp_cpts.market.operators.game import Game
 from pp_cpts.market.progress import Progress
 from pp_cpts.traffic.choice.coupled import ChoiceEquilibrium
@@ -55,7 +56,7 @@ Clearing = tuple[Floats, Floats, float]  # the marginal costs, the load and the 
 
 
 def add_welfare_bound(
-    figures: pd.Series, market: Compiled, traffic: Equilibrium, grid: GridAudit, progress: Progress
+    figures: pd.Series, market: Compiled, traffic: Equilibrium, accounts: Accounts, grid: GridAudit, progress: Progress
 ) -> None:
     """Only drivers who can charge elsewhere have one."""
     if not isinstance(traffic, ChoiceEquilibrium):
@@ -68,6 +69,9 @@ def add_welfare_bound(
         reason = str(error).rstrip(".")
     except OutOfTime:
         reason = "the run was stopped"
+    # The planner also counts what goes to others than the three parties: levies, and the energy's sellers.
+    supply_cost = grid.supply.cost_of([dispatch.operation for dispatch in grid.dispatches]).net_cost
+    bound -= accounts.paid - supply_cost - figures["dso_profit"]
     figures["welfare_bound"], figures["welfare_gap"] = bound, bound - figures["welfare"]
     if np.isnan(bound):
         progress.remarks.append(f"There is no welfare_bound, since {reason}.")

@@ -117,5 +117,5 @@ class HeldRoadOperators(Operators):
     def equip(self, sites: Sites) -> None:
         super().equip(sites)
         self._held = [held._replace(game=replace(held.game, sites=sites)) for held in self._held]
-        if self._last is not None and (self._last.game.sites.windows != sites.windows or not sites.is_equipped.any()):
+        if self._last is not None and not np.array_equal(self._last.game.sites.is_equipped, sites.is_equipped):
             self._last = None

@@ -83,7 +83,9 @@ def balanced(here: Queued, tolerance: float, borrowed: Queued | None = None) -> 
                 break
             borrowed = borrowed if trial.mismatch < quickly * here.mismatch else None
         here = trial
-    here.borrowed = None if borrowed is here else borrowed
+    here.borrowed = borrowed
+    if borrowed is not None:  # a lender has derivatives of its own, and a chain of them would never be freed
+        borrowed.borrowed = None
     return here
 
 

@@ -1,0 +1,90 @@
+"""Whatever a user gives as a fixed tariff, as a contract."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_cpts._checks import Floats, Lookup, listed
+from pp_cpts.clock import stamps
+from pp_cpts.clock.periods import Clock
+from pp_cpts.clock.series import Times
+from pp_cpts.elements.stations import Stations
+from pp_cpts.errors import InputError
+from pp_cpts.grid.reading.case import GridCase
+from pp_cpts.market.money import Contract, NetworkContract, SheetContract, own_peak_charges
+from pp_cpts.tariffs.sheet import Tariff, billing_of
+
+
+def is_sheet(tariff: Any) -> bool:
+    """Or one for each station."""
+    return isinstance(tariff, (Tariff, Mapping))
+
+
+def is_network_tariff(tariff: Any) -> bool:
+    sheets = tariff.values() if isinstance(tariff, Mapping) else [tariff]
+    return any(isinstance(sheet, Tariff) and sheet.wholesale for sheet in sheets)
+
+
+def tariff_in_words(tariff: Any) -> str:
+    if isinstance(tariff, Tariff):
+        return f"sheet ({repr(tariff).removeprefix('<Tariff: ')[:-1]})"
+    return (
+        "sheets by station" if is_sheet(tariff) else "from a table" if isinstance(tariff, pd.DataFrame) else str(tariff)
+    )
+
+
+def contract_of(tariff: Any, stations: Stations, clock: Clock, wholesale: Callable[[], Floats]) -> Contract:
+    """`wholesale` gives that price by period and station."""
+    if not is_sheet(tariff):
+        return Contract.of_table(tariff, stations, clock)
+    own_peaks = own_peak_charges(stations, clock.n_periods)
+    sheets, time, zeros = _by_station(tariff, stations), clock.time, np.zeros((clock.n_periods, len(stations)))
+    if time is None:
+        raise InputError(
+            "A tariff sheet needs a clock, and the study has none. Give it a start, as in "
+            "update_demand(road, start='2024-06-12 Europe/Berlin')."
+        )
+    times, length_s = Times(stamps.seconds_of(time), stamps.zone_name(time.tz)), np.full(len(time), clock.period_s)
+    prices = wholesale() if is_network_tariff(tariff) else zeros
+    distinct = {(id(sheet), price.tobytes()): (sheet, price) for sheet, price in zip(sheets, prices.T)}
+    made = {key: billing_of(sheet, times, length_s, price) for key, (sheet, price) in distinct.items()}
+    billings = [made[id(sheet), price.tobytes()] for sheet, price in zip(sheets, prices.T)]
+    parts = zeros, own_peaks, clock.period_h, billings, own_peaks
+    contract = NetworkContract(*parts, prices.mean(axis=1)) if is_network_tariff(tariff) else SheetContract(*parts)
+    return contract.at_tiers_of(zeros)
+
+
+def _by_station(tariff: Any, stations: Stations) -> list[Tariff]:
+    if isinstance(tariff, Tariff):
+        return [tariff] * len(stations)
+    sheets, order = list(tariff.values()), Lookup(stations.names).positions(pd.Series(list(tariff), dtype=object))
+    if sorted(order) != list(range(len(stations))) or not all(isinstance(sheet, Tariff) for sheet in sheets):
+        raise InputError(
+            f"tariff names the stations {listed(tariff)}. Give a pp_cpts.Tariff for each station in service, and for "
+            f"no other: {listed(stations.names)}."
+        )
+    if len({sheet.wholesale for sheet in sheets}) > 1:
+        raise InputError(
+            "Only some of the sheets have wholesale=True, but the DSO is either a network company or a seller of "
+            "energy. Set it alike in all."
+        )
+    return [sheets[position] for position in np.argsort(order)]
+
+
+def wholesale_prices(cases: Sequence[GridCase], weights: Floats) -> Floats:
+    """Period x station: the expected price of the imports that feed each."""
+    units, islands = cases[0].injections.units, cases[0].feeder.network.islands()
+    sources, curves = np.flatnonzero(units["source"]), cases[0].costs["p"]
+    if curves.quadratic[sources].any() or np.isin(sources, curves.pieces[:, 0]).any():
+        raise InputError(
+            "The sheet adds the wholesale price, but the cost of an ext_grid is a curve and has no one price. Call "
+            "set_profile(net, 'ext_grid', 'price_per_mwh', ...), and drop that row of its costs."
+        )
+    feeds = islands[units["node"].to_numpy()[sources], None] == islands[cases[0].station_node]
+    return np.tensordot(weights, [case.costs["p"].linear[:, sources] for case in cases], 1) @ (
+        feeds / feeds.sum(axis=0)
+    )

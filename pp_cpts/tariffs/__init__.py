@@ -1,0 +1,1 @@
+"""Price sheets as utilities publish them, and their bills."""
