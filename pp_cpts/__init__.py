@@ -40,6 +40,8 @@ _NAMES_BY_MODULE = {
     "market.analysis": [
         "BestResponse", "PayoffMatrix", "best_response", "compare_results", "compute_regret", "payoff_matrix",
     ],
+    "timeseries.result": ["TimeseriesResult"],
+    "timeseries.run": ["run_timeseries"],
     "sweep.run": ["run_sweep"],
     "io.tables.series": ["read_time_series"],
     "io.roads.osm": ["read_osm"],

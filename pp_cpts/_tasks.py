@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import signal
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from typing import Any, NamedTuple
 
@@ -31,6 +31,19 @@ def check_executor(executor: object) -> None:
 def ignore_interrupts() -> None:
     """For worker processes. A terminal sends Ctrl-C to them too, but their parent decides what follows."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def each(
+    executor: Executor | None, work: Callable[..., Any], tasks: Iterable[tuple[Any, ...]], budget: Budget
+) -> Iterator[tuple[int, Any]]:
+    """As `completed`. Without an executor they run here, one after another, until the budget is spent."""
+    if executor is not None:
+        yield from completed(executor, work, list(tasks), budget)
+        return
+    for number, task in enumerate(tasks):
+        if budget.spent:
+            return
+        yield number, work(*task)
 
 
 def completed(

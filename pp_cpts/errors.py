@@ -86,7 +86,7 @@ def collecting_warnings(*, unless_failed: bool = False) -> Iterator[list[str]]:
     try:
         yield messages
     except (InfeasibleError, SolverError):
-        passed_on = messages * unless_failed
+        passed_on = messages if unless_failed else []
         raise
     finally:
         _collected.reset(token)

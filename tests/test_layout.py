@@ -14,6 +14,7 @@ ORDERS = {
         ["traffic", "grid", "sites"],
         ["tariffs"],
         ["market"],
+        ["timeseries"],
         ["io"],
         ["networks", "report", "sweep"],
     ],

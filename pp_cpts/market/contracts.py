@@ -39,8 +39,8 @@ def tariff_in_words(tariff: Any) -> str:
 
 def contract_of(tariff: Any, stations: Stations, clock: Clock, wholesale: Callable[[], Floats]) -> Contract:
     """`wholesale` gives that price by period and station."""
-    if not is_sheet(tariff):
-        return Contract.of_table(tariff, stations, clock)
+    if not is_sheet(tariff) or not len(stations):
+        return Contract.of_table(0 if is_sheet(tariff) else tariff, stations, clock)
     own_peaks = own_peak_charges(stations, clock.n_periods)
     sheets, time, zeros = _by_station(tariff, stations), clock.time, np.zeros((clock.n_periods, len(stations)))
     if time is None:
@@ -53,7 +53,7 @@ def contract_of(tariff: Any, stations: Stations, clock: Clock, wholesale: Callab
     distinct = {(id(sheet), price.tobytes()): (sheet, price) for sheet, price in zip(sheets, prices.T)}
     made = {key: billing_of(sheet, times, length_s, price) for key, (sheet, price) in distinct.items()}
     billings = [made[id(sheet), price.tobytes()] for sheet, price in zip(sheets, prices.T)]
-    parts = zeros, own_peaks, clock.period_h, billings, own_peaks
+    parts = zeros, own_peaks, clock.period_h, own_peaks, billings
     contract = NetworkContract(*parts, prices.mean(axis=1)) if is_network_tariff(tariff) else SheetContract(*parts)
     return contract.at_tiers_of(zeros)
 
@@ -76,15 +76,21 @@ def _by_station(tariff: Any, stations: Stations) -> list[Tariff]:
 
 
 def wholesale_prices(cases: Sequence[GridCase], weights: Floats) -> Floats:
-    """Period x station: the expected price of the imports that feed each."""
-    units, islands = cases[0].injections.units, cases[0].feeder.network.islands()
-    sources, curves = np.flatnonzero(units["source"]), cases[0].costs["p"]
+    """Period x station, as expected over the scenarios."""
+    is_source = cases[0].injections.units["source"]
+    return wholesale_at_stations(
+        cases[0], np.tensordot(weights, [own.costs["p"].linear[:, is_source] for own in cases], 1)
+    )
+
+
+def wholesale_at_stations(case: GridCase, by_source: Floats) -> Floats:
+    """The price of the imports that feed each."""
+    units, islands = case.injections.units, case.feeder.network.islands()
+    sources, curves = np.flatnonzero(units["source"]), case.costs["p"]
     if curves.quadratic[sources].any() or np.isin(sources, curves.pieces[:, 0]).any():
         raise InputError(
             "The sheet adds the wholesale price, but the cost of an ext_grid is a curve and has no one price. Call "
             "set_profile(net, 'ext_grid', 'price_per_mwh', ...), and drop that row of its costs."
         )
-    feeds = islands[units["node"].to_numpy()[sources], None] == islands[cases[0].station_node]
-    return np.tensordot(weights, [case.costs["p"].linear[:, sources] for case in cases], 1) @ (
-        feeds / feeds.sum(axis=0)
-    )
+    feeds = islands[units["node"].to_numpy()[sources], None] == islands[case.station_node]
+    return by_source @ (feeds / feeds.sum(axis=0))

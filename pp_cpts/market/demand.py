@@ -22,6 +22,10 @@ class Response(Sales, Protocol):
     """Sales, and how they change with the prices."""
 
     @property
+    def station_vph(self) -> Floats:
+        """The vehicles that come to charge."""
+
+    @property
     def surplus(self) -> float:
         """The drivers' surplus over the horizon."""
 

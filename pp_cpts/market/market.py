@@ -27,7 +27,7 @@ from pp_cpts.market.dso.objective import Objective
 from pp_cpts.market.dso.supply import GridCost
 from pp_cpts.market.effort import Effort
 from pp_cpts.market.money import Accounts, Contract
-from pp_cpts.market.operators.newton import LARGEST_RESIDUAL, PriceEquilibrium, price_equilibrium
+from pp_cpts.market.operators.newton import PriceEquilibrium, price_equilibrium
 from pp_cpts.market.operators.tangent import Tangent
 from pp_cpts.market.options import Inputs, Options, read_contract, read_inputs
 from pp_cpts.market.progress import Answer, Progress
@@ -210,7 +210,7 @@ class Outcome:
     @property
     def converged(self) -> bool:
         """Whether the operators' first-order conditions hold. Among kinks, that means within 1% of the price span."""
-        return bool(self._found.residual <= (LARGEST_RESIDUAL if self._market._compiled.drivers.has_kinks else 1e-4))
+        return bool(self._market._operators.has_converged(self._found))
 
     def load_by_tariff(self) -> pd.DataFrame:
         """d load_mw / d tariff: loads down the rows and tariffs across, both by (period, station)."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,13 +12,25 @@ from pp_cpts._checks import Floats
 from pp_cpts.clock.periods import Clock
 from pp_cpts.elements.stations import Stations
 from pp_cpts.errors import warn
-from pp_cpts.grid.flow.newton import Operation
 from pp_cpts.market.demand import Sales
 from pp_cpts.sites.peaks import PeakCharge
 from pp_cpts.sites.plain import Schedule
 from pp_cpts.tariffs.billing import BILL_COLUMNS, OWN_CHARGES, Billing
 
 _MOST_TIER_CHANGES = 4
+
+
+class Purchases(Protocol):
+    """What money needs to know of the grid's operation."""
+
+    @property
+    def loss_mw(self) -> Floats: ...
+
+    @property
+    def cost(self) -> float: ...
+
+    @property
+    def retail_revenue(self) -> float: ...
 
 
 def takings(period_h: float, sales: Sales) -> Floats:
@@ -36,7 +48,7 @@ def operator_profit(period_h: float, tariff: Floats, sales: Sales, schedule: Sch
     return takings(period_h, sales) - payments(period_h, tariff, schedule) - schedule.wear
 
 
-def supply_cost(operation: Operation) -> float:
+def supply_cost(operation: Purchases) -> float:
     """Generation and purchases, less what the other loads pay."""
     return operation.cost - operation.retail_revenue
 
@@ -65,13 +77,14 @@ class Contract:
     """What the stations pay: a tariff by period and station on their draw, and charges on its peaks."""
 
     tariff: Floats
-    peaks: list[list[PeakCharge]]
+    peaks: list[list[PeakCharge]]  # as operators answer them
     period_h: float
+    own_peaks: list[list[PeakCharge]]  # the stations' own, which are billed beside the tariff
 
     @staticmethod
     def of_table(tariff: Any, stations: Stations, clock: Clock) -> Contract:
-        per_mwh = stations.array(tariff, "tariff", clock)
-        return Contract(per_mwh, own_peak_charges(stations, clock.n_periods), clock.period_h)
+        peaks = own_peak_charges(stations, clock.n_periods)
+        return Contract(stations.array(tariff, "tariff", clock), peaks, clock.period_h, peaks)
 
     @property
     def notes(self) -> list[str]:
@@ -80,7 +93,10 @@ class Contract:
     def bills(self, draw_mw: Floats) -> Floats:
         """Station x BILL_COLUMNS."""
         bills = np.zeros((len(self.peaks), len(BILL_COLUMNS)))
-        bills[:, 0], bills[:, 1] = self.period_h * (self.tariff * draw_mw).sum(axis=0), _on_peaks(self.peaks, draw_mw)
+        bills[:, 0], bills[:, 1] = (
+            self.period_h * (self.tariff * draw_mw).sum(axis=0),
+            _on_peaks(self.own_peaks, draw_mw),
+        )
         bills[:, -1] = bills.sum(axis=1)
         return bills
 
@@ -88,13 +104,16 @@ class Contract:
         bills = self.bills(schedule.draw_mw)
         return Accounts(bills, (takings(self.period_h, sales) - schedule.wear).sum(axis=0) - bills[:, -1])
 
-    def retail_and_cost(self, operation: Operation) -> tuple[float, float]:
+    def retail_and_cost(self, operation: Purchases) -> tuple[float, float]:
         """What the DSO earns from the other loads, and what it pays."""
         return operation.retail_revenue, operation.cost
 
-    def dso_profit(self, network_revenue: float, operation: Operation) -> float:
+    def dso_profit(self, network_revenue: float, operation: Purchases) -> float:
         retail, cost = self.retail_and_cost(operation)
         return network_revenue + retail - cost
+
+    def at_tiers_of(self, draw_mw: Floats) -> Contract:
+        return self
 
     def at_own_tiers(self, draw_under: Callable[[Contract], Floats]) -> Contract:
         """With the rates of the tiers in which the stations end."""
@@ -106,7 +125,6 @@ class SheetContract(Contract):
     """A price sheet for each station. `tariff` and `peaks` are its marginal rates, with wholesale and levies."""
 
     billings: list[Billing]
-    own_peaks: list[list[PeakCharge]]  # the stations', beside their sheets'
 
     @property
     def notes(self) -> list[str]:
@@ -142,7 +160,7 @@ class NetworkContract(SheetContract):
 
     loss_per_mwh: Floats  # by period
 
-    def retail_and_cost(self, operation: Operation) -> tuple[float, float]:
+    def retail_and_cost(self, operation: Purchases) -> tuple[float, float]:
         return 0.0, self.period_h * float(self.loss_per_mwh @ operation.loss_mw)
 
 

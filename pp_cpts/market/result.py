@@ -137,8 +137,7 @@ class PricingResult:
     def summary(self) -> str:
         """The result as text to print."""
         settings, figures = self.settings, self.figures
-        tariff, money = tariff_in_words(settings["tariff"]), self._money()
-        width = max(map(len, money)) + 2
+        tariff = tariff_in_words(settings["tariff"])
         served = f", {figures['served_share']:.0%} of the EV trips" if "served_share" in figures else ""
         lines = [
             f"Method {settings['method']}, {settings['game']} game, tariff {tariff}: "
@@ -146,7 +145,7 @@ class PricingResult:
             + f" ({self.traffic_solves:,} traffic solves, {self.runtime_s:.1f} s)",
             *([] if self.time is None else [f"{len(self.time)} periods from {written(self.time[0])}"]),
             "",
-            *(f"{name:<{width}}{value:>z12,.2f}" for name, value in money.items() if value is not None),
+            *money_lines(settings["tariff"], figures, self.operator_profit, self.bills),
             "",
             f"Charging: {figures['energy_mwh']:,.1f} MWh{served}{self._mean_paid()}",
             *(textwrap.fill(sentence, 110) for sentence in welfare_in_words(self)),
@@ -168,24 +167,6 @@ class PricingResult:
             lines += ["", *(textwrap.fill(line, 110) for line in f"Note: {message}".splitlines())]
         return "\n".join(lines)
 
-    def _money(self) -> dict[str, float | None]:
-        figures, profits = self.figures, {f"{name} profit": profit for name, profit in self.operator_profit.items()}
-        levies = self.bills["levies"].sum() if len(self.bills) else 0
-        others = profits | {"Levies, which are nobody's profit": levies or None}
-        if is_network_tariff(self.settings["tariff"]):
-            return {
-                "Network revenue from the stations": figures["network_revenue"],
-                "Cost of all the grid's losses": figures["grid_cost"],
-                "Charging adds to the network company's profit": figures["charging_margin"],
-                "Wholesale energy, bought by the operators": self.bills["wholesale"].sum(),
-            } | others
-        return {
-            "Charging adds to the DSO's profit": figures.get("charging_margin"),
-            "  of which the gain over the flat tariff": figures.get("gain_over_flat"),
-            **others,
-            "DSO profit, with all other loads": self.dso_profit,
-        }
-
     def _verdict(self) -> str:
         if self.status == Status.LIMITS_BROKEN and (self.regret <= self.epsilon).all():
             return "the equilibrium was found, and the grid does NOT hold"
@@ -205,6 +186,26 @@ class PricingResult:
         if not all(grid.ac_feasible for grid in self.grids.values()):
             return "Grid: the AC power flow does NOT confirm the dispatch"
         return "Grid: all limits hold in an AC power flow"
+
+
+def money_lines(tariff: Any, figures: pd.Series, operator_profit: pd.Series, bills: pd.DataFrame) -> list[str]:
+    others = {f"{name} profit": profit for name, profit in operator_profit.items()}
+    others["Levies, which are nobody's profit"] = bills["levies"].sum() or None
+    money = {
+        "Charging adds to the DSO's profit": figures.get("charging_margin"),
+        "  of which the gain over the flat tariff": figures.get("gain_over_flat"),
+        **others,
+        "DSO profit, with all other loads": figures["dso_profit"],
+    }
+    if is_network_tariff(tariff):
+        money = {
+            "The network company's network revenue": figures["network_revenue"],
+            "  less the cost of all the grid's losses": figures["grid_cost"],
+            "Wholesale energy, bought by the operators": bills["wholesale"].sum(),
+            **others,
+        }
+    width = max(map(len, money)) + 2
+    return [f"{name:<{width}}{value:>z14,.2f}" for name, value in money.items() if value is not None]
 
 
 def weighted_mean(values: Floats, power_mw: Floats) -> Floats:

@@ -14,7 +14,6 @@ from pp_cpts.report.style import axes, plain
 from pp_cpts.tariffs.sheet import Tariff
 
 _DAYS = {"weekdays": range(5), "weekends": range(5, 7)}
-_MOST_LEVELS = 8
 
 
 def tariff_sheet(sheet: Tariff, days: str = "weekdays", ax: Axes | None = None) -> Axes:
@@ -30,7 +29,8 @@ def tariff_sheet(sheet: Tariff, days: str = "weekdays", ax: Axes | None = None) 
     table, ax = table.reindex(index=range(96), columns=range(1, 13)), axes(ax)
     mesh = ax.pcolormesh(np.arange(13), np.arange(97) / 4, table, cmap="YlOrRd")
     levels = np.unique(rates)
-    ax.figure.colorbar(mesh, ax=ax, label="per MWh", ticks=levels if len(levels) <= _MOST_LEVELS else None)
+    have_room = np.diff(levels).min(initial=np.inf) > 0.04 * np.ptp(levels)
+    ax.figure.colorbar(mesh, ax=ax, label="per MWh", ticks=levels if have_room else None)
     ax.set(ylabel="hour of the day", ylim=(24, 0), yticks=range(0, 25, 3))
     ax.set_xticks(np.arange(12) + 0.5, [name[0] for name in calendar.month_abbr[1:]])
     ax.set_title(f"{plain(sheet.name or 'Energy charge', 36)}, {days}", loc="left", fontweight="bold")

@@ -115,7 +115,7 @@ class EquippedSites(Sites):
         draw_mw = self._by_station(np.maximum(x[:, _DRAW] + x[:, _OVERDRAW], 0) * self._unit_mw, load_mw)
         wear = self._curvature() * x**2 / 2 * self._price * hours * self._unit_mw[:, :, None]
         charge = self._unit_mw[:, 0] * np.bincount(self._peak_site, self._peak_per_mw * of_peaks, len(x))
-        spread = np.outer(charge + [rows.at_floor for rows in self._peaks], np.full(len(tariff), 1 / len(tariff)))
+        spread = np.outer(charge.astype(float), np.full(len(tariff), 1 / len(tariff)))
         penalty = _OVERDRAW_COST * self._price * hours * self._unit_mw * x[:, _OVERDRAW]
         stored_mwh = hours * self._unit_mw * (x[:, _STORED] - x[:, _STORED].min(axis=1, keepdims=True))
         others = (self._by_station(part, 0 * load_mw) for part in (stored_mwh, spread, wear.sum(axis=1), penalty))
@@ -157,10 +157,14 @@ class EquippedSites(Sites):
             [price], [draw], [load], [np.eye(size)], charges.reshape(tariff.shape), wear.reshape(tariff.shape)
         )
 
-    def peak_prices(self, solution: Solution) -> list[Floats]:
-        """By equipped station and charge: what its operator would give for one MW more of the floor."""
+    def peak_prices(self, tariff: Floats, load_mw: Floats, solution: Solution | None) -> list[Floats]:
+        if solution is None or solution.rows is not self._rows:
+            solution = Solution(self._programme(tariff, load_mw, DRAW_MARGIN / 2))
         duals = -solution.duals[:, solution.duals.shape[1] - self._floors.shape[1] :] * self._price * self._period_h
-        return [np.bincount(rows.charge + 1, own, 1)[1:].astype(float) for rows, own in zip(self._peaks, duals)]
+        prices = super().peak_prices(tariff, load_mw, solution)
+        for station, rows, own in zip(np.flatnonzero(self.is_equipped), self._peaks, duals):
+            prices[station] = np.bincount(rows.charge + 1, own, 1)[1:].astype(float)
+        return prices
 
     def possible_draw(self, load_mw: Any, margin: float) -> tuple[Any, Any, Any, list[Any]]:
         """Demand charges only move money, and play no part."""

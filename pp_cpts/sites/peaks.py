@@ -46,7 +46,6 @@ class PeakRows(NamedTuple):
     floor_mw: Floats
     per_mw: Floats
     charge: Ints  # by row, a position among the charges; -1 for padding
-    at_floor: float  # the money that is paid in any case
 
 
 def peak_rows(charges: Sequence[PeakCharge], n_periods: int, n_rows: int) -> PeakRows:
@@ -65,5 +64,4 @@ def peak_rows(charges: Sequence[PeakCharge], n_periods: int, n_rows: int) -> Pea
         np.repeat([*(charge.floor_mw for charge in charges), 0.0], [*sizes, padding]),
         np.concatenate([np.zeros(0), *costs]),
         np.repeat([*range(len(charges)), -1], [*sizes, padding]),
-        sum(charge.per_mw * charge.floor_mw for charge in charges),
     )

@@ -19,7 +19,7 @@ class Schedule(NamedTuple):
     draw_mw: Floats
     marginal_per_mwh: Floats  # what more load would cost the operator
     battery_mwh: Floats | float = 0.0  # at the period's end
-    demand_charge: Floats | float = 0.0
+    demand_charge: Floats | float = 0.0  # above its floors
     wear: Floats | float = 0.0
     penalty: Floats | float = 0.0  # steers an operator to keep its limit, and is not paid
 
@@ -86,6 +86,10 @@ class Sites:
             price[-1][free] = -solved(jacobian[np.ix_(free, free)], by_cost[free])
         load = [elasticity @ block for elasticity, block in zip(conditions.elasticity, price)]
         return Sensitivities(price, load, load, price)
+
+    def peak_prices(self, tariff: Floats, load_mw: Floats, solution: Any) -> list[Floats]:
+        """By station and charge: what its operator would give for one MW more of the floor, after a Newton step."""
+        return [np.zeros(0) for _ in self.is_equipped]
 
     def possible_draw(self, load_mw: Any, margin: float) -> tuple[Any, Any, Any, list[Any]]:
         """In cvxpy, for a flattened load: any draw that serves it, its excess over the limits, the wear, and the

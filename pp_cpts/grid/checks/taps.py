@@ -7,11 +7,14 @@ from dataclasses import replace
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from pandapower.control import DiscreteTapControl
 
-from pp_cpts._checks import Floats
+from pp_cpts._checks import Bools, Floats
 from pp_cpts.clock.labels import numbered
+from pp_cpts.elements.net import Net
 from pp_cpts.errors import warn
 from pp_cpts.grid.checks.runpp import TAPPED_ELEMENTS, SetPoints, checking_copy, converges, set_points_of
+from pp_cpts.grid.flow.bulk import bulk_operation
 from pp_cpts.grid.flow.newton import Operation
 from pp_cpts.grid.opf.dispatch import Opf, opf_of
 from pp_cpts.grid.reading.case import GridCase, Taps
@@ -19,17 +22,18 @@ from pp_cpts.grid.reading.feeder import Feeder, build_feeder
 from pp_cpts.grid.reading.support import tap_controllers
 
 _ROUNDS = 5
+_CLEAR_PU = 1e-6
 
 
 def with_settled_taps(opf: Opf, load_mw: Floats) -> Opf:
     """The controllers answer the dispatch, and the dispatch their taps, until the taps stay."""
     if not opf.case.runs_control:
         return opf
-    for number in range(_ROUNDS):
-        taps = _controlled_taps(opf.case, opf.operation(load_mw), is_first=not number)
-        if opf.case.taps is not None and all(taps[name].equals(opf.case.taps[name]) for name in taps):
+    for _ in range(_ROUNDS):
+        case = with_controlled_taps(opf.case, opf.operation(load_mw))
+        if case is opf.case:
             return opf
-        opf = opf_of(replace(opf.case, taps=taps, feeders=_feeders(opf.case, taps)), opf.solver, opf.extras)
+        opf = opf_of(case, opf.solver, opf.extras)
         if not opf.flow.controls.size:
             return opf
     warn(
@@ -38,13 +42,42 @@ def with_settled_taps(opf: Opf, load_mw: Floats) -> Opf:
     return opf
 
 
-def _controlled_taps(case: GridCase, operation: Operation, *, is_first: bool) -> Taps:
+def with_controlled_taps(case: GridCase, operation: Operation, before: Taps | None = None) -> GridCase:
+    """The case itself if its taps stay. `before` holds those of the periods before it."""
+    taps = _controlled_taps(case, operation, before)
+    if case.taps is not None and all(taps[name].equals(case.taps[name]) for name in taps):
+        return case
+    return replace(case, taps=taps, feeders=_feeders(case, taps))
+
+
+def _within_bands(net: Net, case: GridCase, operation: Operation) -> Bools:
+    """By period: whether the voltages at the net's present taps surely give no controller a reason to act."""
+    is_within, controllers = np.ones(case.n_periods, bool), net.controller["object"]
+    if any(type(own) is not DiscreteTapControl or getattr(own, "trafobus", None) is None for own in controllers):
+        return ~is_within
+    tapped = replace(case, feeders=[build_feeder(net)] * case.n_periods)
+    vm_pu = bulk_operation(tapped, operation.served_mw, operation.unit_power, operation.vm_pu).vm_pu
+    for own in controllers:
+        at_bus = vm_pu[:, case.feeder.circuit.nodes(pd.Series(np.atleast_1d(own.trafobus)))]
+        is_within &= ((own.vm_lower_pu + _CLEAR_PU < at_bus) & (at_bus < own.vm_upper_pu - _CLEAR_PU)).all(axis=1)
+    return is_within
+
+
+def _controlled_taps(case: GridCase, operation: Operation, before: Taps | None) -> Taps:
     """At first each period starts from the taps of the one before, as in a time series, and later from its own."""
     net = checking_copy(case.net)
     net.controller = net.controller.loc[tap_controllers(net)]
-    set_points = set_points_of(replace(case, taps=None) if is_first else case, operation)
+    SetPoints([(name, "tap_pos", table) for name, table in (before or {}).items()]).put(net, -1)
+    set_points, at_rest = set_points_of(case, operation), dict[bytes, Bools]()
     positions, hunting = {name: np.empty((case.n_periods, len(net[name]))) for name in TAPPED_ELEMENTS}, []
     for period in range(case.n_periods):
+        if period and case.taps is None:  # pandapower is slow, so it runs only where a tap may move
+            if (key := b"".join(values[period - 1].tobytes() for values in positions.values())) not in at_rest:
+                at_rest[key] = _within_bands(net, case, operation)
+            if at_rest[key][period]:
+                for values in positions.values():
+                    values[period] = values[period - 1]
+                continue
         set_points.put(net, period)
         try:
             if not converges(net, case, operation, period, {"run_control": True}):

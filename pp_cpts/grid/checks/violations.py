@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -36,9 +39,11 @@ def own_readings(case: GridCase, operation: Operation) -> Readings:
     readings = {("bus", "vm_pu"): pd.DataFrame(vm_pu, columns=nodes.index)}
     for element in RATED_ELEMENTS:
         own, index = (feeder.rated["element"] == element).to_numpy(), case.net[element].index
-        percent = np.zeros((len(index), case.n_periods))
-        at_ends = operation.loading[:, own] * feeder.rated["percent"].to_numpy()[own]
-        np.maximum.at(percent, index.get_indexer(feeder.rated["index"][own]), at_ends.T)
+        percent, rows = np.zeros((len(index), case.n_periods)), index.get_indexer(feeder.rated["index"][own])
+        at_ends = operation.loading.T[own] * feeder.rated["percent"].to_numpy()[own, None]
+        rank = pd.Series(rows).groupby(rows).cumcount().to_numpy()
+        for ends in (rank == number for number in np.unique(rank)):  # each row's first end, its second, ...
+            percent[rows[ends]] = np.maximum(percent[rows[ends]], at_ends[ends])
         readings[element, "loading_percent"] = pd.DataFrame(percent.T, columns=index)
     return readings
 
@@ -50,11 +55,12 @@ def violations_of(case: GridCase, operation: Operation, readings: Readings | Non
     def compare(element: str, limit: str, values: pd.DataFrame, bound: Floats, tolerance: float) -> None:
         measured, bounds = np.broadcast_arrays(values.to_numpy(), bound)
         excess = bounds - measured if limit.startswith("min") else measured - bounds
-        for position, period in np.argwhere(tolerance < excess.T):
+        position, period = np.nonzero(tolerance < excess.T)
+        if len(period):
             index, at = values.columns[position], (period, position)
-            name = case.net[element].at[index, "name"]
-            name = "" if is_blank(name) else str(name)
-            rows.append((element, index, name, period, limit, bounds[at], measured[at], excess[at]))
+            names = case.net[element]["name"][index.unique()].map(lambda name: "" if is_blank(name) else str(name))
+            cells = element, index, names[index].to_numpy(), period, limit, bounds[at], measured[at], excess[at]
+            rows.append(pd.DataFrame(dict(zip(_COLUMN_TYPES, cells))))
 
     for element in RATED_ELEMENTS:
         bound = case.feeder.max_loading_percent[element].to_numpy()
@@ -75,7 +81,32 @@ def violations_of(case: GridCase, operation: Operation, readings: Readings | Non
     compare("evcs", "max_draw_mw", drawn, case.equipment.max_draw_mw, _DRAW_TOLERANCE_MW)
     unserved = pd.DataFrame(operation.load_mw - operation.served_mw, columns=case.stations.loads)
     compare("load", "unserved_mw", unserved, np.zeros(1), 0.0)
-    return pd.DataFrame(rows, columns=list(_COLUMN_TYPES)).astype(_COLUMN_TYPES)
+    table = pd.concat(rows, ignore_index=True) if rows else pd.DataFrame(columns=list(_COLUMN_TYPES))
+    return table.astype(_COLUMN_TYPES)
+
+
+def worst_by_element(violations: pd.DataFrame, period_h: float) -> pd.DataFrame:
+    """Each broken limit's worst row, with the hours for which it is broken. The most severe comes first."""
+    severity = (violations["excess"] / violations["bound"].abs().clip(lower=1)).to_numpy()
+    ordered, keys = violations.iloc[np.argsort(-severity, kind="stable")], ["element", "index", "limit"]
+    hours = period_h * ordered.groupby(keys)["period"].transform("nunique")
+    return ordered.assign(hours=hours).drop_duplicates(keys, ignore_index=True)
+
+
+def element_name(row: Mapping[str, Any]) -> str:
+    name = f" ({row['name']})" if row["name"] not in ("", str(row["index"])) else ""
+    return f"{row['element']} {row['index']}{name}"
+
+
+def element_in_words(row: Mapping[str, Any]) -> str:
+    """Of a row of violations."""
+    if row["limit"] == "power_flow":
+        return "the power flow has no solution"
+    if row["limit"] == "max_loading_percent":
+        return f"{element_name(row)} is loaded to {row['value']:.1f}%, where {row['bound']:g}% is allowed,"
+    if row["limit"].endswith("vm_pu"):
+        return f"{element_name(row)} is at {row['value']:.4f} pu, where its limit is {row['bound']:g},"
+    return f"{element_name(row)} reaches {row['value']:.4g}, where its {row['limit']} is {row['bound']:.4g},"
 
 
 def describe_violations(violations: pd.DataFrame, time: Time, most: int = 6) -> str:
@@ -86,9 +117,8 @@ def describe_violations(violations: pd.DataFrame, time: Time, most: int = 6) -> 
     groups = worst_first.groupby(["element", "index", "limit"], sort=False)
     for _, rows in list(groups)[:most]:
         worst = rows.iloc[0]
-        name = f" ({worst['name']})" if worst["name"] not in ("", str(worst["index"])) else ""
         lines.append(
-            f"- {worst['element']} {worst['index']}{name}: {worst['limit']} is {worst['bound']:.5g}, but it reaches "
+            f"- {element_name(worst)}: {worst['limit']} is {worst['bound']:.5g}, but it reaches "
             f"{worst['value']:.5g} (off by {worst['excess']:.3g}) in period {numbered([worst['period']], time)}"
             + (f"; broken in periods {numbered(sorted(rows['period']), time)}" if len(rows) > 1 else "")
         )

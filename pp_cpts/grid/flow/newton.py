@@ -56,8 +56,8 @@ class Operation:
 
 class PowerFlow:
     def __init__(self, case: GridCase) -> None:
-        self.case, network, units = case, case.network, case.injections.units
-        self._n_nodes, self._n_units = network.n_nodes, case.n_periods * len(units)
+        self.case, units = case, case.injections.units
+        self._n_nodes, self._n_units = case.n_periods * case.feeder.network.n_nodes, case.n_periods * len(units)
         self.size = 2 * (self._n_nodes + self._n_units)
         place, node = self.parts(np.arange(self.size)), units["node"].to_numpy()
         is_root = case.feeder.network.is_root
@@ -82,7 +82,14 @@ class PowerFlow:
         return Parts(*(point[first:end].reshape(self.case.n_periods, -1) for first, end in pairwise(ends)))
 
     def start(self, load_mw: Floats, unit_power: np.ndarray | None = None, vm_pu: Floats | None = None) -> Floats:
-        """A point from which Newton's method can begin. Units that are not given stand as near to 0 as they may."""
+        """A point from which Newton's method can begin."""
+        case, parts = self.case, self.parts(point := self.flat_start(unit_power, vm_pu))
+        drawn_mw = case.demand(load_mw).real - case.unit_places @ parts.p_mw.ravel()
+        parts.angle[:] = case.network.rough_angles(drawn_mw).reshape(parts.angle.shape)
+        return point
+
+    def flat_start(self, unit_power: np.ndarray | None, vm_pu: Floats | None) -> Floats:
+        """Units that are not given stand as near to 0 as they may."""
         case, point = self.case, np.zeros(self.size)
         parts, held = self.parts(point), case.injections.held_vm_pu
         for name, power, part in (("p_mw", parts.p_mw, np.real), ("q_mvar", parts.q_mvar, np.imag)):
@@ -91,8 +98,6 @@ class PowerFlow:
             power[:] = np.where(soft, given, np.clip(given, low, high))
         usual = np.nanmean(held) if np.isfinite(held).any() else 1.0
         parts.vm_pu[:] = np.where(np.isnan(held), usual if vm_pu is None else np.maximum(vm_pu, 0.5), held)
-        drawn_mw = case.demand(load_mw).real - case.unit_places @ parts.p_mw.ravel()
-        parts.angle[:] = case.network.rough_angles(drawn_mw).reshape(held.shape)
         return point
 
     def solve(self, load_mw: Floats, start: Floats) -> Operation | None:
@@ -126,7 +131,7 @@ class PowerFlow:
         return point, unknowns
 
     def _solve(self, load_mw: Floats, start: Floats, unknowns: Ints) -> Operation | None:
-        point, solved = self._fixed_point(load_mw, start)
+        point, solved = self.fixed_point(load_mw, start)
         if unknowns is not self.unknowns or not solved.all():
             point, solved = self._newton(load_mw, start, unknowns)
         share = np.ones(len(solved))
@@ -146,7 +151,7 @@ class PowerFlow:
                 trial, solved = self._newton(middle[:, None] * load_mw, point, unknowns)
                 point = np.where(solved[self.period], trial, point)
                 share, beyond = np.where(solved, middle, share), np.where(solved, beyond, middle)
-        return self._operation(point, load_mw, share[:, None] * load_mw, unknowns)
+        return self.operation(point, load_mw, share[:, None] * load_mw, unknowns)
 
     def voltages(self, periods: Ints, demand: np.ndarray, parts: Parts) -> tuple[np.ndarray, Bools]:
         """By the fixed-point method, for a row of demand and of parts in each of these periods, which may repeat."""
@@ -171,16 +176,16 @@ class PowerFlow:
         is_held = ~np.isnan(self.case.injections.held_vm_pu[0])
         return [FixedPoint(feeder.network, is_held) for feeder in self.case.distinct_feeders]
 
-    def _fixed_point(self, load_mw: Floats, start: Floats) -> tuple[Floats, Bools]:
+    def fixed_point(self, load_mw: Floats, start: Floats) -> tuple[Floats, Bools]:
         """Far quicker than Newton's method, which takes over where this fails."""
         point, demand, n_periods = start.copy(), self.case.demand(load_mw), self.case.n_periods
         parts, is_power = self.parts(point), self.unknowns >= 2 * self._n_nodes
         voltage, solved = self.voltages(np.arange(n_periods), demand.reshape(n_periods, -1), parts)
-        if solved.all():
-            parts.angle[:] = np.angle(voltage)
-            np.copyto(parts.vm_pu, np.abs(voltage), where=np.isnan(self.case.injections.held_vm_pu))
-            sign = self._unit_sign[(self.unknowns[is_power] - 2 * self._n_nodes) % len(self._unit_sign)]
-            point[self.unknowns[is_power]] += sign * self._mismatch(point, demand)[is_power]
+        parts.angle[:] = np.angle(voltage)
+        np.copyto(parts.vm_pu, np.abs(voltage), where=np.isnan(self.case.injections.held_vm_pu))
+        sign = self._unit_sign[(self.unknowns[is_power] - 2 * self._n_nodes) % len(self._unit_sign)]
+        with np.errstate(all="ignore"):
+            point[self.unknowns[is_power]] += sign * self._mismatch(point, demand, voltage)[is_power]
         return point, solved
 
     def _newton(self, load_mw: Floats, start: Floats, unknowns: Ints) -> tuple[Floats, Bools]:
@@ -214,14 +219,16 @@ class PowerFlow:
         parts = self.parts(point)
         return demand - self.case.load_like_places @ (parts.p_mw + 1j * parts.q_mvar).ravel()
 
-    def _mismatch(self, point: Floats, demand: np.ndarray) -> Floats:
-        network, parts, voltage = self.case.network, self.parts(point), self.voltage(point)
-        power = voltage * np.conj(network.admittance @ voltage)
+    def _mismatch(self, point: Floats, demand: np.ndarray, voltage: np.ndarray | None = None) -> Floats:
+        network, parts = self.case.feeder.network, self.parts(point)
+        voltage = self.voltage(point).reshape(parts.vm_pu.shape) if voltage is None else voltage
+        power = (voltage * np.conj(self.case.times("admittance", voltage))).ravel()
         power -= self._voltage_like_places @ (parts.p_mw + 1j * parts.q_mvar).ravel()
-        drawn, vm_pu = self._drawn(point, demand), parts.vm_pu.ravel()
-        return np.concatenate(
-            [part(power) + part(drawn) * network.load_factor(vm_pu, part) for part in (np.real, np.imag)]
-        )
+        drawn, is_constant = self._drawn(point, demand), not network.follows_voltage.any()
+        factors = {
+            part: 1 if is_constant else network.load_factor(parts.vm_pu, part).ravel() for part in (np.real, np.imag)
+        }
+        return np.concatenate([part(power) + part(drawn) * factor for part, factor in factors.items()])
 
     def voltage_change(self, point: Floats) -> sparse.csr_array:
         """d complex voltage / d point."""
@@ -256,11 +263,12 @@ class PowerFlow:
         values, rows, columns = map(np.concatenate, zip(*entries))
         return sparse.csc_array((values, (rows, columns)), (2 * n_nodes, self.size))
 
-    def _operation(self, point: Floats, load_mw: Floats, served_mw: Floats, unknowns: Ints) -> Operation:
-        case, network, parts, voltage = self.case, self.case.network, self.parts(point), self.voltage(point)
-        vm_pu, injections, storage = parts.vm_pu.ravel(), case.injections, case.storage
-        loading = np.abs(network.end_admittance @ voltage) * vm_pu[network.ends.node] ** network.ends.by_power
-        loss_mw = (voltage * np.conj(network.admittance @ voltage)).real - network.shunt.real * vm_pu**2
+    def operation(self, point: Floats, load_mw: Floats, served_mw: Floats, unknowns: Ints) -> Operation:
+        case, network, parts = self.case, self.case.feeder.network, self.parts(point)
+        voltage, injections, storage = self.voltage(point).reshape(parts.vm_pu.shape), case.injections, case.storage
+        loading, by_power = np.abs(case.times("end_admittance", voltage)), network.ends.by_power
+        loading[:, by_power] *= parts.vm_pu[:, network.ends.node[by_power]]
+        loss_mw = (voltage * np.conj(case.times("admittance", voltage))).real - network.shunt.real * parts.vm_pu**2
         stored_mw, efficiency = parts.p_mw[:, storage.index], storage["efficiency"].to_numpy()
         gain_mwh = case.period_h * np.minimum(stored_mw * efficiency, stored_mw / efficiency)
         retail_per_h = injections.fixed_retail_per_h.sum() + (injections.unit_retail_per_mwh * parts.p_mw).sum()
@@ -270,9 +278,9 @@ class PowerFlow:
             served_mw,
             parts.vm_pu,
             parts.p_mw + 1j * parts.q_mvar,
-            loading.reshape(case.n_periods, -1),
+            loading,
             parts.p_mw @ injections.units["source"].to_numpy(dtype=float),
-            loss_mw.reshape(case.n_periods, -1).sum(axis=1),
+            loss_mw.sum(axis=1),
             storage["start_mwh"].to_numpy() + np.cumsum(gain_mwh, axis=0),
             case.period_h * (case.costs["p"].of(parts.p_mw) + case.costs["q"].of(parts.q_mvar)),
             float(case.period_h * retail_per_h),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ import scipy.sparse as sparse
 from pp_cpts import _checks as checks
 from pp_cpts._checks import Bools, Floats, Ints, listed
 from pp_cpts._memory import refuse_beyond_memory
+from pp_cpts.clock.periods import Clock
 from pp_cpts.elements.equipment import Equipment
 from pp_cpts.elements.net import Net
 from pp_cpts.elements.profiles import BASE, Profiles
@@ -22,7 +23,7 @@ from pp_cpts.grid.reading.costs import Curves, priced_elements, read_costs
 from pp_cpts.grid.reading.feeder import Feeder, build_feeder
 from pp_cpts.grid.reading.injections import Injections, read_injections, supplied_elements
 from pp_cpts.grid.reading.magnitudes import warn_of_wrong_units
-from pp_cpts.grid.reading.network import Network
+from pp_cpts.grid.reading.network import Network, at_places
 from pp_cpts.grid.reading.ppc import scratch_copy
 from pp_cpts.grid.reading.support import check_elements, tap_controllers
 
@@ -84,6 +85,46 @@ class GridCase:
         """Of all periods. The vectors of the models run over its nodes and branches, or over periods and units."""
         return Network.joined([feeder.network for feeder in self.feeders])
 
+    def with_profiles(self, profiles: Profiles) -> GridCase:
+        """The same net in other periods."""
+        n_periods, tables = (
+            profiles.clock.n_periods,
+            {name: own.table for name, own in self.injections.elements.items()},
+        )
+        priced = priced_elements(self.net)
+        injections = read_injections(self.net, tables, self.feeder.circuit, profiles, self.scenario, n_periods, priced)
+        costs = read_costs(self.net, injections)
+        return replace(self, profiles=profiles, feeders=[self.feeder] * n_periods, injections=injections, costs=costs)
+
+    def at(self, periods: Ints) -> GridCase:
+        """For the power flows of some periods, which may repeat."""
+        own = self.injections
+        names = ("demand", "held_vm_pu", "fixed_retail_per_h", "unit_retail_per_mwh")
+        limits = {name: values[periods] for name, values in own.limits.items()}
+        return replace(
+            self,
+            profiles=Profiles({}, Clock(len(periods), self.period_h)),
+            feeders=[self.feeders[period] for period in periods.tolist()],
+            injections=replace(own, limits=limits, **{name: getattr(own, name)[periods] for name in names}),
+            costs={name: replace(curves, linear=curves.linear[periods]) for name, curves in self.costs.items()},
+            taps=None,
+        )
+
+    def times(self, matrix: str, voltage: np.ndarray) -> np.ndarray:
+        """Each period's matrix of its `Network` times its voltages, which are period x node."""
+        matrices = [getattr(feeder.network, matrix) for feeder in self.distinct_feeders]
+        if len(matrices) == 1:
+            return (matrices[0] @ voltage.T).T
+        product = np.empty((len(voltage), matrices[0].shape[0]), complex)
+        for number, own in enumerate(matrices):
+            product[self.feeder_of_period == number] = (own @ voltage[self.feeder_of_period == number].T).T
+        return product
+
+    def _at_nodes(self, nodes: Ints, weight: np.ndarray) -> sparse.csr_array:
+        """From the nodes and weights of one period."""
+        size = self.n_periods * self.feeder.network.n_nodes
+        return at_places(self._in_all_periods(nodes), size, np.tile(weight, self.n_periods))
+
     def _in_all_periods(self, nodes: Ints) -> Ints:
         return (nodes + self.feeder.network.n_nodes * np.arange(self.n_periods)[:, None]).ravel()
 
@@ -94,21 +135,18 @@ class GridCase:
     @cached_property
     def unit_places(self) -> sparse.csr_array:
         """Node x unit: what each feeds in."""
-        return self.network.at_nodes(self.unit_node, np.tile(self.injections.units["sign"].to_numpy(), self.n_periods))
+        return self._at_nodes(self.injections.units["node"].to_numpy(), self.injections.units["sign"].to_numpy())
 
     @cached_property
     def load_like_places(self) -> sparse.csr_array:
         """The part of that which pandapower scales with the voltage-dependent loads at the same bus."""
         units = self.injections.units
-        return self.network.at_nodes(
-            self.unit_node, np.tile((units["sign"] * units["load_like"]).to_numpy(), self.n_periods)
-        )
+        return self._at_nodes(units["node"].to_numpy(), (units["sign"] * units["load_like"]).to_numpy())
 
     @cached_property
     def station_places(self) -> sparse.csr_array:
         """Node x station: the complex power that each draws per MW."""
-        per_mw = np.tile(1 + 1j * self.stations.mvar_per_mw, self.n_periods)
-        return self.network.at_nodes(self._in_all_periods(self.station_node), per_mw)
+        return self._at_nodes(self.station_node, 1 + 1j * self.stations.mvar_per_mw)
 
     def demand(self, load_mw: Floats) -> np.ndarray:
         """Complex power by node: the stations and all that is no unit."""

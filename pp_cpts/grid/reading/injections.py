@@ -15,6 +15,7 @@ from pp_cpts.elements.net import Net
 from pp_cpts.elements.profiles import Profiles
 from pp_cpts.elements.stations import station_loads
 from pp_cpts.errors import Faults, InputError, warn
+from pp_cpts.grid.reading.network import at_places
 from pp_cpts.grid.reading.ppc import Circuit
 from pp_cpts.grid.reading.support import in_service
 
@@ -156,7 +157,7 @@ def read_injections(
         with faults.gather():
             is_unit = np.array([(name, index) in priced for index in group.table.index])
             is_unit |= name in ("ext_grid", "gen") or group.controllable & (name in ("sgen", "load", "storage"))
-            np.add.at(demand, group.nodes[~is_unit], -_SIGNS[name] * group.set_point.T[~is_unit])
+            demand -= at_places(group.nodes[~is_unit], circuit.n_nodes, _SIGNS[name]) @ group.set_point.T[~is_unit]
             price = group.varying("price_per_mwh", default=0.0) if name == "load" else 0 * group.set_point.real
             fixed_retail += (price * group.set_point.real)[:, ~is_unit].sum(axis=1)
             if is_unit.any():

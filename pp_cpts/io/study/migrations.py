@@ -47,7 +47,9 @@ def _add_bills(result: PricingResult) -> None:
     if not np.isclose(bills["energy"].sum(), revenue, rtol=1e-6):
         takings = result.grid.period_h * (result.price * result.load_mw).sum()
         rest = takings - result.stations["profit"] - bills["energy"]  # the demand charge, and a battery's wear
-        bills["demand"] = rest if np.isclose(rest.sum(), revenue - bills["energy"].sum(), rtol=1e-6) else np.nan
+        has_battery = rest.index.isin(result.battery_mwh.columns)
+        left = revenue - bills["energy"].sum() - rest[~has_battery].sum()
+        bills["demand"] = rest.where(~has_battery, rest * left / max(rest[has_battery].sum(), 1e-300))
     result.bills = bills.assign(total=bills["energy"] + bills["demand"])
 
 

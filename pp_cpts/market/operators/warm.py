@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from pp_cpts._checks import Floats
 from pp_cpts.market.demand import Response
 from pp_cpts.market.operators.game import Game
-from pp_cpts.market.operators.newton import PriceEquilibrium, Stage, continuation, price_equilibrium
+from pp_cpts.market.operators.newton import LARGEST_RESIDUAL, PriceEquilibrium, Stage, continuation, price_equilibrium
 from pp_cpts.market.operators.tangent import Tangent, conditions
 from pp_cpts.sites.plain import Sites
 
 _ALL_PAIRS = 2**62
 _ERROR_PER_RESPONSE = 3  # measured: the loads' error, per share that they have moved and per share of road response
+_LARGEST_SMOOTH_RESIDUAL = 1e-4
 _LEAST_REACH = 0.05
 
 
@@ -31,6 +32,12 @@ class Operators:
         self._near = found.response
         return found
 
+    def has_converged(self, found: PriceEquilibrium) -> bool:
+        return found.residual <= LARGEST_RESIDUAL
+
+    def surplus(self, found: PriceEquilibrium) -> float:
+        return found.response.surplus
+
     def on_true_road(self, tariff: Floats, found: PriceEquilibrium) -> PriceEquilibrium:
         return found
 
@@ -42,10 +49,16 @@ class Operators:
         self.stages = [stage.with_sites(sites) for stage in self.stages]
 
 
-class _HeldRoad(NamedTuple):
+@dataclass
+class _HeldRoad:
     game: Game
     anchor: Response  # of the true model
     reach_mw: float  # how far any load may move from there
+
+    @cached_property
+    def surplus_on_road(self) -> float:
+        """What everybody gains on the road through the stations."""
+        return self.anchor.surplus - self.game.fork().respond(self.anchor.price, near=self.anchor).surplus
 
 
 class HeldRoadOperators(Operators):
@@ -77,17 +90,24 @@ class HeldRoadOperators(Operators):
         )
 
     def _on_held_road(self, held: _HeldRoad, tariff: Floats) -> PriceEquilibrium:
-        found = None
         if (last := self._last) is not None:
             response = (
                 last.response if last.game is held.game else held.game.respond(last.response.price, near=last.response)
             )
             found = price_equilibrium(last.moved(last.tariff, response, last.cost, held.game), tariff, self._tolerance)
-        if found is None or found.residual > 1000 * self._tolerance:
-            smoother = self.stages[:-1] if found is not None else []
-            found = continuation([*smoother, Stage(held.game, self._tolerance)], tariff, self._near)
+        else:
+            found = continuation([Stage(held.game, self._tolerance)], tariff, self._near)
+        if not self.has_converged(found):
+            found = continuation([*self.stages[:-1], Stage(held.game, self._tolerance)], tariff, self._near)
         self._last = found.tangent
         return found
+
+    def has_converged(self, found: PriceEquilibrium) -> bool:
+        return found.residual <= _LARGEST_SMOOTH_RESIDUAL
+
+    def surplus(self, found: PriceEquilibrium) -> float:
+        own = [held for held in self._held if held.game.demand is found.tangent.game.demand]
+        return found.response.surplus + (own[0].surplus_on_road if own else 0.0)
 
     def _hold(self, tariff: Floats, found: PriceEquilibrium) -> list[_HeldRoad]:
         """Nothing where the road answers the charging trips so strongly that it would soon have to be renewed."""
@@ -116,6 +136,7 @@ class HeldRoadOperators(Operators):
 
     def equip(self, sites: Sites) -> None:
         super().equip(sites)
-        self._held = [held._replace(game=replace(held.game, sites=sites)) for held in self._held]
+        for held in self._held:
+            held.game = replace(held.game, sites=sites)
         if self._last is not None and not np.array_equal(self._last.game.sites.is_equipped, sites.is_equipped):
             self._last = None

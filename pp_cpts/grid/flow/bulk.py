@@ -1,0 +1,42 @@
+"""The power flows of very many periods, each of which may fail on its own."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pp_cpts._checks import Floats, Ints
+from pp_cpts.grid.flow.newton import Operation, Parts, PowerFlow
+from pp_cpts.grid.reading.case import GridCase
+
+_NODES_AT_ONCE = 20_000  # in Newton's method
+
+
+def bulk_operation(
+    case: GridCase, load_mw: Floats, unit_power: np.ndarray | None = None, vm_pu: Floats | None = None
+) -> Operation:
+    """With the units and the voltages that they set as given. A period without a solution is NaN."""
+    flow = PowerFlow(case)
+    start = flow.flat_start(unit_power, vm_pu)
+    with np.errstate(all="ignore"):
+        point, solved = flow.fixed_point(load_mw, start)
+        if len(units := case.yielding_units):
+            (low, high, _), q_mvar = case.unit_band("q_mvar"), flow.parts(point).q_mvar
+            solved &= ((low <= q_mvar) & (q_mvar <= high))[:, units].all(axis=1)
+        left, size = np.flatnonzero(~solved), max(_NODES_AT_ONCE // case.feeder.network.n_nodes, 1)
+        for first in range(0, len(left), size):
+            _by_newton(case, left[first : first + size], load_mw, flow.parts(start), flow.parts(point))
+        return flow.operation(point, load_mw, load_mw, flow.unknowns)
+
+
+def _by_newton(case: GridCase, periods: Ints, load_mw: Floats, start: Parts, found: Parts) -> None:
+    flow, power = PowerFlow(case.at(periods)), start.p_mw[periods] + 1j * start.q_mvar[periods]
+    operation = flow.solve(load_mw[periods], flow.start(load_mw[periods], power, start.vm_pu[periods]))
+    if operation is None and len(periods) > 1:
+        for half in np.array_split(periods, 2):
+            _by_newton(case, half, load_mw, start, found)
+        return
+    for number, part in enumerate(found):
+        part[periods] = np.nan
+        if operation is not None:
+            is_served = (operation.served_mw == operation.load_mw).all(axis=1)
+            part[periods[is_served]] = flow.parts(operation.point)[number][is_served]

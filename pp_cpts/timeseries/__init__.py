@@ -1,0 +1,1 @@
+"""Many days in a row, such as a year."""
