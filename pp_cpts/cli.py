@@ -14,7 +14,7 @@ import click
 import pp_cpts
 from pp_cpts.errors import CptsError, InfeasibleError, InputError, collecting_warnings
 
-BUNDLED = ("nguyen_dupuis_case18", "oberrhein_day", "synthetic_city")
+BUNDLED = ("nguyen_dupuis_case18", "oberrhein_day", "oberrhein_year", "synthetic_city")
 SOLVER_FAILED, BAD_INPUT, NOT_CONVERGED, INFEASIBLE, INTERRUPTED = 1, 2, 3, 4, 130
 _EV_SHARE = 0.002
 _FOLDER = click.Path(path_type=Path)
@@ -55,7 +55,7 @@ class _Group(click.Group):
 def main() -> None:
     """Charging tariffs, prices and EV traffic in equilibrium on a distribution grid.
 
-    A STUDY is a folder, or a bundled case: nguyen_dupuis_case18, oberrhein_day or synthetic_city.
+    A STUDY is a folder, or a bundled case: nguyen_dupuis_case18, oberrhein_day, oberrhein_year or synthetic_city.
 
     \b
     Exit codes: 0 success, 1 the solver failed, 2 bad input, 3 not converged,
@@ -94,6 +94,28 @@ def _open(study: str, flags: dict[str, Any] | None = None) -> tuple[Any, Any, di
         raise InputError(f"{study} is neither a folder nor a bundled case.{likely(study, BUNDLED)} Check the path.")
     read = check_study(bundled_folder(study) if study in BUNDLED and not is_folder else study, with_flags)
     return read.net, read.road, read.options
+
+
+def _open_long(study: str, flags: dict[str, Any], span: dict[str, Any]) -> tuple[Any, Any, Any]:
+    """The same for a time series, which validates the study over its own horizon."""
+    from pp_cpts.io.study.folder import read_study
+    from pp_cpts.market.options import Options
+    from pp_cpts.timeseries.study import TimeseriesOptions
+
+    given = {name: value for name, value in flags.items() if value not in (None, ())}
+    start = given.pop("start", None)
+    if (Path(study) / "study.toml").exists():
+        net, road, options, _ = vars(read_study(study)).values()
+    else:
+        net, road, options = _open(study)
+    _change_demand(road, {name: given.pop(name) for name in _DEMAND_FLAGS if name in given})
+    options, usual = _with_flags(net, options, given), vars(Options())
+    known = {name: options.pop(name) for name in vars(TimeseriesOptions()) if name in options}
+    if unused := [name for name, value in options.items() if value != usual[name]]:
+        raise InputError(
+            f"A run with --end has no use for {', '.join(unused)}. Leave that out of the flags and of [run]."
+        )
+    return net, road if "demand" in road.graph else None, TimeseriesOptions(start=start, **span, **known)
 
 
 def _change_demand(road: Any, changes: dict[str, Any]) -> None:
@@ -290,6 +312,8 @@ def check(study: str) -> None:
 @click.argument("study")
 @click.option("--out", type=_FOLDER, help="The folder for the result tables and the report.")
 @click.option("--report/--no-report", default=True, help="The report also runs a flat tariff, to compare.")
+@click.option("--end", help="Runs every day from --start up to this time, at a fixed tariff.")
+@click.option("--period-h", type=float, help="With --end, the length of a period.  [default: the study's]")
 @_runner_flags
 def run(
     study: str,
@@ -305,15 +329,24 @@ def run(
     from pp_cpts.io.study.results import REPORT_FILE, check_result_folder
     from pp_cpts.market.options import Options
     from pp_cpts.market.run import solve_pricing
+    from pp_cpts.timeseries.run import solve_timeseries
 
+    span = {name: flags.pop(name) for name in ("end", "period_h")}
+    if span["end"] is None and span["period_h"] is not None:
+        raise InputError("--period-h goes with --end. For one day, set period_h under [demand] in study.toml.")
+    options: Any
     with _printing_warnings():
-        net, road, options = _open(study, flags)
+        net, road, options = _open(study, flags) if span["end"] is None else _open_long(study, flags, span)
         if out is not None:
             check_result_folder(out)
     if not is_compiled():
         click.echo("Compiling the traffic solver. This takes under half a minute, and only once.", err=True)
     with _executor(scheduler, workers) as executor, collecting_warnings():  # the summary holds them
-        result = solve_pricing(net, road, Options(**options), progress, executor)
+        result: Any = (
+            solve_pricing(net, road, Options(**options), progress, executor)
+            if span["end"] is None
+            else solve_timeseries(net, road, options, executor, progress)[0]
+        )
     try:
         if out is not None:
             with _printing_warnings():
@@ -329,7 +362,7 @@ def run(
 
 
 def _write_report(path: Path, net: Any, road: Any, result: Any, *, always_compare: bool = False) -> None:
-    compare = always_compare or result.status != "stopped"
+    compare = always_compare or getattr(result, "status", "") != "stopped"
     pp_cpts.write_report(path, net, road, result, compare=compare)
     click.echo(f"Report: {path}")
 
@@ -343,6 +376,9 @@ def report_command(folder: Path, out: Path | None, study: str | None) -> None:
     from pp_cpts.io.study.results import INPUT_FOLDER, REPORT_FILE
 
     result = pp_cpts.load_result(folder)
+    if isinstance(result, pp_cpts.TimeseriesResult):
+        _write_report(out or folder / REPORT_FILE, None, None, result)
+        return
     if study is None and not (folder / INPUT_FOLDER).is_dir():
         raise InputError(f"{folder} holds no copy of its study. Name the study with --study.")
     with collecting_warnings():

@@ -11,14 +11,16 @@ import networkx as nx
 import numpy as np
 import pandapower.networks
 import pandas as pd
+from scipy.signal import lfilter
 
+from pp_cpts._checks import whole_number
 from pp_cpts._places import distance_m
 from pp_cpts.elements.evcs import create_evcs
 from pp_cpts.elements.geo import bus_coordinates, nearest_site
 from pp_cpts.elements.net import Net
 from pp_cpts.elements.profiles import set_profile
 from pp_cpts.networks.shapes import FAST_CHARGING, SESSION_KWH, SESSION_MIN, WEEKDAY_TRAFFIC
-from pp_cpts.road.demand import set_demand
+from pp_cpts.road.demand import set_demand, update_demand
 from pp_cpts.road.drivers import ChargingChoice
 from pp_cpts.road.gravity import make_trips
 from pp_cpts.road.links import Road
@@ -93,6 +95,31 @@ def oberrhein_day() -> tuple[Net, Road]:
         create_evcs(
             net, bus, node, operator, name=name, n_chargers=n_chargers, charging_time_min=SESSION_MIN, **_MONEY_PER_MWH
         )
+    return net, road
+
+
+def oberrhein_year(seed: int = 0) -> tuple[Net, Road]:
+    """The same town through a made-up 2024, for `run_timeseries`. Its weather and its wholesale prices follow the seed.
+
+    Households use more in winter, and weekends have less traffic and a later morning.
+    """
+    net, road = oberrhein_day()
+    net.name, generator = "oberrhein_year", np.random.default_rng(whole_number(seed, "seed"))
+    time = pd.date_range("2024", "2025", freq="h", tz="Europe/Berlin", inclusive="left")
+    hour, day, is_weekend = time.hour.to_numpy(), time.dayofyear.to_numpy() - 1, time.dayofweek >= 5
+    winter = np.cos(2 * np.pi * (day - 10) / 366)
+    # Weather lasts for some days.
+    cold, cloud, wind = lfilter([0.7], [1, -0.7], generator.standard_normal((3, 366)))[:, day]
+    households = np.take(_HOUSEHOLD_SCALING, hour) * (0.93 + 0.08 * winter + 0.03 * cold - 0.05 * is_weekend)
+    sun = np.maximum(np.take(_SOLAR_SCALING, hour) - 0.18 * (1 + winter), 0) * np.clip(1 - 0.3 * cloud, 0.2, 1.3)
+    wholesale = -20 + 260 * households - 150 * sun - 22 * wind + 6 * generator.standard_normal(len(time))
+    set_profile(net, "ext_grid", "price_per_mwh", pd.Series(wholesale.round(2), time))
+    set_profile(net, "load", "scaling", pd.Series(households.round(4), time))
+    set_profile(net, "sgen", "scaling", pd.Series(sun.round(4), time))
+    traffic = np.where(is_weekend, 0.6 * np.take(FAST_CHARGING, hour), np.take(WEEKDAY_TRAFFIC, hour))
+    arrivals = np.take(FAST_CHARGING, hour) * np.where(is_weekend, 0.75, 0.85)
+    profile, ev_profile = (pd.Series(factors.round(4), time) for factors in (traffic, arrivals))
+    update_demand(road, start=time[0], profile=profile, ev_profile=ev_profile)
     return net, road
 
 

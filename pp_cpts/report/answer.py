@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 
@@ -12,12 +10,7 @@ from pp_cpts.clock.labels import numbered
 from pp_cpts.grid.checks.violations import describe_violations
 from pp_cpts.market.contracts import is_network_tariff, is_sheet
 from pp_cpts.market.result import PricingResult, cycle_in_words, welfare_in_words
-
-
-class Finding(NamedTuple):
-    title: str
-    tone: str  # "good", "bad" or "plain"
-    paragraphs: list[str]
+from pp_cpts.report.page import Finding
 
 
 def findings(result: PricingResult, flat: PricingResult | None) -> list[Finding]:

@@ -14,7 +14,7 @@ from pp_cpts.market.result import PricingResult
 from pp_cpts.report.style import MOST_NAMED, operator_colours
 
 _DASHES = ("solid", "dash", "dot", "dashdot")
-_LIMIT = {"color": "#b3261e", "dash": "dash", "width": 1}
+LIMIT = {"color": "#b3261e", "dash": "dash", "width": 1}
 
 
 def as_text(name: Any, width: int = 32) -> str:
@@ -51,7 +51,7 @@ def charts(result: PricingResult, flat: PricingResult | None) -> dict[str, go.Fi
         "Tariffs of the DSO": _by_station(result, result.tariff),
         "Prices of the operators": _by_station(result, result.price),
         "Charging load": _loads(result, flat),
-        "Highest loading of a line or transformer": loading.add_hline(100, line=_LIMIT),
+        "Highest loading of a line or transformer": loading.add_hline(100, line=LIMIT),
         "Voltages": _lines(result, voltages, "pu", ".3f"),
         "Profits along the search": _history(result),
     }
@@ -62,7 +62,7 @@ def highest_loading(result: PricingResult) -> pd.Series:
     return pd.concat([getattr(grid, name) for grid in result.grids.values() for name in names], axis=1).max(axis=1)
 
 
-def _figure(traces: list[Any], x_title: str, unit: str, digits: str) -> go.Figure:
+def chart(traces: list[Any], x_title: str, unit: str, digits: str) -> go.Figure:
     axis = {"automargin": True, "fixedrange": True, "gridcolor": "#e6eaf0", "zeroline": False}
     return go.Figure(traces, base_layout()).update_layout(
         hovermode="x unified",
@@ -90,7 +90,7 @@ def _by_station(result: PricingResult, table: pd.DataFrame) -> go.Figure:
         lines = own.items() if table.shape[1] <= MOST_NAMED else [(f"{operator}, mean", own.mean(axis=1))]
         for rank, (name, values) in enumerate(lines):
             traces.append(_line(x, values, name, color=colour[operator], dash=_DASHES[rank % 4], shape="hvh"))
-    return _figure(traces, x_title, "per MWh", ",.1f")
+    return chart(traces, x_title, "per MWh", ",.1f")
 
 
 def _loads(result: PricingResult, flat: PricingResult | None) -> go.Figure:
@@ -104,14 +104,14 @@ def _loads(result: PricingResult, flat: PricingResult | None) -> go.Figure:
         traces.append(_line(x, result.draw_mw.sum(axis=1), "draw from the grid", color="#1c2430"))
     if flat is not None and flat is not result:
         traces.append(_line(x, flat.load_mw.sum(axis=1), "flat tariff", color="#58616e", dash="dot"))
-    return _figure(traces, x_title, "MW", ".3f").update_layout(barmode="stack", legend_traceorder="normal")
+    return chart(traces, x_title, "MW", ".3f").update_layout(barmode="stack", legend_traceorder="normal")
 
 
 def _lines(result: PricingResult, lines: dict[str, pd.Series], unit: str, digits: str) -> go.Figure:
     x, x_title = _periods(result)
     styles = {False: {"color": "#1f5fa8"}, True: {"color": "#58616e", "dash": "dot"}}
     traces = [_line(x, values, name, **styles[name.endswith("flat tariff")]) for name, values in lines.items()]
-    return _figure(traces, x_title, unit, digits)
+    return chart(traces, x_title, unit, digits)
 
 
 def _history(result: PricingResult) -> go.Figure:
@@ -120,4 +120,4 @@ def _history(result: PricingResult) -> go.Figure:
     change = history.select_dtypes("number") - history.select_dtypes("number").iloc[0]
     traces = [_line(x, change["dso_profit"], "DSO", color="black")]
     traces += [_line(x, change[f"profit {name}"], name, color=colour) for name, colour in hex_colours(result).items()]
-    return _figure(traces, "iteration", "change since the first", ",.2f")
+    return chart(traces, "iteration", "change since the first", ",.2f")

@@ -1,5 +1,3 @@
-"use strict";
-const data = JSON.parse(document.getElementById("data").textContent);
 const slider = document.getElementById("period");
 const map = data.map;
 const stations = map.stations;
@@ -75,6 +73,3 @@ function showPeriod() {
 
 slider.addEventListener("input", showPeriod);
 showPeriod();
-data.charts.forEach((chart, number) => {
-  Plotly.newPlot(`chart-${number}`, chart.data, chart.layout, { responsive: true, displayModeBar: false });
-});

@@ -31,6 +31,7 @@ class Day(NamedTuple):
     tariff: Floats
     equipment: Equipment
     peaks: Peaks
+    near: tuple[Floats, Floats] | None = None  # the prices and marginal costs of an earlier answer
 
     @property
     def sites_key(self) -> tuple[object, ...]:
@@ -47,6 +48,7 @@ class DayAnswer(NamedTuple):
     flow_vph: Floats
     battery_mwh: Floats
     wear: Floats
+    cost: Floats  # the operators' marginal one
     surplus: float
     wanted_mwh: float  # by all EV trips
     converged: bool
@@ -68,6 +70,8 @@ class _DayMarket:
         if (key := day.sites_key) != self._sites_key:
             self._operators.equip(sites_for(self._traffic, day.equipment, day.peaks))
             self._sites_key = key
+        if day.near is not None:
+            self._operators.start_from(day.tariff, *day.near)
         response, _, tangent = found = self._operators.answer(day.tariff)
         schedule, zeros, demand = tangent.game.schedule(day.tariff, response), 0 * day.tariff, self._traffic.demand
         return DayAnswer(
@@ -77,6 +81,7 @@ class _DayMarket:
             response.station_vph,
             schedule.battery_mwh + zeros,
             schedule.wear + zeros,
+            tangent.cost,
             self._operators.surplus(found),
             demand.period_h * demand.classes.mean_energy_mwh * float(self._traffic.ev_vph.sum()),
             self._operators.has_converged(found),
@@ -115,6 +120,9 @@ class DailyGames:
         days = {number: day_of(number) for number in numbers}
         keys = {number: (day.tariff.tobytes(), day.sites_key) for number, day in days.items()}
         due = [number for number in days if keys[number] != self._asked.get(number)]
+        for number in self.answers.keys() & due:
+            if self._asked[number][0] == keys[number][0]:
+                days[number] = days[number]._replace(near=(self.answers[number].price, self.answers[number].cost))
         parts = [due[first : first + _DAYS_PER_TASK] for first in range(0, len(due), _DAYS_PER_TASK)]
         self._bar.total += len(due)
         tasks = (self._task({number: days[number] for number in part}) for part in parts)

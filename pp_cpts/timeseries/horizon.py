@@ -47,6 +47,10 @@ class Horizon:
     def dates(self) -> pd.DatetimeIndex:
         return self.time[[day.start for day in self.days]].tz_localize(None).normalize().rename("day")
 
+    @property
+    def end(self) -> str:
+        return stamps.written(self.time[-1] + pd.Timedelta(seconds=self.clock.period_s))
+
     def clock_of(self, periods: slice) -> Clock:
         return replace(self.clock, n_periods=periods.stop - periods.start, start=self.time[periods.start])
 

@@ -32,7 +32,7 @@ class PeakLevel:
         self.is_fixed = len(self.days) <= charge.n_peaks  # every day's peak is billed
         self.level_mw = charge.floor_mw if self.is_fixed else np.inf
         self._windows: dict[int, sparse.csr_array] = {}
-        self._last, self._reach_mw = (np.inf, -1.0), np.inf
+        self._last, self._reach_mw, self._slope = (np.inf, -1.0), np.inf, 0.0
 
     def on_day(self, day: int) -> PeakCharge:
         charge = self.charge
@@ -81,8 +81,11 @@ class PeakLevel:
             self._reach_mw *= 1.4
         if self._reach_mw < _LEVEL_TOLERANCE * max(self.level_mw, 1e-3):
             return False  # the price jumps here, as where a battery runs out
-        slope = (error - last_error) / moved_mw if np.isfinite(moved_mw) and moved_mw else 0.0
-        step_mw = min(abs(error / slope) if slope < 0 else np.inf, self._reach_mw, 0.5 * self.level_mw + 1e-3)
+        if np.isfinite(moved_mw) and moved_mw:
+            # The other stations' levels have moved too, so one step tells the slope only roughly.
+            slope, known = (last_error - error) / moved_mw, self._slope
+            self._slope = float(np.clip(slope, known / 1.5, 3 * known)) if known else max(slope, 1e-9)
+        step_mw = min(abs(error) / (self._slope or 1e-9), self._reach_mw, 0.5 * self.level_mw + 1e-3)
         self._last = self.level_mw, error
         self.level_mw = max(self.level_mw + float(np.sign(error)) * step_mw, self.charge.floor_mw)
         return True

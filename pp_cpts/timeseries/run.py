@@ -8,6 +8,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from tqdm import tqdm
 
 from pp_cpts._budget import Budget
@@ -28,7 +29,7 @@ from pp_cpts.timeseries.study import LongStudy, TimeseriesOptions
 from pp_cpts.timeseries.tables import charging_of, tabulate_days
 from pp_cpts.traffic.choice.precompile import helping_to_compile
 
-_N_WORST, _N_SAMPLED = 2, 2
+_N_SAMPLED = 2
 _LOAD_TOLERANCE = 5e-3  # of the day's highest load
 
 
@@ -150,14 +151,12 @@ def _carry(
 
 
 def _audit(result: TimeseriesResult, budget: Budget, causes: list[str]) -> None:
-    """The days with the longest and the highest loading, and a sample of the rest."""
+    """The days with the highest loading and the longest overload, and a sample of the rest."""
     days, generator = result.days, np.random.default_rng(result.settings["seed"])
-    worst = days.sort_values(["overload_h", "max_loading_percent"], ascending=False).index
-    worst = list(dict.fromkeys([days["max_loading_percent"].fillna(0).idxmax(), *worst]))
-    for date in [
-        *worst[:_N_WORST],
-        *(worst[_N_WORST:][own] for own in generator.permutation(len(worst[_N_WORST:]))[:_N_SAMPLED]),
-    ]:
+    highest, longest = days["max_loading_percent"].fillna(0), days["overload_h"]
+    worst = pd.Index([highest.idxmax(), (longest if longest.any() else highest).idxmax()]).unique()
+    rest = days.index.difference(worst)
+    for date in [*worst, *rest[generator.permutation(len(rest))[:_N_SAMPLED]]]:
         if budget.spent:
             causes.append(f"the run returns the days that it has finished, because {budget.reason}")
             break

@@ -77,7 +77,8 @@ class LongStudy:
         self.horizon = horizon = read_horizon(options.start, options.end, options.period_h, lists, stored.times)
         n_columns = sum(len(net[name]) for name in ("bus", "line", "trafo")) + 10 * len(self.stations)
         refuse_beyond_memory(16.0 * n_columns * len(horizon.time), "The result", "Use longer periods, or fewer days.")
-        self.has_prices = road is not None or not _priced_at_zero(self.net)
+        priced = self.net if road is not None else _with_price(self.net)
+        self.has_prices = priced is self.net
         typical_mw = 0 * self.stations["capacity_vph"]
         if own is not None:
             total_mw = own.ev_vph.sum(axis=1).max() * own.demand.classes.mean_energy_mwh
@@ -86,7 +87,7 @@ class LongStudy:
         with faults.gather():
             self.traffic = None if road is None else DailyTraffic(self.road, self.stations, horizon)
         with faults.gather():
-            self.grid = HorizonGrid(self.net, self.stations, stored, horizon, typical_mw, options.run_control)
+            self.grid = HorizonGrid(priced, self.stations, stored, horizon, typical_mw, options.run_control)
             self.contract = self.contract_on(slice(0, len(horizon.time)))
         faults.raise_any()
         if own is not None:
@@ -186,11 +187,12 @@ def _net_clock(stored: StoredProfiles, period_h: float | None) -> Clock:
     return replace(clock, start=starts[0] if starts and not stored.n_periods else None)
 
 
-def _priced_at_zero(net: Net) -> bool:
-    """A power flow needs no price. Tells whether the ext_grids had none."""
+def _with_price(net: Net) -> Net:
+    """A power flow needs no price, so a net without one gets a copy that buys at 0."""
     has_column = net.ext_grid.get("price_per_mwh", pd.Series()).notna().any()
     has_series = any(has_profile(net, "ext_grid", "price_per_mwh", [row]) for row in net.ext_grid.index)
     if has_column or has_series or any(element == "ext_grid" for element, _ in priced_elements(net)):
-        return False
-    net.ext_grid["price_per_mwh"] = 0.0
-    return True
+        return net
+    priced = copy.copy(net)
+    priced["ext_grid"] = net.ext_grid.assign(price_per_mwh=0.0)
+    return priced

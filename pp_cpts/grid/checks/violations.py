@@ -29,6 +29,13 @@ _COLUMN_TYPES = {
     "excess": float,
 }
 
+LIMITS_IN_WORDS = {
+    "max_loading_percent": "loading, %",
+    "min_vm_pu": "lowest voltage, pu",
+    "max_vm_pu": "highest voltage, pu",
+    "max_draw_mw": "draw, MW",
+    "power_flow": "no power flow",
+}
 Readings = dict[tuple[str, str], pd.DataFrame]  # period x index, by table and column of pandapower's results
 
 
@@ -94,8 +101,8 @@ def worst_by_element(violations: pd.DataFrame, period_h: float) -> pd.DataFrame:
 
 
 def element_name(row: Mapping[str, Any]) -> str:
-    name = f" ({row['name']})" if row["name"] not in ("", str(row["index"])) else ""
-    return f"{row['element']} {row['index']}{name}"
+    own = f"{row['element']} {row['index']}"
+    return own if row["name"].lower() in ("", own, str(row["index"])) else f"{own} ({row['name']})"
 
 
 def element_in_words(row: Mapping[str, Any]) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from pathlib import Path, PurePosixPath
 from typing import Any
+from zipfile import BadZipFile
 
 import pandas as pd
 
@@ -17,11 +18,13 @@ from pp_cpts.io.atomic import check_writable, finish_pending, write_folder
 from pp_cpts.io.study.codec import decode, encode
 from pp_cpts.io.study.folder import study_files
 from pp_cpts.io.study.migrations import migrated
+from pp_cpts.io.study.timeseries_files import ARRAYS_FILE, read_timeseries, timeseries_files
 from pp_cpts.io.tables.sheets import frame_bytes
 from pp_cpts.io.tables.text import FILE_TOO_LARGE, PathLike, read_text
 from pp_cpts.market.analysis import check_result
 from pp_cpts.market.result import PricingResult
 from pp_cpts.road.links import Road
+from pp_cpts.timeseries.result import TimeseriesResult
 
 RESULT_FILE, SUMMARY_FILE, REPORT_FILE, INPUT_FOLDER = "result.json", "summary.txt", "report.html", "input"
 _GRID_TABLES = (
@@ -50,30 +53,32 @@ _OCCASIONAL_TABLES = ("cycle", "cycle_violations", "battery_mwh", "bills")
 _TABLES = (*_OWN_TABLES, *_OCCASIONAL_TABLES, "draw_mw", "station_totals", "link_flows", *_GRID_TABLES)
 
 
-def save_result(folder: PathLike, result: PricingResult, net: Net | None = None, road: Road | None = None) -> None:
+def save_result(
+    folder: PathLike, result: PricingResult | TimeseriesResult, net: Net | None = None, road: Road | None = None
+) -> None:
     """Write a result with its settings, seed and versions. An earlier result there is replaced; other files stay.
 
     With `net` and `road`, the study is saved too, in the subfolder "input", so that `pp-cpts report` and
-    `pp-cpts run` work from the folder alone.
+    `pp-cpts run` work from the folder alone. A time series always saves the study that it ran.
     """
     folder = Path(folder)
-    check_result(result, "result")
-    files = {SUMMARY_FILE: (result.summary() + "\n").encode()}
-    files |= {
-        f"{name}.csv": frame_bytes(with_times(table, result.time), ".csv") for name, table in _tables(result).items()
-    }
-    if net is not None or road is not None:
-        files |= {
-            f"{INPUT_FOLDER}/{name}": content for name, content in study_files(net, road, result.settings).items()
-        }
-    document = {"format_version": FORMAT_VERSION, "files": sorted(files), "result": encode(result)}
+    if isinstance(result, TimeseriesResult):
+        files, inputs, content = timeseries_files(result)
+    else:
+        check_result(result, "result")
+        tables = {name: with_times(table, result.time) for name, table in _tables(result).items()}
+        files, content = {f"{name}.csv": frame_bytes(table, ".csv") for name, table in tables.items()}, encode(result)
+        inputs = {} if net is None and road is None else study_files(net, road, result.settings)
+    files |= {SUMMARY_FILE: (result.summary() + "\n").encode()}
+    files |= {f"{INPUT_FOLDER}/{name}": own for name, own in inputs.items()}
+    document = {"format_version": FORMAT_VERSION, "files": sorted(files), "result": content}
     files[RESULT_FILE] = json.dumps(document, allow_nan=False).encode()
     write_folder(folder, files, _owned(folder))
 
 
 def check_result_folder(folder: Path) -> None:
     """Refuse, before a long run, a folder in which its result could not be saved."""
-    names = [RESULT_FILE, SUMMARY_FILE, REPORT_FILE, *(f"{name}.csv" for name in _TABLES)]
+    names = [RESULT_FILE, SUMMARY_FILE, REPORT_FILE, ARRAYS_FILE, *(f"{name}.csv" for name in (*_TABLES, "days"))]
     inputs = folder / INPUT_FOLDER
     names += [INPUT_FOLDER] if inputs.is_file() else [f"{INPUT_FOLDER}/study.toml", f"{INPUT_FOLDER}/net.json"]
     names += [f"{INPUT_FOLDER}/{name}.csv" for name in ("links", "nodes", "trips", "stations", "profiles")]
@@ -81,12 +86,14 @@ def check_result_folder(folder: Path) -> None:
 
 
 @explaining_memory_errors(FILE_TOO_LARGE)
-def load_result(folder: PathLike) -> PricingResult:
+def load_result(folder: PathLike) -> Any:
     """Read a result that `save_result` or `pp-cpts run` wrote. It has every table, but no elasticities."""
     document = _document(Path(folder))
     try:
+        if ARRAYS_FILE in document["files"]:
+            return read_timeseries(Path(folder), Path(folder) / INPUT_FOLDER, document["result"])
         return migrated(decode(document["result"]), document["format_version"])
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError, OSError, EOFError, BadZipFile) as error:
         raise InputError(f"{Path(folder) / RESULT_FILE} is damaged ({error!r}). Run the study again.") from error
 
 

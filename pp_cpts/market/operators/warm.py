@@ -32,6 +32,10 @@ class Operators:
         self._near = found.response
         return found
 
+    def start_from(self, tariff: Floats, price: Floats, cost: Floats) -> None:
+        """From an earlier answer to this tariff."""
+        self._near = self.stages[0].game.respond(price, near=self._near)
+
     def has_converged(self, found: PriceEquilibrium) -> bool:
         return found.residual <= LARGEST_RESIDUAL
 
@@ -92,7 +96,9 @@ class HeldRoadOperators(Operators):
     def _on_held_road(self, held: _HeldRoad, tariff: Floats) -> PriceEquilibrium:
         if (last := self._last) is not None:
             response = (
-                last.response if last.game is held.game else held.game.respond(last.response.price, near=last.response)
+                last.response
+                if last.game.demand is held.game.demand
+                else held.game.respond(last.response.price, near=last.response)
             )
             found = price_equilibrium(last.moved(last.tariff, response, last.cost, held.game), tariff, self._tolerance)
         else:
@@ -101,6 +107,12 @@ class HeldRoadOperators(Operators):
             found = continuation([*self.stages[:-1], Stage(held.game, self._tolerance)], tariff, self._near)
         self._last = found.tangent
         return found
+
+    def start_from(self, tariff: Floats, price: Floats, cost: Floats) -> None:
+        if self._last is None:
+            super().start_from(tariff, price, cost)
+        else:
+            self._last = self._last.moved(tariff, self._last.game.respond(price, near=self._last.response), cost)
 
     def has_converged(self, found: PriceEquilibrium) -> bool:
         return found.residual <= _LARGEST_SMOOTH_RESIDUAL
