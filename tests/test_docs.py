@@ -22,7 +22,7 @@ KEY_FIGURES = {
     "03": r"At 590 per MWh the sites sell 60\.00 MWh.*sell 59\.5",
     "04": r"nothing[ 0.]+111\.0 +False.*time-of-use tariff +-16[56].*True.*stronger line.* 92\.0 +True",
     "05": r"bus 64 +126\d.*flat tariff the grid holds with 200 .*optimal tariff the grid holds with 280 ",
-    "06": r"2024-01-10.* 9\.37 +312\..*2024-10-09.* 411\.\d+ +7[67]",
+    "06": r"366 days from 2024-01-01.*: converged.*Charging: 28,[67]\d\d.*line 192 is loaded to 12[01]",
     "07": r" 0\.0 +29\.57 +609\d.*1000\.0 +28\.8\d +597\d",
     "08": r"earns the DSO 173 more than a flat 120",
     "09": r"dilemma: True.*competitive +6,13[12].*cooperative +6,637",
@@ -54,6 +54,14 @@ def test_the_sessions_tutorial_reads_measured_sessions(shared, capsys, monkeypat
     assert re.search(
         r"(?s)1,878 sessions of 32.2 kWh in 32.9 minutes.*sell 60.00 MWh.*sell 59.5", capsys.readouterr().out
     )
+
+
+@pytest.mark.tutorial
+@pytest.mark.filterwarnings("ignore:SimBench's year")
+def test_the_year_tutorial_runs_on_real_series(shared, capsys, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["", str(shared / "real/smard_day_ahead_2024.csv")])
+    assert runpy.run_path(str(TOP / "tutorials/06_a_year.py"))["year"].converged
+    assert "366 days from 2024-01-01 00:00 Europe/Berlin" in capsys.readouterr().out
 
 
 @pytest.mark.filterwarnings("ignore:The net's scenarios")

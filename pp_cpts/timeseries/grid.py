@@ -28,7 +28,7 @@ from pp_cpts.grid.opf.dispatch import opf_of
 from pp_cpts.grid.reading.case import GridCase, Taps, read_cases
 from pp_cpts.timeseries.horizon import Horizon
 
-_NODE_PERIODS = 250_000  # of one block
+_NODE_PERIODS = 500_000  # of one block
 
 
 class Block(NamedTuple):
@@ -103,15 +103,15 @@ class HorizonGrid:
                 self.case(periods),
                 [day for day in self.horizon.days if periods.start <= day.start < periods.stop],
             )
-            if PowerFlow(case).controls.size:
+            if (flow := PowerFlow(case)).controls.size:
                 yield from self._dispatched(days, draw_mw, executor, budget, bar)
                 continue
             if case.runs_control:
                 if budget.spent and periods.start:
                     yield Lost(budget.reason)
-                case = with_controlled_taps(case, bulk_operation(case, draw_mw[periods]), taps)
-                taps = case.taps
-            yield _block(case, bulk_operation(case, draw_mw[periods]), "")
+                case = with_controlled_taps(case, bulk_operation(flow, draw_mw[periods]), taps)
+                taps, flow = case.taps, PowerFlow(case)
+            yield _block(case, bulk_operation(flow, draw_mw[periods]), "")
             bar.update(len(days))
 
     def _dispatched(
@@ -137,7 +137,9 @@ def _dispatched_day(case: GridCase, draw_mw: Floats) -> Block:
             operation = opf.operation(draw_mw)
         return _block(opf.case, operation, " ".join(notes))
     except (InfeasibleError, SolverError) as error:
-        return _block(case, bulk_operation(case, draw_mw), f"Its units stand as near to 0 as they may. {error}")
+        return _block(
+            case, bulk_operation(PowerFlow(case), draw_mw), f"Its units stand as near to 0 as they may. {error}"
+        )
 
 
 def _block(case: GridCase, operation: Operation, failure: str) -> Block:

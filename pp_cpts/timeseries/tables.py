@@ -67,9 +67,7 @@ def tabulate_days(
         peak_mw=charging["draw_mw"].max(axis=0),
         profit=accounts.profit,
     )
-    grid = {
-        name: pd.concat([block.tables.pop(name) for block in blocks]).set_axis(time) for name in list(blocks[0].tables)
-    }
+    grid = {name: _joined([block.tables.pop(name) for block in blocks], time) for name in list(blocks[0].tables)}
     result = TimeseriesResult(
         **{name: pd.DataFrame(values, time, stations.names) for name, values in charging.items()},
         **grid,
@@ -94,6 +92,10 @@ def tabulate_days(
     retail, cost = contract.retail_and_cost(bought) if study.has_prices else (np.nan, np.nan)
     result.figures = _figures(result, accounts.network_revenue, retail, cost)
     return result
+
+
+def _joined(tables: Sequence[pd.DataFrame], time: pd.DatetimeIndex) -> pd.DataFrame:
+    return pd.DataFrame(np.concatenate([table.to_numpy() for table in tables]), time, tables[0].columns, copy=False)
 
 
 def _violations(blocks: Sequence[Block], vm_pu: pd.DataFrame) -> pd.DataFrame:
@@ -138,8 +140,8 @@ def _days(study: LongStudy, games: DailyGames | None, result: TimeseriesResult) 
     days = hours * pd.DataFrame(sums).groupby(day).sum()
     days["peak_import_mw"] = result.import_mw.groupby(day).max()
     days["max_loading_percent"] = result.max_loading_percent.groupby(day).max()
-    days["min_vm_pu"] = result.vm_pu.min(axis=1).groupby(day).min()
-    days["max_vm_pu"] = result.vm_pu.max(axis=1).groupby(day).max()
+    days["min_vm_pu"] = pd.Series(np.fmin.reduce(result.vm_pu.to_numpy(), axis=1)).groupby(day).min()
+    days["max_vm_pu"] = pd.Series(np.fmax.reduce(result.vm_pu.to_numpy(), axis=1)).groupby(day).max()
     for column, name, idle in (
         ("driver_surplus", "surplus", 0.0),
         ("wanted_mwh", "wanted_mwh", 0.0),

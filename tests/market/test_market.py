@@ -138,3 +138,14 @@ def test_an_import_cost_by_time_is_saved_with_its_study_and_result(tmp_path):
     pp_cpts.save_result(tmp_path, result, net, road)
     assert pp_cpts.load_result(tmp_path).settings["objective"] == objective
     assert pp_cpts.load_study_options(tmp_path / "input")["objective"] == objective
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_price_bounds_far_out_of_the_way_change_nothing(seed):
+    loads = []
+    for low, high in ((100, 350), (0, 1500)):
+        net, road = study("choosing", seed)
+        net.evcs[["min_price_per_mwh", "max_price_per_mwh"]] = float(low), float(high)
+        assert (outcome := Market(net, road).evaluate(110)).converged
+        loads.append(outcome.load_mw)
+    np.testing.assert_allclose(*loads, atol=2e-3 * loads[0].max(axis=None))

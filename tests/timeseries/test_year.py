@@ -77,15 +77,19 @@ def test_a_day_is_what_a_single_run_finds(start, n_hours, game):
         ([DemandCharge(9000)], {"battery_mw": 0.02, "battery_mwh": 0.02, "battery_efficiency": 0.7}),
     ],
 )
-def test_demand_charges_bind_across_days_as_in_one_run_over_the_week(charges, equipment):
+def test_demand_charges_bind_across_days_as_in_one_run_over_all(charges, equipment):
     net, road = study()
     pp_cpts.update_evcs(net, net.evcs["name"].iloc[0], **equipment)
     sheet = Tariff(35, charges, wholesale=True)
-    week, free = (run_timeseries(net, road, own, **WEEK) for own in (sheet, Tariff(35, wholesale=True)))
-    single = one_run(net, road, week.time, tariff=sheet)
-    assert week.converged and (week.draw_mw.max() < 0.97 * free.draw_mw.max()).all()
-    assert_loads(week.load_mw, single.load_mw, 5e-3)
-    np.testing.assert_allclose(week.bills, single.bills, rtol=5e-3)
+    ours, free = (
+        run_timeseries(net, road, own, WEEK["start"], "2024-06-13") for own in (sheet, Tariff(35, wholesale=True))
+    )
+    single = one_run(net, road, ours.time, tariff=sheet)
+    assert ours.converged and (ours.draw_mw.max() < 0.97 * free.draw_mw.max()).all()
+    np.testing.assert_allclose(ours.bills["demand"], single.bills["demand"], rtol=5e-3)
+    np.testing.assert_allclose(ours.operator_profit, single.operator_profit, rtol=5e-3)
+    if not equipment:  # in one run, a battery may also carry energy over midnight
+        assert_loads(ours.load_mw, single.load_mw, 5e-3)
 
 
 def test_a_limit_that_prices_do_not_keep_curtails():

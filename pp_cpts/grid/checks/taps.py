@@ -15,7 +15,7 @@ from pp_cpts.elements.net import Net
 from pp_cpts.errors import warn
 from pp_cpts.grid.checks.runpp import TAPPED_ELEMENTS, SetPoints, checking_copy, converges, set_points_of
 from pp_cpts.grid.flow.bulk import bulk_operation
-from pp_cpts.grid.flow.newton import Operation
+from pp_cpts.grid.flow.newton import Operation, PowerFlow
 from pp_cpts.grid.opf.dispatch import Opf, opf_of
 from pp_cpts.grid.reading.case import GridCase, Taps
 from pp_cpts.grid.reading.feeder import Feeder, build_feeder
@@ -56,7 +56,7 @@ def _within_bands(net: Net, case: GridCase, operation: Operation) -> Bools:
     if any(type(own) is not DiscreteTapControl or getattr(own, "trafobus", None) is None for own in controllers):
         return ~is_within
     tapped = replace(case, feeders=[build_feeder(net)] * case.n_periods)
-    vm_pu = bulk_operation(tapped, operation.served_mw, operation.unit_power, operation.vm_pu).vm_pu
+    vm_pu = bulk_operation(PowerFlow(tapped), operation.served_mw, operation.unit_power, operation.vm_pu).vm_pu
     for own in controllers:
         at_bus = vm_pu[:, case.feeder.circuit.nodes(pd.Series(np.atleast_1d(own.trafobus)))]
         is_within &= ((own.vm_lower_pu + _CLEAR_PU < at_bus) & (at_bus < own.vm_upper_pu - _CLEAR_PU)).all(axis=1)

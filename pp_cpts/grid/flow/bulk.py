@@ -12,20 +12,19 @@ _NODES_AT_ONCE = 20_000  # in Newton's method
 
 
 def bulk_operation(
-    case: GridCase, load_mw: Floats, unit_power: np.ndarray | None = None, vm_pu: Floats | None = None
+    flow: PowerFlow, load_mw: Floats, unit_power: np.ndarray | None = None, vm_pu: Floats | None = None
 ) -> Operation:
     """With the units and the voltages that they set as given. A period without a solution is NaN."""
-    flow = PowerFlow(case)
-    start = flow.flat_start(unit_power, vm_pu)
+    case, start = flow.case, flow.flat_start(unit_power, vm_pu)
     with np.errstate(all="ignore"):
-        point, solved = flow.fixed_point(load_mw, start)
+        point, voltage, solved = flow.fixed_point(load_mw, start)
         if len(units := case.yielding_units):
             (low, high, _), q_mvar = case.unit_band("q_mvar"), flow.parts(point).q_mvar
             solved &= ((low <= q_mvar) & (q_mvar <= high))[:, units].all(axis=1)
         left, size = np.flatnonzero(~solved), max(_NODES_AT_ONCE // case.feeder.network.n_nodes, 1)
         for first in range(0, len(left), size):
             _by_newton(case, left[first : first + size], load_mw, flow.parts(start), flow.parts(point))
-        return flow.operation(point, load_mw, load_mw, flow.unknowns)
+        return flow.operation(point, load_mw, load_mw, flow.unknowns, None if len(left) else voltage)
 
 
 def _by_newton(case: GridCase, periods: Ints, load_mw: Floats, start: Parts, found: Parts) -> None:

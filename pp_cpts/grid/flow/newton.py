@@ -21,7 +21,7 @@ from pp_cpts.grid.flow.fixed_point import FixedPoint
 from pp_cpts.grid.reading.case import UNSERVED_WEIGHT, VOLTAGE_WEIGHT, GridCase
 from pp_cpts.grid.reading.network import diagonal
 
-_NEARBY_PU = 0.15
+_MOST_RISE_PU, _MOST_DROP_PU = 0.15, 0.35
 _NEWTON_STEPS = 25
 _LONGEST_STEP = 0.3  # in radians or pu
 _BISECTIONS = 12
@@ -74,8 +74,17 @@ class PowerFlow:
             low, high, soft = case.unit_band(name)
             movable.append(own[:, ((low < high) | soft).any(axis=0) & ~np.isin(own[0], self.unknowns)])
         self.controls: Ints = np.hstack(movable)  # period x control
-        self.period = np.concatenate([np.repeat(np.arange(case.n_periods), part.shape[1]) for part in place])
-        self._voltage_like_places, self._unit_sign = case.unit_places - case.load_like_places, units["sign"].to_numpy()
+        self._unit_sign = units["sign"].to_numpy()
+
+    @cached_property
+    def period(self) -> Ints:
+        """By place in a point."""
+        periods = np.arange(self.case.n_periods)
+        return np.concatenate([np.repeat(periods, part.shape[1]) for part in self.parts(np.empty(self.size))])
+
+    @cached_property
+    def _voltage_like_places(self) -> sparse.csr_array:
+        return self.case.unit_places - self.case.load_like_places
 
     def parts(self, point: np.ndarray) -> Parts:
         ends = (0, self._n_nodes, 2 * self._n_nodes, 2 * self._n_nodes + self._n_units, self.size)
@@ -131,7 +140,7 @@ class PowerFlow:
         return point, unknowns
 
     def _solve(self, load_mw: Floats, start: Floats, unknowns: Ints) -> Operation | None:
-        point, solved = self.fixed_point(load_mw, start)
+        point, _, solved = self.fixed_point(load_mw, start)
         if unknowns is not self.unknowns or not solved.all():
             point, solved = self._newton(load_mw, start, unknowns)
         share = np.ones(len(solved))
@@ -169,15 +178,16 @@ class PowerFlow:
             rows = feeder == number if len(case.distinct_feeders) > 1 else slice(None)
             given[rows], solved[rows] = self._solvers[number].solve(drawn[rows], fed[rows], given[rows])
         # A weak or meshed net has several solutions, and only Newton's method keeps to the one near its start.
-        return given, solved & (np.abs(np.abs(given) - parts.vm_pu).max(axis=1) < _NEARBY_PU)
+        rise_pu = np.abs(given) - parts.vm_pu
+        return given, solved & (rise_pu.max(axis=1) < _MOST_RISE_PU) & (-rise_pu.min(axis=1) < _MOST_DROP_PU)
 
     @cached_property
     def _solvers(self) -> list[FixedPoint]:
         is_held = ~np.isnan(self.case.injections.held_vm_pu[0])
         return [FixedPoint(feeder.network, is_held) for feeder in self.case.distinct_feeders]
 
-    def fixed_point(self, load_mw: Floats, start: Floats) -> tuple[Floats, Bools]:
-        """Far quicker than Newton's method, which takes over where this fails."""
+    def fixed_point(self, load_mw: Floats, start: Floats) -> tuple[Floats, np.ndarray, Bools]:
+        """With the complex voltages. Far quicker than Newton's method, which takes over where this fails."""
         point, demand, n_periods = start.copy(), self.case.demand(load_mw), self.case.n_periods
         parts, is_power = self.parts(point), self.unknowns >= 2 * self._n_nodes
         voltage, solved = self.voltages(np.arange(n_periods), demand.reshape(n_periods, -1), parts)
@@ -186,7 +196,7 @@ class PowerFlow:
         sign = self._unit_sign[(self.unknowns[is_power] - 2 * self._n_nodes) % len(self._unit_sign)]
         with np.errstate(all="ignore"):
             point[self.unknowns[is_power]] += sign * self._mismatch(point, demand, voltage)[is_power]
-        return point, solved
+        return point, voltage, solved
 
     def _newton(self, load_mw: Floats, start: Floats, unknowns: Ints) -> tuple[Floats, Bools]:
         """Also tells which periods are solved. A factorisation is kept while it converges fast."""
@@ -263,9 +273,12 @@ class PowerFlow:
         values, rows, columns = map(np.concatenate, zip(*entries))
         return sparse.csc_array((values, (rows, columns)), (2 * n_nodes, self.size))
 
-    def operation(self, point: Floats, load_mw: Floats, served_mw: Floats, unknowns: Ints) -> Operation:
+    def operation(
+        self, point: Floats, load_mw: Floats, served_mw: Floats, unknowns: Ints, voltage: np.ndarray | None = None
+    ) -> Operation:
         case, network, parts = self.case, self.case.feeder.network, self.parts(point)
-        voltage, injections, storage = self.voltage(point).reshape(parts.vm_pu.shape), case.injections, case.storage
+        voltage = self.voltage(point).reshape(parts.vm_pu.shape) if voltage is None else voltage
+        injections, storage = case.injections, case.storage
         loading, by_power = np.abs(case.times("end_admittance", voltage)), network.ends.by_power
         loading[:, by_power] *= parts.vm_pu[:, network.ends.node[by_power]]
         loss_mw = (voltage * np.conj(case.times("admittance", voltage))).real - network.shunt.real * parts.vm_pu**2

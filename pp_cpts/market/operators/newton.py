@@ -18,10 +18,17 @@ from pp_cpts.market.operators.tangent import Tangent, conditions, tangent_near
 from pp_cpts.sites.plain import Sites
 
 LARGEST_RESIDUAL = 1e-2  # of a point that counts as an equilibrium; such a move is worth about 0.01% of profit
-_MOST_STEPS = 40
-_STEPS_WITHOUT_PROGRESS = 3
-_FIRST_REACH = 0.25  # of the price span
 _TANGENT_ERROR = 0.05
+
+
+class Caution(NamedTuple):
+    first_reach: float  # of the price span
+    steps_without_progress: int
+    most_steps: int
+
+
+# Bounds may be far wider than the range in which drivers answer, and then bold steps only swing to and fro.
+_BOLD, _CAUTIOUS = Caution(0.25, 3, 40), Caution(0.02, 20, 100)
 
 
 class PriceEquilibrium(NamedTuple):
@@ -30,16 +37,16 @@ class PriceEquilibrium(NamedTuple):
     tangent: Tangent  # moved here, with the operators' marginal costs
 
 
-def price_equilibrium(tangent: Tangent, tariff: Floats, tolerance: float) -> PriceEquilibrium:
+def price_equilibrium(tangent: Tangent, tariff: Floats, tolerance: float, caution: Caution = _BOLD) -> PriceEquilibrium:
     """Steps from the tangent's point, until the residual is within the tolerance."""
     game, response, span, gap = tangent.game, tangent.response, tangent.game.price_span, GAP
     cost, (low, high) = tariff + (tangent.cost - tangent.tariff), game.bounds(tariff)
     if not game.movers(tariff):
         response = response if np.array_equal(response.price, low) else game.respond(low, near=response)
         return PriceEquilibrium(response, 0.0, tangent.moved(tariff, response, cost))
-    reach, last_step = np.full(tariff.shape, _FIRST_REACH * span), np.zeros(tariff.shape)
+    reach, last_step = np.full(tariff.shape, caution.first_reach * span), np.zeros(tariff.shape)
     best, without_progress, last_size = (np.inf, response, cost, gap), 0, np.inf
-    for _ in range(_MOST_STEPS):
+    for _ in range(caution.most_steps):
         rates, weight = conditions(game, tariff, cost, response), _weights(response)
         price, new_cost = tangent.newton(tariff, response, cost, rates)
         # The tangent errs on what a change in cost does to a price that is free to follow.
@@ -51,7 +58,7 @@ def price_equilibrium(tangent: Tangent, tariff: Floats, tolerance: float) -> Pri
         without_progress = 0 if size < 0.8 * best[0] else without_progress + 1
         if size < best[0]:
             best = size, response, new_cost, gap
-        if without_progress >= _STEPS_WITHOUT_PROGRESS:
+        if without_progress >= caution.steps_without_progress:
             break
         if is_stale := size > 0.2 * last_size:
             tangent = tangent.renewed(tariff, response, cost)
@@ -61,7 +68,7 @@ def price_equilibrium(tangent: Tangent, tariff: Floats, tolerance: float) -> Pri
         # A price that swings to and fro has met a kink that the tangent cannot see, and closes in on it.
         swung = (step * last_step < 0) & (np.abs(step) > 0.5 * np.abs(last_step))
         pushing = (step * last_step > 0) & (np.abs(step) >= 0.99 * reach)
-        shorter = np.maximum(np.abs(step) / 2, 0.1 * min(size, _FIRST_REACH) * span)
+        shorter = np.maximum(np.abs(step) / 2, 0.1 * min(size, caution.first_reach) * span)
         reach = np.where(swung, shorter, np.where(pushing, 1.5 * reach, reach))
         if pushing.any() and not swung.any():
             without_progress -= 1
@@ -87,7 +94,9 @@ def continuation(stages: Sequence[Stage], tariff: Floats, near: Response) -> Pri
     """From the smoothest game to the true one, each from the last one's answer."""
     for game, tolerance, _ in stages:
         found = price_equilibrium(start := tangent_near(game, tariff, near), tariff, tolerance)
-        if found.residual > LARGEST_RESIDUAL and game is not stages[0].game:
+        if found.residual > LARGEST_RESIDUAL and game is stages[0].game:
+            found = price_equilibrium(start, tariff, tolerance, _CAUTIOUS)
+        elif found.residual > LARGEST_RESIDUAL:
             found = PriceEquilibrium(start.response, found.residual, start)  # lost among kinks, so the guess is better
         near = found.response
     return found

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from concurrent.futures import Executor
+from dataclasses import replace
 
 from pp_cpts._budget import OutOfTime
 from pp_cpts._checks import Floats
@@ -10,6 +11,7 @@ from pp_cpts._tasks import Lost, completed
 from pp_cpts._threads import in_parallel
 from pp_cpts.market.compile import Compiled
 from pp_cpts.market.model import MarketModel
+from pp_cpts.market.operators.newton import continuation
 from pp_cpts.market.optimise.starts import restart_tariff, surveyed_tariff
 from pp_cpts.market.optimise.trust_region import Iterate, Path, local_optimum, warm_start
 from pp_cpts.market.progress import Progress
@@ -20,7 +22,8 @@ _TIME_SHARE = 0.6  # of a time limit; the rest is for the true model and the aud
 def optimise(market: Compiled, progress: Progress, executor: Executor | None) -> Iterate:
     """The best tariff found on the surrogates."""
     (smoothest, *sharper), n_restarts = market.surrogates, market.effort.restarts
-    best = Iterate(progress.keep("flat", smoothest.evaluate(market.start.tariff, market.start)))
+    flat = continuation(market.stages[:1], market.start.tariff, market.start.response).response
+    best = Iterate(progress.keep("flat", smoothest.evaluate(market.start.tariff, replace(market.start, response=flat))))
     with progress.until_stopped(_TIME_SHARE):
         progress.announce("improving tariffs")
         best = multi_start(smoothest, best, n_restarts > 0, progress, executor)
