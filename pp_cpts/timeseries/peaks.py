@@ -19,6 +19,7 @@ from pp_cpts.timeseries.days import DailyGames, Day
 from pp_cpts.timeseries.horizon import Horizon
 
 _MOST_ROUNDS = 40
+_NEAR = 0.04  # of a level
 _PRICE_TOLERANCE, _LEVEL_TOLERANCE = 0.01, 2e-4  # as shares of the charge and of the level
 
 
@@ -66,9 +67,15 @@ class PeakLevel:
         self.level_mw = max(brentq(excess, lowest_mw, top_mw) if excess(lowest_mw) > 0 else lowest_mw, charge.floor_mw)
         self._last, self._reach_mw = (top_mw, -1.0), 0.1 * top_mw
 
-    def move(self, shadow_price: float) -> bool:
-        """A secant step, within a reach that halves on each overshoot. Tells whether the level has moved."""
-        share = max(shadow_price, 0) / self.charge.per_mw
+    def nearness(self, other: PeakLevel) -> float:
+        """From 0 to 1. Where two levels meet, a shadow price falls to either, and only their sum tells."""
+        apart = abs(self.level_mw - other.level_mw) / max(_NEAR * self.level_mw, 1e-12)
+        if other.station != self.station or other.is_fixed or apart >= 1:
+            return 0.0
+        return (1 - apart) if np.isin(self.charge.windows.indices, other.charge.windows.indices).any() else 0.0
+
+    def move(self, share: float) -> bool:
+        """A secant step on the shadow prices' share of the charge, within a reach that shrinks on each overshoot."""
         is_at_floor = share < 1 and self.level_mw <= self.charge.floor_mw
         if self.is_fixed or is_at_floor or abs(share - 1) < _PRICE_TOLERANCE:
             return False
@@ -134,9 +141,10 @@ def solve_days(games: DailyGames, levels: Sequence[PeakLevel], n_days: int, day_
             for station, prices in enumerate(games.answers[day].peak_prices):
                 shadow_prices |= zip(((own, day) for own in binding[day] if own.station == station), prices)
         draw_mw, due = games.stacked("draw_mw"), set()
-        for level in levels:
-            by_day = {day: shadow_prices.get((level, day), 0.0) for day in level.days.tolist()}
-            if level.move(sum(by_day.values())):
-                due |= {day for day, price in by_day.items() if price > 1e-6 * level.charge.per_mw}
-                due |= set(level.reached_on(draw_mw))
+        by_level = [np.array([shadow_prices.get((level, day), 0.0) for day in level.days.tolist()]) for level in levels]
+        sums, charges = np.maximum([own.sum() for own in by_level], 0), [level.charge.per_mw for level in levels]
+        near = np.array([[1.0 if one is other else one.nearness(other) for other in levels] for one in levels])
+        for level, by_day, share in zip(levels, by_level, near @ sums / (near @ charges)):
+            if level.move(share):
+                due |= {*level.days[by_day > 1e-6 * level.charge.per_mw].tolist(), *level.reached_on(draw_mw)}
     return False

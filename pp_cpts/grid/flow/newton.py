@@ -72,7 +72,7 @@ class PowerFlow:
         movable = [place.vm_pu[:, is_root & ~is_held]]
         for name, own in (("p_mw", place.p_mw), ("q_mvar", place.q_mvar)):
             low, high, soft = case.unit_band(name)
-            movable.append(own[:, ((low < high) | soft).any(axis=0) & ~np.isin(own[0], self.unknowns)])
+            movable.append(own[:, ((low < high) | soft).any(axis=0) & ~np.isin(own[0], [active[0], reactive[0]])])
         self.controls: Ints = np.hstack(movable)  # period x control
         self._unit_sign = units["sign"].to_numpy()
 
@@ -162,8 +162,8 @@ class PowerFlow:
                 share, beyond = np.where(solved, middle, share), np.where(solved, beyond, middle)
         return self.operation(point, load_mw, share[:, None] * load_mw, unknowns)
 
-    def voltages(self, periods: Ints, demand: np.ndarray, parts: Parts) -> tuple[np.ndarray, Bools]:
-        """By the fixed-point method, for a row of demand and of parts in each of these periods, which may repeat."""
+    def voltages(self, demand: np.ndarray, parts: Parts) -> tuple[np.ndarray, Bools]:
+        """By the fixed-point method, period x node; and which periods have converged."""
         case, units, network = self.case, self.case.injections.units, self.case.feeder.network
         power = (parts.p_mw + 1j * parts.q_mvar) * self._unit_sign
         drawn, fed = demand.copy(), np.zeros(demand.shape, complex)
@@ -173,7 +173,7 @@ class PowerFlow:
             else:
                 fed[:, node] += power[:, unit]
         given = parts.vm_pu * np.exp(1j * np.nan_to_num(network.root_angle))
-        solved, feeder = np.zeros(len(given), bool), case.feeder_of_period[periods]
+        solved, feeder = np.zeros(len(given), bool), case.feeder_of_period
         for number in np.unique(feeder):
             rows = feeder == number if len(case.distinct_feeders) > 1 else slice(None)
             given[rows], solved[rows] = self._solvers[number].solve(drawn[rows], fed[rows], given[rows])
@@ -188,14 +188,27 @@ class PowerFlow:
 
     def fixed_point(self, load_mw: Floats, start: Floats) -> tuple[Floats, np.ndarray, Bools]:
         """With the complex voltages. Far quicker than Newton's method, which takes over where this fails."""
-        point, demand, n_periods = start.copy(), self.case.demand(load_mw), self.case.n_periods
-        parts, is_power = self.parts(point), self.unknowns >= 2 * self._n_nodes
-        voltage, solved = self.voltages(np.arange(n_periods), demand.reshape(n_periods, -1), parts)
-        parts.angle[:] = np.angle(voltage)
-        np.copyto(parts.vm_pu, np.abs(voltage), where=np.isnan(self.case.injections.held_vm_pu))
-        sign = self._unit_sign[(self.unknowns[is_power] - 2 * self._n_nodes) % len(self._unit_sign)]
+        case, point, units = self.case, start.copy(), self.case.injections.units
+        parts, demand, network = (
+            self.parts(point),
+            case.demand(load_mw).reshape(case.n_periods, -1),
+            case.feeder.network,
+        )
+        voltage, solved = self.voltages(demand, parts)
+        np.arctan2(voltage.imag, voltage.real, out=parts.angle)
+        np.copyto(parts.vm_pu, np.abs(voltage), where=np.isnan(case.injections.held_vm_pu))
+        # Sources and gens deliver what their nodes still lack.
+        nodes, power = np.unique(units["node"][units["soft"]]), (parts.p_mw + 1j * parts.q_mvar) * self._unit_sign
+        at_node, is_load_like = units["node"].to_numpy()[:, None] == nodes, units["load_like"].to_numpy()
+        drawn = demand[:, nodes] - (power * is_load_like) @ at_node
         with np.errstate(all="ignore"):
-            point[self.unknowns[is_power]] += sign * self._mismatch(point, demand, voltage)[is_power]
+            lacking = voltage[:, nodes] * np.conj(case.times("admittance", voltage, nodes))
+            lacking -= (power * ~is_load_like) @ at_node
+            for part, unknowns in zip((np.real, np.imag), self.unknowns.reshape(2, case.n_periods, -1)[:, :, nodes]):
+                owed = part(lacking) + part(drawn) * network.load_factor(parts.vm_pu[:, nodes], part, nodes)
+                is_power = unknowns >= 2 * self._n_nodes
+                sign = self._unit_sign[(unknowns[is_power] - 2 * self._n_nodes) % len(units)]
+                point[unknowns[is_power]] += sign * owed[is_power]
         return point, voltage, solved
 
     def _newton(self, load_mw: Floats, start: Floats, unknowns: Ints) -> tuple[Floats, Bools]:
@@ -229,16 +242,14 @@ class PowerFlow:
         parts = self.parts(point)
         return demand - self.case.load_like_places @ (parts.p_mw + 1j * parts.q_mvar).ravel()
 
-    def _mismatch(self, point: Floats, demand: np.ndarray, voltage: np.ndarray | None = None) -> Floats:
-        network, parts = self.case.feeder.network, self.parts(point)
-        voltage = self.voltage(point).reshape(parts.vm_pu.shape) if voltage is None else voltage
-        power = (voltage * np.conj(self.case.times("admittance", voltage))).ravel()
+    def _mismatch(self, point: Floats, demand: np.ndarray) -> Floats:
+        network, parts, voltage = self.case.network, self.parts(point), self.voltage(point)
+        power = voltage * np.conj(network.admittance @ voltage)
         power -= self._voltage_like_places @ (parts.p_mw + 1j * parts.q_mvar).ravel()
-        drawn, is_constant = self._drawn(point, demand), not network.follows_voltage.any()
-        factors = {
-            part: 1 if is_constant else network.load_factor(parts.vm_pu, part).ravel() for part in (np.real, np.imag)
-        }
-        return np.concatenate([part(power) + part(drawn) * factor for part, factor in factors.items()])
+        drawn, vm_pu = self._drawn(point, demand), parts.vm_pu.ravel()
+        return np.concatenate(
+            [part(power) + part(drawn) * network.load_factor(vm_pu, part) for part in (np.real, np.imag)]
+        )
 
     def voltage_change(self, point: Floats) -> sparse.csr_array:
         """d complex voltage / d point."""
@@ -279,9 +290,11 @@ class PowerFlow:
         case, network, parts = self.case, self.case.feeder.network, self.parts(point)
         voltage = self.voltage(point).reshape(parts.vm_pu.shape) if voltage is None else voltage
         injections, storage = case.injections, case.storage
+        voltage = np.asfortranarray(voltage)  # as the sparse products need it
         loading, by_power = np.abs(case.times("end_admittance", voltage)), network.ends.by_power
         loading[:, by_power] *= parts.vm_pu[:, network.ends.node[by_power]]
-        loss_mw = (voltage * np.conj(case.times("admittance", voltage))).real - network.shunt.real * parts.vm_pu**2
+        current, shunts = case.times("admittance", voltage), np.flatnonzero(network.shunt.real)
+        loss_mw = sum(np.einsum("pn,pn->p", part(voltage), part(current)) for part in (np.real, np.imag))
         stored_mw, efficiency = parts.p_mw[:, storage.index], storage["efficiency"].to_numpy()
         gain_mwh = case.period_h * np.minimum(stored_mw * efficiency, stored_mw / efficiency)
         retail_per_h = injections.fixed_retail_per_h.sum() + (injections.unit_retail_per_mwh * parts.p_mw).sum()
@@ -293,7 +306,7 @@ class PowerFlow:
             parts.p_mw + 1j * parts.q_mvar,
             loading,
             parts.p_mw @ injections.units["source"].to_numpy(dtype=float),
-            loss_mw.sum(axis=1),
+            loss_mw - parts.vm_pu[:, shunts] ** 2 @ network.shunt.real[shunts],
             storage["start_mwh"].to_numpy() + np.cumsum(gain_mwh, axis=0),
             case.period_h * (case.costs["p"].of(parts.p_mw) + case.costs["q"].of(parts.q_mvar)),
             float(case.period_h * retail_per_h),

@@ -110,9 +110,12 @@ class GridCase:
             taps=None,
         )
 
-    def times(self, matrix: str, voltage: np.ndarray) -> np.ndarray:
-        """Each period's matrix of its `Network` times its voltages, which are period x node."""
+    def times(self, matrix: str, voltage: np.ndarray, rows: Ints | None = None) -> np.ndarray:
+        """Each period's matrix of its `Network`, or these rows of it, times its voltages, which are period x node."""
         matrices = [getattr(feeder.network, matrix) for feeder in self.distinct_feeders]
+        if rows is not None:
+            used = np.unique(np.concatenate([own[rows].indices for own in matrices]))
+            matrices, voltage = [own[rows][:, used] for own in matrices], voltage[:, used]
         if len(matrices) == 1:
             return (matrices[0] @ voltage.T).T
         product = np.empty((len(voltage), matrices[0].shape[0]), complex)

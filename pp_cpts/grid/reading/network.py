@@ -18,6 +18,8 @@ from scipy.sparse.linalg import spsolve
 
 from pp_cpts._checks import Bools, Floats, Ints
 
+_ALL = slice(None)
+
 
 def diagonal(values: np.ndarray) -> sparse.csr_array:
     return from_places(np.arange(len(values)), len(values), values)
@@ -122,9 +124,11 @@ class Network:
         )
         return sparse.csr_array((own + mutual).T)
 
-    def load_factor(self, vm_pu: Any, part: Any) -> Any:
+    def load_factor(self, vm_pu: Any, part: Any, nodes: Ints | slice = _ALL) -> Any:
         """What voltage makes of a node's load; active with `part` np.real, and reactive with np.imag."""
-        return (vm_pu - 1) * part(self.current_share) + (vm_pu * vm_pu - 1) * part(self.impedance_share) + 1
+        return (
+            (vm_pu - 1) * part(self.current_share[nodes]) + (vm_pu * vm_pu - 1) * part(self.impedance_share[nodes]) + 1
+        )
 
     def islands(self) -> Ints:
         """A label for each node, shared by the nodes that are connected."""
