@@ -15,6 +15,7 @@ ORDERS = {
         ["tariffs"],
         ["market"],
         ["timeseries"],
+        ["risk"],
         ["io"],
         ["networks", "report", "sweep"],
     ],

@@ -185,7 +185,7 @@ class PricingResult:
             return "Grid: limits are BROKEN" + (", as noted below" if is_told else f"\n{lines}")
         if not all(grid.ac_feasible for grid in self.grids.values()):
             return "Grid: the AC power flow does NOT confirm the dispatch"
-        return "Grid: all limits hold in an AC power flow"
+        return "Grid: all limits hold in an AC power flow, at the mean load"
 
 
 def money_lines(tariff: Any, figures: pd.Series, operator_profit: pd.Series, bills: pd.DataFrame) -> list[str]:

@@ -136,7 +136,7 @@ def _grid(result: PricingResult, flat: PricingResult | None) -> Finding:
         title, paragraphs = "The grid is not confirmed", ["An AC power flow does not reproduce the dispatch."]
     else:
         where = f"every period and all {len(grids)} scenarios" if len(grids) > 1 else "every period"
-        title, paragraphs = "The grid holds", [f"An AC power flow confirms every limit in {where}."]
+        title, paragraphs = "The grid holds at the mean load", [f"An AC power flow confirms every limit in {where}."]
     paragraphs.append(state)
     if flat is not None and not flat.violations.empty and not np.allclose(result.tariff, flat.tariff, atol=1e-3):
         n_elements = len(flat.violations[["element", "index"]].drop_duplicates())
@@ -144,7 +144,7 @@ def _grid(result: PricingResult, flat: PricingResult | None) -> Finding:
         paragraphs.append(
             f"A flat tariff would break the limits of {counted(n_elements, 'element')}, in period {periods}."
         )
-    return Finding(title, "good" if title == "The grid holds" else "bad", paragraphs)
+    return Finding(title, "good" if title.startswith("The grid holds") else "bad", paragraphs)
 
 
 def _trust(result: PricingResult) -> Finding:

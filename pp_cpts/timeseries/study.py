@@ -77,7 +77,7 @@ class LongStudy:
         self.horizon = horizon = read_horizon(options.start, options.end, options.period_h, lists, stored.times)
         n_columns = sum(len(net[name]) for name in ("bus", "line", "trafo")) + 10 * len(self.stations)
         refuse_beyond_memory(16.0 * n_columns * len(horizon.time), "The result", "Use longer periods, or fewer days.")
-        priced = self.net if road is not None else _with_price(self.net)
+        priced = self.net if road is not None else with_price(self.net)
         self.has_prices = priced is self.net
         typical_mw = 0 * self.stations["capacity_vph"]
         if own is not None:
@@ -187,7 +187,7 @@ def _net_clock(stored: StoredProfiles, period_h: float | None) -> Clock:
     return replace(clock, start=starts[0] if starts and not stored.n_periods else None)
 
 
-def _with_price(net: Net) -> Net:
+def with_price(net: Net) -> Net:
     """A power flow needs no price, so a net without one gets a copy that buys at 0."""
     has_column = net.ext_grid.get("price_per_mwh", pd.Series()).notna().any()
     has_series = any(has_profile(net, "ext_grid", "price_per_mwh", [row]) for row in net.ext_grid.index)

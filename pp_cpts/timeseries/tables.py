@@ -12,6 +12,7 @@ import pandas as pd
 from pp_cpts._checks import Floats, counted
 from pp_cpts.clock.stamps import written
 from pp_cpts.errors import warn
+from pp_cpts.grid.checks.violations import unsolved_rows
 from pp_cpts.market.audit.run import versions
 from pp_cpts.market.money import Contract
 from pp_cpts.market.result import weighted_mean
@@ -106,8 +107,7 @@ def _violations(blocks: Sequence[Block], vm_pu: pd.DataFrame) -> pd.DataFrame:
             f"The power flow has no solution in {counted(len(unsolved), 'period')}, the first at "
             f"{written(vm_pu.index[unsolved[0]])}. Their voltages and loadings are NaN, and so may be the grid's costs."
         )
-        row = {"element": "net", "index": 0, "name": "", "period": unsolved, "limit": "power_flow"}
-        parts.append(pd.DataFrame(row | {"bound": 0.0, "value": np.nan, "excess": np.inf}))
+        parts.append(unsolved_rows(unsolved))
     table = pd.concat([part for part in parts if len(part)] or parts[:1]).sort_values(
         "period", kind="stable", ignore_index=True
     )

@@ -18,7 +18,7 @@ from pp_cpts.grid.flow.bulk import bulk_operation
 from pp_cpts.grid.flow.newton import Operation, PowerFlow
 from pp_cpts.grid.opf.dispatch import Opf, opf_of
 from pp_cpts.grid.reading.case import GridCase, Taps
-from pp_cpts.grid.reading.feeder import Feeder, build_feeder
+from pp_cpts.grid.reading.feeder import build_feeder
 from pp_cpts.grid.reading.support import tap_controllers
 
 _ROUNDS = 5
@@ -47,7 +47,7 @@ def with_controlled_taps(case: GridCase, operation: Operation, before: Taps | No
     taps = _controlled_taps(case, operation, before)
     if case.taps is not None and all(taps[name].equals(case.taps[name]) for name in taps):
         return case
-    return replace(case, taps=taps, feeders=_feeders(case, taps))
+    return with_taps(case, taps)
 
 
 def _within_bands(net: Net, case: GridCase, operation: Operation) -> Bools:
@@ -93,7 +93,7 @@ def _controlled_taps(case: GridCase, operation: Operation, before: Taps | None) 
     return {name: pd.DataFrame(values, periods, net[name].index.rename(name)) for name, values in positions.items()}
 
 
-def _feeders(case: GridCase, taps: Taps) -> list[Feeder]:
+def with_taps(case: GridCase, taps: Taps) -> GridCase:
     net, set_points = checking_copy(case.net), SetPoints([(name, "tap_pos", table) for name, table in taps.items()])
     keys = [row.tobytes() for row in np.hstack(list(taps.values()))]
     feeders = {}
@@ -101,4 +101,4 @@ def _feeders(case: GridCase, taps: Taps) -> list[Feeder]:
         if key not in feeders:
             set_points.put(net, period)
             feeders[key] = build_feeder(net)
-    return [feeders[key] for key in keys]
+    return replace(case, taps=taps, feeders=[feeders[key] for key in keys])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_cpts._checks import Floats, is_blank
+from pp_cpts._checks import Floats, Ints, is_blank
 from pp_cpts.clock.labels import Time, numbered
 from pp_cpts.grid.flow.newton import Operation
 from pp_cpts.grid.reading.case import GridCase
@@ -90,6 +90,11 @@ def violations_of(case: GridCase, operation: Operation, readings: Readings | Non
     compare("load", "unserved_mw", unserved, np.zeros(1), 0.0)
     table = pd.concat(rows, ignore_index=True) if rows else pd.DataFrame(columns=list(_COLUMN_TYPES))
     return table.astype(_COLUMN_TYPES)
+
+
+def unsolved_rows(periods: Ints) -> pd.DataFrame:
+    """Violations for periods whose power flow has no solution."""
+    return pd.DataFrame(dict(zip(_COLUMN_TYPES, ("net", 0, "", periods, "power_flow", 0.0, np.nan, np.inf))))
 
 
 def worst_by_element(violations: pd.DataFrame, period_h: float) -> pd.DataFrame:

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import codecs
+import gzip
+import io
 import os
 import unicodedata
+import zlib
 from pathlib import Path
 
 from pp_cpts._checks import likely
@@ -38,7 +41,7 @@ def read_bytes(path: PathLike, first: int = -1) -> bytes:
 
 def read_text(path: PathLike, code_page: str = "cp1252") -> str:
     """A file's text with \\n line ends. What is neither UTF-8 nor UTF-16 is read in the code page."""
-    content = read_bytes(path)
+    content = _unpacked(read_bytes(path), path)
     marked = [encoding for mark, encoding in _MARKS if content.startswith(mark)]
     if not marked and b"\0" in content[:200]:
         marked = ["utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"]
@@ -50,3 +53,15 @@ def read_text(path: PathLike, code_page: str = "cp1252") -> str:
         text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
         return unicodedata.normalize("NFC", text)
     raise InputError(f"{path} is not text in UTF-8, UTF-16 or {code_page}. Save it as UTF-8.")
+
+
+def _unpacked(content: bytes, path: PathLike) -> bytes:
+    if not content.startswith(b"\x1f\x8b"):
+        return content
+    try:
+        content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_FILE_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path} is a damaged gzip file ({error}). Get it again.") from None
+    if len(content) > MAX_FILE_BYTES:
+        raise InputError(f"{path} unpacks to more than the limit of 1 GB. Cut the data down to the study area.")
+    return content

@@ -1,0 +1,217 @@
+"""Replaying a result vehicle by vehicle, through the sites and the grid."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.stats import binomtest
+from scipy.stats import t as student
+
+from pp_cpts import _checks as checks
+from pp_cpts._checks import Floats, Ints
+from pp_cpts._memory import explaining_memory_errors
+from pp_cpts._threads import in_parallel, one_blas_thread
+from pp_cpts.clock.labels import spans
+from pp_cpts.elements.net import Net, check_net
+from pp_cpts.errors import InputError
+from pp_cpts.grid.checks.violations import unsolved_rows, violations_of
+from pp_cpts.grid.flow.bulk import bulk_operation
+from pp_cpts.grid.flow.newton import PowerFlow
+from pp_cpts.risk.result import RiskResult
+from pp_cpts.risk.setting import Dispatched, Setting, read_setting
+from pp_cpts.risk.vehicles import SessionShapes, session_shapes
+from pp_cpts.sites.replay import served
+from pp_cpts.tariffs.billing import BILL_COLUMNS
+
+_DAYS_PER_BATCH, _LEAST_DAYS, _MOST_DAYS = 200, 400, 1000
+_PRECISION = 0.02  # half the width of the probability's interval
+_MOST_WINDOWS = 200_000_000
+_NODE_WINDOWS = 250_000  # in one bulk of power flows
+_KEYS = ["element", "index", "name", "limit", "bound"]
+_WORST = {"excess": "max", "count": "sum"}
+
+
+class _Batch(NamedTuple):
+    by_day: pd.DataFrame  # a row for each run and day
+    by_run: pd.DataFrame
+    peak_mw: Floats
+    bills: Floats  # summed over the runs
+    broken: pd.DataFrame  # by limit and period: the worst value, and the windows in which it is broken
+    days_broken: pd.Series  # by limit
+
+
+def assess_risk(
+    net: Net, result: Any, runs: int | None = None, sessions: Any = None, window_min: float = 15, seed: int = 0
+) -> RiskResult:
+    """Replay a day's or a long run's result with vehicles that come one by one, and find how often a limit is broken.
+
+    Prices, the dispatch and the taps stay as in the result.
+
+    Parameters
+    ----------
+    runs
+        Of the whole horizon. By default they go on until the probability is known to 2 points, or for 1,000 days.
+    sessions
+        A table as from `read_sessions`, whose stays and energies are scaled to the study's means. By default, they
+        spread as those of a real fast charger.
+    window_min
+        Limits and peaks are judged on the mean over such a window, which must divide the period.
+    """
+    check_net(net)
+    runs, seed = None if runs is None else checks.whole_number(runs, "runs", 1), checks.whole_number(seed, "seed")
+    with explaining_memory_errors(), one_blas_thread():
+        replay = _Replay(
+            read_setting(net, result),
+            session_shapes(sessions),
+            checks.number(window_min, "window_min", checks.POSITIVE),
+            seed,
+        )
+        if (runs or 1) * len(replay.day_of_window) > _MOST_WINDOWS:
+            raise InputError(f"runs is {runs}, which makes more than {_MOST_WINDOWS:,} windows. Give fewer.")
+        return replay.result(list(replay.batches(runs)))
+
+
+class _Replay:
+    def __init__(self, setting: Setting, shapes: SessionShapes, window_min: float, seed: int) -> None:
+        period_min = 60 * setting.clock.period_h
+        self.per_period = max(round(period_min / window_min), 1)
+        if window_min < period_min and not np.isclose(self.per_period * window_min, period_min) or window_min < 1:
+            raise InputError(
+                f"window_min is {window_min:g}. Give 1 or more, that divides the period of {period_min:g} min."
+            )
+        self.setting, self.shapes, self.seed, self.window_h = setting, shapes, seed, period_min / 60 / self.per_period
+        self.queues, self.plans = setting.queues(), setting.plans(self.per_period)
+        self.contract, self.day_of_window = (
+            setting.contract(self.per_period),
+            setting.day_of_period().repeat(self.per_period),
+        )
+        self.n_days = int(self.day_of_window[-1]) + 1
+
+    def batches(self, runs: int | None) -> Iterator[_Batch]:
+        size, n_runs, n_broken = max(_DAYS_PER_BATCH // self.n_days, 1), 0, 0
+        most = runs or max(-(-_MOST_DAYS // self.n_days), 2)
+        while n_runs < most:
+            yield (batch := self._batch(n_runs, min(size, most - n_runs)))
+            n_runs, n_broken = n_runs + len(batch.by_run), n_broken + int((batch.by_day["overload_h"] > 0).sum())
+            n_days = n_runs * self.n_days
+            if runs is None and n_days >= _LEAST_DAYS and np.ptp(_wilson(n_broken, n_days)) < 2 * _PRECISION:
+                return
+
+    def _batch(self, first_run: int, n_runs: int) -> _Batch:
+        """Each station has a stream of random numbers of its own."""
+        n_windows, n_stations = len(self.day_of_window), len(self.queues)
+        draw_mw, sums = np.empty((n_runs, n_windows, n_stations)), np.zeros((4, n_runs))
+        for station, (queue, plan) in enumerate(zip(self.queues, self.plans)):
+            generator = np.random.default_rng([self.seed, first_run, station + 1])
+            load_mw, n_vehicles, wait_h = queue.replay(generator, self.shapes, n_runs, self.per_period)
+            draw_mw[:, :, station], curtailed_mw = served(plan, load_mw)
+            sums += [
+                self.window_h * load_mw.sum(axis=1),
+                self.window_h * curtailed_mw.sum(axis=1),
+                n_vehicles,
+                60 * wait_h,
+            ]
+        weights = self.setting.weights
+        scenario = np.random.default_rng([self.seed, first_run, 0]).choice(len(weights), n_runs, p=weights)
+        broken = pd.concat(
+            table
+            for number in np.unique(scenario).tolist()
+            for grid in self.setting.grids(number)
+            for table in self._violations(grid, np.flatnonzero(scenario == number), draw_mw)
+        )
+        run, window = np.divmod(broken["period"].to_numpy(), n_windows)
+        broken = broken.assign(
+            day=run * self.n_days + self.day_of_window[window], period=window // self.per_period, count=1
+        )
+        windows = broken.assign(window=window).drop_duplicates(["day", "window"])
+        overload_h = self.window_h * np.bincount(windows["day"], minlength=n_runs * self.n_days)
+        return _Batch(
+            pd.DataFrame({"overload_h": overload_h, "day": np.tile(np.arange(self.n_days), n_runs)}),
+            pd.DataFrame(sums.T, columns=["energy_mwh", "curtailed_mwh", "n_vehicles", "wait_min"]),
+            draw_mw.max(axis=1, initial=0),
+            np.sum([self.contract.bills(own) for own in draw_mw], axis=0),
+            _worst(broken),
+            broken.groupby(_KEYS)["day"].nunique(),
+        )
+
+    def _violations(self, grid: Dispatched, runs: Ints, draw_mw: Floats) -> list[pd.DataFrame]:
+        """Their periods count the windows of all runs."""
+        windows = np.arange(grid.periods.start * self.per_period, grid.periods.stop * self.per_period)
+        rows = (runs[:, None] * draw_mw.shape[1] + windows).ravel()
+
+        def of(rows: Ints) -> pd.DataFrame:
+            periods = rows % draw_mw.shape[1] // self.per_period - grid.periods.start
+            case, load_mw = grid.case.at(periods), draw_mw[np.divmod(rows, draw_mw.shape[1])]
+            operation = bulk_operation(PowerFlow(case), load_mw, grid.unit_power[periods], grid.vm_pu[periods])
+            table = violations_of(case, operation)
+            table = table[(table["element"] != "evcs") & ~table["limit"].str.startswith("ramp")]
+            if len(unsolved := np.flatnonzero(np.isnan(operation.vm_pu[:, 0]))):
+                table = pd.concat([own for own in (table, unsolved_rows(unsolved)) if len(own)])
+            return table.assign(period=rows[table["period"]])
+
+        return in_parallel(
+            of, np.array_split(rows, min(-(-len(rows) * self.setting.n_nodes // _NODE_WINDOWS), len(rows)))
+        )
+
+    def result(self, batches: list[_Batch]) -> RiskResult:
+        by_day, by_run = (
+            pd.concat([getattr(own, name) for own in batches], ignore_index=True) for name in ("by_day", "by_run")
+        )
+        n_runs, n_days, n_broken, names = (
+            len(by_run),
+            len(by_day),
+            int((by_day["overload_h"] > 0).sum()),
+            self.setting.stations.names,
+        )
+        n_vehicles = max(by_run["n_vehicles"].mean(), 1e-300)
+        wait_min = by_run["wait_min"].mean() / n_vehicles
+        # Days are independent, so their variances add up over the horizon.
+        overload_h = by_day.groupby("day")["overload_h"].agg(["mean", "var"]).sum(skipna=False)
+        errors = {
+            "overload_h": (overload_h["mean"], np.sqrt(overload_h["var"] / n_runs)),
+            **{name: (by_run[name].mean(), by_run[name].sem()) for name in ("curtailed_mwh", "energy_mwh")},
+            "wait_min": (wait_min, (by_run["wait_min"] - wait_min * by_run["n_vehicles"]).sem() / n_vehicles),
+        }
+        freedom = dict.fromkeys(errors, n_runs - 1) | {"overload_h": (n_runs - 1) * self.n_days}
+        ends = {
+            name: np.maximum(mean + error * student.ppf([0.025, 0.975], freedom[name]), 0)
+            for name, (mean, error) in errors.items()
+        }
+        return RiskResult(
+            n_broken / n_days,
+            **{name: float(mean) for name, (mean, _) in errors.items()},
+            intervals=pd.DataFrame({"probability": _wilson(n_broken, n_days)} | ends, ["low", "high"]).T,
+            elements=self._elements(batches, n_runs),
+            peak_mw=pd.DataFrame(np.vstack([own.peak_mw for own in batches]), columns=names).rename_axis("run"),
+            bills=pd.DataFrame(sum(own.bills for own in batches) / n_runs, names, list(BILL_COLUMNS)),
+            n_days=n_days,
+            window_min=60 * self.window_h,
+            seed=self.seed,
+        )
+
+    def _elements(self, batches: list[_Batch], n_runs: int) -> pd.DataFrame:
+        broken, clock, rows = _worst(pd.concat([own.broken for own in batches])), self.setting.clock, []
+        days, time = pd.concat([own.days_broken for own in batches]).groupby(level=_KEYS).sum(), clock.time
+        for keys, own in broken.groupby(_KEYS, sort=False):
+            n_days, worst = n_runs * self.n_days, own.iloc[0]
+            hours = self.window_h * own["count"].sum() / n_runs
+            figures = days[keys] / n_days, *_wilson(int(days[keys]), n_days), hours, worst["value"], worst["period"]
+            rows.append(
+                (*keys, *figures, spans(own["period"].to_numpy(), own["count"].to_numpy(), time, clock.period_h))
+            )
+        columns = [*_KEYS, "probability", "low", "high", "overload_h", "value", "period", "hours"]
+        table = pd.DataFrame(rows, columns=columns).sort_values(["probability", "overload_h"], ascending=False)
+        return table.reset_index(drop=True)
+
+
+def _worst(broken: pd.DataFrame) -> pd.DataFrame:
+    """A row for each limit and period, the worst first."""
+    ordered = broken.sort_values("excess", ascending=False, kind="stable")
+    return ordered.groupby([*_KEYS, "period"], sort=False, as_index=False).agg(_WORST | {"value": "first"})
+
+
+def _wilson(n_broken: int, n_days: int) -> tuple[float, float]:
+    return binomtest(n_broken, n_days).proportion_ci(method="wilson")

@@ -1,0 +1,181 @@
+"""What a replay needs of a result and a net, whether the result is of a day or of a long run."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pp_cpts._checks import Floats, Ints, listed
+from pp_cpts.clock.periods import Clock
+from pp_cpts.elements.equipment import Equipment
+from pp_cpts.elements.net import Net
+from pp_cpts.elements.profiles import read_profiles
+from pp_cpts.elements.stations import Stations, read_stations
+from pp_cpts.elements.timing import on_clock
+from pp_cpts.errors import InputError, collecting_warnings, warn
+from pp_cpts.grid.checks.taps import with_taps
+from pp_cpts.grid.reading.case import GridCase, read_cases
+from pp_cpts.market.contracts import contract_of, is_sheet, wholesale_at_stations, wholesale_prices
+from pp_cpts.market.money import Contract
+from pp_cpts.market.result import PricingResult
+from pp_cpts.risk.vehicles import ChargerQueue
+from pp_cpts.sites.replay import SitePlan
+from pp_cpts.timeseries.grid import HorizonGrid
+from pp_cpts.timeseries.horizon import Horizon
+from pp_cpts.timeseries.result import TimeseriesResult
+from pp_cpts.timeseries.study import with_price
+
+_SHORTEST_STAY_H = 1 / 60
+
+
+class Dispatched(NamedTuple):
+    """Some periods of the grid, with its units and taps as the result has them."""
+
+    periods: slice
+    case: GridCase
+    unit_power: np.ndarray
+    vm_pu: Floats
+
+
+@dataclass(frozen=True)
+class Setting:
+    """Arrays are period x station."""
+
+    clock: Clock
+    equipment: Equipment
+    flow_vph: Floats
+    load_mw: Floats  # that drivers want
+    battery_mwh: Floats
+    weights: Floats  # by scenario
+    grids: Callable[[int], Iterator[Dispatched]]  # of a scenario
+    n_nodes: int
+    tariff: Any
+    wholesale: Callable[[], Floats]
+
+    @property
+    def stations(self) -> Stations:
+        return self.equipment.stations
+
+    def queues(self) -> list[ChargerQueue]:
+        stay_h = np.maximum(self.stations["charging_time_min"] / 60, _SHORTEST_STAY_H)
+        n_chargers = np.maximum(np.round(np.minimum(self.stations["capacity_vph"] * stay_h, 1e4)), 1).astype(int)
+        if (is_other := n_chargers != self.stations["n_chargers"]).any():
+            warn(
+                f"The capacity_vph of {listed(self.stations.names[is_other])} does not fit their n_chargers, so they "
+                f"are replayed with the {listed(n_chargers[is_other].tolist())} chargers that it needs."
+            )
+        energy_mwh = self.load_mw / np.maximum(self.flow_vph, 1e-300)
+        parts = np.maximum(self.flow_vph, 0).T, energy_mwh.T, stay_h.tolist(), n_chargers.tolist()
+        return [ChargerQueue(*own, self.clock.period_h) for own in zip(*parts)]
+
+    def plans(self, per_period: int) -> list[SitePlan]:
+        """Behind a limit, a battery keeps what its plan leaves unused as a reserve."""
+        stations, share = self.stations, np.arange(1, per_period + 1)[:, None] / per_period
+        has_limit = np.isfinite(self.equipment.max_draw_mw).any(axis=0)
+        level = self.battery_mwh + np.where(
+            has_limit, np.maximum(stations["battery_mwh"] - self.battery_mwh.max(axis=0), 0), 0
+        )
+        level = np.minimum(level, stations["battery_mwh"])
+        before = np.roll(level, 1, axis=0)
+        stored = (before[:, None] + share * (level - before)[:, None]).reshape(-1, len(stations))
+        pv, limit = (np.repeat(own, per_period, axis=0) for own in (self.equipment.pv_mw, self.equipment.max_draw_mw))
+        parts = (
+            pv.T.copy(),
+            limit.T.copy(),
+            stored.T.copy(),
+            stations["battery_mw"].tolist(),
+            stations["battery_efficiency"].tolist(),
+        )
+        return [SitePlan(*own, self.clock.period_h / per_period) for own in zip(*parts)]
+
+    def contract(self, per_period: int) -> Contract:
+        """On the windows."""
+        clock = replace(
+            self.clock, n_periods=self.clock.n_periods * per_period, period_h=self.clock.period_h / per_period
+        )
+        tariff = (
+            self.tariff if is_sheet(self.tariff) else self.stations.frame(np.repeat(self.tariff, per_period, axis=0))
+        )
+        return contract_of(tariff, self.stations, clock, lambda: np.repeat(self.wholesale(), per_period, axis=0))
+
+    def day_of_period(self) -> Ints:
+        """A horizon of up to 25 hours counts as one day."""
+        if self.clock.n_periods * self.clock.period_h <= 25:
+            return np.zeros(self.clock.n_periods, int)
+        if self.clock.start is None:
+            return (np.arange(self.clock.n_periods) * self.clock.period_h / 24 + 1e-9).astype(int)
+        return Horizon(self.clock, self.clock).day_of_period
+
+
+def read_setting(net: Net, result: Any) -> Setting:
+    if not isinstance(result, (PricingResult, TimeseriesResult)):
+        raise InputError(f"result is a {type(result).__name__}. Give one of run_pricing_equilibrium or run_timeseries.")
+    stations = read_stations(net)
+    if not stations.names.equals(result.load_mw.columns):
+        raise InputError("The result belongs to another net: their stations differ. Give the net that was run.")
+    with collecting_warnings():  # the run gave them
+        return _of_day(net, stations, result) if isinstance(result, PricingResult) else _of_days(net, stations, result)
+
+
+def _of_day(net: Net, stations: Stations, result: PricingResult) -> Setting:
+    clock = Clock(len(result.price), result.grid.period_h, None if result.time is None else result.time[0])
+    profiles = on_clock(net, read_profiles(net), clock)
+    cases = read_cases(net, stations, profiles, list(result.grids), result.load_mw.max().to_numpy(), False)
+    weights, grids = result.scenarios["weight"].to_numpy(), []
+    for case, grid in zip(cases, result.grids.values()):
+        table = grid.dispatch.pivot(index="period", columns=["element", "index"])
+        tables = table["p_mw"], table["q_mvar"], table["vm_pu"], grid.tap_pos, grid.trafo3w_tap_pos
+        grids.append(_dispatched(slice(0, clock.n_periods), case, *tables))
+    return Setting(
+        profiles.clock,
+        cases[0].equipment,
+        result.traffic.station_flow_vph.to_numpy(),
+        result.load_mw.to_numpy(),
+        _batteries(result),
+        weights,
+        lambda scenario: iter([grids[scenario]]),
+        cases[0].feeder.network.n_nodes,
+        _tariff(result),
+        lambda: wholesale_prices(cases, weights),
+    )
+
+
+def _of_days(net: Net, stations: Stations, result: TimeseriesResult) -> Setting:
+    horizon = Horizon(Clock(len(result.time), result.period_h, result.time[0], True), result._own_study().horizon.lists)
+    grid = HorizonGrid(with_price(net), stations, read_profiles(net), horizon, result.load_mw.max().to_numpy(), False)
+    tables = result.unit_mw, result.unit_mvar, result.unit_vm_pu, result.tap_pos, result.trafo3w_tap_pos
+    return Setting(
+        horizon.clock,
+        grid.equipment,
+        result.flow_vph.to_numpy(),
+        (result.load_mw + result.curtailed_mw).to_numpy(),
+        _batteries(result),
+        np.ones(1),
+        lambda _: (_dispatched(own, grid.case(own), *(table.iloc[own] for table in tables)) for own in grid.blocks),
+        grid.first.feeder.network.n_nodes,
+        _tariff(result),
+        lambda: wholesale_at_stations(grid.first, grid.source_prices()),
+    )
+
+
+def _batteries(result: PricingResult | TimeseriesResult) -> Floats:
+    return result.battery_mwh.reindex_like(result.load_mw).astype(float).fillna(0).to_numpy()
+
+
+def _tariff(result: PricingResult | TimeseriesResult) -> Any:
+    return result.settings["tariff"] if is_sheet(result.settings["tariff"]) else result.tariff.to_numpy()
+
+
+def _dispatched(periods: slice, case: GridCase, *tables: pd.DataFrame) -> Dispatched:
+    """From the units' active and reactive power and voltage, and the two tables of taps."""
+    units = case.injections.units
+    columns = pd.MultiIndex.from_frame(units[["element", "index"]])
+    p_mw, q_mvar, at_units = (table.reindex(columns=columns).to_numpy(float) for table in tables[:3])
+    vm_pu = np.ones((case.n_periods, case.feeder.network.n_nodes))
+    vm_pu[:, units["node"]] = np.nan_to_num(at_units, nan=1.0)
+    taps = {name: table for name, table in zip(("trafo", "trafo3w"), tables[3:]) if table.size}
+    return Dispatched(periods, with_taps(case, taps) if taps else case, np.nan_to_num(p_mw + 1j * q_mvar), vm_pu)
