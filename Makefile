@@ -5,7 +5,7 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 .PHONY: demo kernels test tutorials lint
 
 demo: .venv/demo-ready
-	$(BIN)/pp-cpts run oberrhein_day --out out/demo
+	$(BIN)/pp-cpts run oberrhein_day --tariff-mean energy --out out/demo
 
 # The kernels are compiled once first, so that the test processes do not each do it.
 kernels: .venv/dev-ready

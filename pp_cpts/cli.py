@@ -176,6 +176,7 @@ def _runner_flags(command: Callable[..., None]) -> Callable[..., None]:
             click.option(
                 "--time-limit", "time_limit_s", type=float, help="Seconds, after which the best point is kept."
             ),
+            click.option("--max-risk", type=float, help="The share of days on which a limit may be broken."),
             click.option("--goal", type=click.Choice(["profit", "welfare"]), help="[default: profit]"),
             click.option("--peak-cost", "peak_cost_per_mw", type=float, help="Per MW of the highest import."),
             click.option("--ramp-cost", "ramp_cost_per_mw", type=float, help="Per MW of change in import."),
@@ -312,6 +313,7 @@ def check(study: str) -> None:
 @click.argument("study")
 @click.option("--out", type=_FOLDER, help="The folder for the result tables and the report.")
 @click.option("--report/--no-report", default=True, help="The report also runs a flat tariff, to compare.")
+@click.option("--risk/--no-risk", default=True, help="Replay the result with vehicles that come at random.")
 @click.option("--end", help="Runs every day from --start up to this time, at a fixed tariff.")
 @click.option("--period-h", type=float, help="With --end, the length of a period.  [default: the study's]")
 @_runner_flags
@@ -319,6 +321,7 @@ def run(
     study: str,
     out: Path | None,
     report: bool,
+    risk: bool,
     progress: bool | None,
     workers: int | None,
     scheduler: str | None,
@@ -328,7 +331,7 @@ def run(
     from pp_cpts._kernels import is_compiled
     from pp_cpts.io.study.results import REPORT_FILE, check_result_folder
     from pp_cpts.market.options import Options
-    from pp_cpts.market.run import solve_pricing
+    from pp_cpts.pricing import solve_pricing
     from pp_cpts.timeseries.run import solve_timeseries
 
     span = {name: flags.pop(name) for name in ("end", "period_h")}
@@ -348,6 +351,11 @@ def run(
             else solve_timeseries(net, road, options, executor, progress)[0]
         )
     try:
+        is_whole = getattr(result, "status", "") != "stopped" and not any("Ctrl-C" in own for own in result.messages)
+        if risk and is_whole and result.risk is None and road is not None:
+            with collecting_warnings() as notes, contextlib.suppress(KeyboardInterrupt):
+                result.risk = pp_cpts.assess_risk(net, result, seed=result.settings["seed"])
+            result.messages += notes
         if out is not None:
             with _printing_warnings():
                 pp_cpts.save_result(out, result, net, road)

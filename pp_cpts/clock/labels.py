@@ -45,12 +45,13 @@ def with_times(table: pd.DataFrame, time: Time) -> pd.DataFrame:
     return table
 
 
-def spans(periods: np.ndarray, weights: np.ndarray, time: Time, period_h: float) -> str:
-    """The times of day that hold nine tenths of the weight, as in 17:00–20:00; without a clock, the periods."""
+def spans(periods: np.ndarray, time: Time, period_h: float, weights: np.ndarray | None = None) -> str:
+    """Their times of day, as in 17:00–20:00. With weights, only those that hold nine tenths of them."""
     step = 1 if time is None else max(round(60 * period_h), 1)
-    places = periods if time is None else (60 * time.hour + time.minute).to_numpy()[periods]
-    sums = pd.Series(weights).groupby(places).sum().sort_values(ascending=False, kind="stable")
-    kept = np.sort(sums.index[sums.cumsum() - sums < 0.9 * sums.sum()])
+    kept = np.unique(places := periods if time is None else (60 * time.hour + time.minute).to_numpy()[periods])
+    if weights is not None:
+        sums = pd.Series(weights).groupby(places).sum().sort_values(ascending=False, kind="stable")
+        kept = np.sort(sums.index[sums.cumsum() - sums < 0.9 * sums.sum()])
     runs = np.split(kept, np.flatnonzero(np.diff(kept) > step) + 1)
     if time is None:
         return "period " + ", ".join(f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)

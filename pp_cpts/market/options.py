@@ -33,6 +33,7 @@ from pp_cpts.traffic.reading.inputs import TrafficInputs, read_traffic_inputs
 METHODS = ("gradient", "aem")
 TARIFF_RULES = ("optimal", "dlmp", "flat")
 _TOLERANCE = checks.Range("a share above 0 and below 1", 0, 1)
+_RISK = checks.Range("a share from 0.005, which 1,000 days can still confirm, to below 1", 0.005, 1, low_allowed=True)
 EFFORT = checks.Range("a number from 0 to 1000", 0, 1000, low_allowed=True, high_allowed=True)
 
 
@@ -52,6 +53,7 @@ class Options:
     regret_tolerance: float = 1e-3
     time_limit_s: float | None = None
     run_control: bool = False
+    max_risk: float | None = None
 
     def check(self, faults: Faults) -> None:
         for check in (
@@ -67,6 +69,7 @@ class Options:
                 or checks.number(self.time_limit_s, "time_limit_s", checks.POSITIVE_OR_INFINITE)
             ),
             lambda: checks.flag(self.run_control, "run_control"),
+            lambda: self.max_risk is None or checks.number(self.max_risk, "max_risk", _RISK),
             self.scenario_weights,
         ):
             with faults.gather():

@@ -17,10 +17,11 @@ from pp_cpts.errors import CptsWarning, warn
 from pp_cpts.grid.checks.violations import describe_violations
 from pp_cpts.grid.result import GridResult
 from pp_cpts.market.contracts import is_network_tariff, tariff_in_words
+from pp_cpts.market.risk_result import RiskResult
 from pp_cpts.market.status import Status
 from pp_cpts.traffic.result import TrafficResult
 
-_PERIODS_SHOWN, _STATIONS_SHOWN = 12, 8
+_PERIODS_SHOWN, _STATIONS_SHOWN = 14, 8
 _NO_POWER_MW = 1e-6
 
 
@@ -50,6 +51,8 @@ class PricingResult:
     cycle, cycle_violations
         Where operators find no equilibrium: each figure's least and most along their cycle of best
         responses, and the limits that its loads break. Else None.
+    risk
+        The replay with random arrivals, after `max_risk` or on the command line. Else None.
     history
         A row per iteration.
     traffic, grid
@@ -84,6 +87,7 @@ class PricingResult:
     cycle_violations: pd.DataFrame | None = None
     battery_mwh: pd.DataFrame = field(default_factory=pd.DataFrame)
     bills: pd.DataFrame = field(default_factory=pd.DataFrame)
+    risk: RiskResult | None = None
     _categories: dict[str, type[CptsWarning] | None] = field(default_factory=dict)
 
     def _note(self, message: str, category: type[CptsWarning] | None = CptsWarning) -> None:
@@ -156,11 +160,16 @@ class PricingResult:
                 for name, gain in self.regret.items()
             ),
             self._grid_line(),
+            *([] if self.risk is None else [self.risk.summary()]),
             *(textwrap.fill(sentence, 110) for sentence in cycle_in_words(self)),
         ]
+        busiest = int(self.load_mw.sum(axis=1).rolling(_PERIODS_SHOWN).sum().fillna(-1).to_numpy().argmax())
+        shown = slice(max(busiest + 1 - _PERIODS_SHOWN, 0), max(busiest + 1, _PERIODS_SHOWN))
+        if len(self.tariff) > _PERIODS_SHOWN:
+            lines += ["", f"The busiest {_PERIODS_SHOWN} of the {len(self.tariff)} periods:"]
         for title, table in (("Tariff", self.tariff), ("Price", self.price), ("Load in MW", self.load_mw)):
-            text = by_clock(table, self.time).to_string(
-                float_format="{:.2f}".format, max_rows=_PERIODS_SHOWN, max_cols=_STATIONS_SHOWN
+            text = (
+                by_clock(table, self.time).iloc[shown].to_string(float_format="{:.2f}".format, max_cols=_STATIONS_SHOWN)
             )
             lines += ["", title, text]
         for message in self.messages:
@@ -170,6 +179,8 @@ class PricingResult:
     def _verdict(self) -> str:
         if self.status == Status.LIMITS_BROKEN and (self.regret <= self.epsilon).all():
             return "the equilibrium was found, and the grid does NOT hold"
+        if self.status == Status.RISK_TOO_HIGH:
+            return "the equilibrium was found, and its risk is TOO HIGH"
         return "converged" if self.converged else f"NOT converged, {self.status.replace('_', ' ')}"
 
     def _mean_paid(self) -> str:

@@ -17,6 +17,7 @@ class Status(enum.StrEnum):
     LIMITS_BROKEN = "limits_broken"
     AC_MISMATCH = "ac_mismatch"
     BELOW_PROFIT_FLOOR = "below_profit_floor"
+    RISK_TOO_HIGH = "risk_too_high"
     CONVERGED = "converged"
 
 
@@ -25,5 +26,5 @@ class Fault(NamedTuple):
     cause: str  # a clause in lower case
 
     def message(self, *, is_decisive: bool = True) -> str:
-        is_unconverged = is_decisive and self.status != Status.LIMITS_BROKEN
+        is_unconverged = is_decisive and self.status not in (Status.LIMITS_BROKEN, Status.RISK_TOO_HIGH)
         return f"Not converged: {self.cause}." if is_unconverged else f"{self.cause[0].upper()}{self.cause[1:]}."

@@ -6,15 +6,63 @@ import numpy as np
 import pandas as pd
 
 from pp_cpts._checks import counted
-from pp_cpts.clock.labels import numbered
-from pp_cpts.grid.checks.violations import describe_violations
+from pp_cpts.clock.labels import numbered, spans
+from pp_cpts.grid.checks.violations import LIMITS_IN_WORDS, element_in_words, element_name, worst_by_element
 from pp_cpts.market.contracts import is_network_tariff, is_sheet
 from pp_cpts.market.result import PricingResult, cycle_in_words, welfare_in_words
-from pp_cpts.report.page import Finding
+from pp_cpts.market.risk_result import RiskResult
+from pp_cpts.market.status import Status
+from pp_cpts.report.page import Finding, PageTable, page_table
+
+_NOTABLE_RISK = 0.05
+_OPPOSITES = {
+    "higher bills": "lower bills",
+    "more energy sold": "less energy sold",
+    "lower grid costs": "higher grid costs",
+}
 
 
 def findings(result: PricingResult, flat: PricingResult | None) -> list[Finding]:
-    return [_tariffs(result), _gains(result, flat), _grid(result, flat), _trust(result)]
+    risk = risk_findings(result.risk, result.settings.get("max_risk"))
+    return [*risk, _tariffs(result), _gains(result, flat), _grid(result, flat), _trust(result)]
+
+
+def as_sentence(clause: str) -> str:
+    return f"{clause[0].upper()}{clause[1:]}."
+
+
+def risk_findings(risk: RiskResult | None, max_risk: float | None = None) -> list[Finding]:
+    if risk is None:
+        return []
+    low, high = risk.intervals.loc["probability"]
+    paragraphs = [
+        as_sentence(f"{element_name(row)} fails on {row['probability']:.1%} of the days, mostly at {row['hours']}")
+        for row in risk.elements.head(3).to_dict("records")
+    ]
+    paragraphs.append(
+        f"With vehicles coming one by one, some limit is broken on {low:.1%} to {high:.1%} of the days, and for "
+        f"{risk.overload_h:,.2f} h over the whole study."
+    )
+    is_high = risk.probability > (_NOTABLE_RISK if max_risk is None else max_risk)
+    return [
+        Finding(f"The grid is at risk on {risk.probability:.0%} of the days", "bad" if is_high else "plain", paragraphs)
+    ]
+
+
+def risk_table(risk: RiskResult | None) -> PageTable:
+    if risk is None:
+        return page_table("", None)
+    rows = risk.elements.assign(probability=100 * risk.elements["probability"]).replace({"limit": LIMITS_IN_WORDS})
+    titles = {
+        "probability": "% of days",
+        "overload_h": "hours",
+        "hours": "mostly at",
+        "value": "worst",
+        "bound": "limit",
+        "limit": "of",
+    }
+    names = pd.Index([element_name(row) for row in rows.to_dict("records")], name="element")
+    return page_table("Elements at risk", rows[list(titles)].rename(columns=titles).set_axis(names), is_open=True)
 
 
 def gains_table(result: PricingResult, flat: PricingResult) -> pd.DataFrame:
@@ -114,11 +162,34 @@ def _gains(result: PricingResult, flat: PricingResult | None) -> Finding:
     words = [f"{who} {'gain' if amount >= 0 else 'lose'}{ending} {abs(amount):,.0f}" for who, amount, ending in parts]
     paragraphs = [earnings, f"Against a flat tariff of {_span(flat.tariff)}, {words[0]}, {words[1]} and {words[2]}."]
     if "charging_margin" in flat.figures:
-        split = ", ".join(f"{amount:+z,.0f} from {cause}" for cause, amount in gain_split(result, flat).items())
+        amounts = gain_split(result, flat)
+        split = ", ".join(
+            f"{own:+z,.0f} from {cause if own >= 0 else _OPPOSITES[cause]}" for cause, own in amounts.items()
+        )
         paragraphs.append(f"For the DSO, that is {split}.")
     if not (flat.regret <= flat.epsilon).all():
         paragraphs.append("No equilibrium was confirmed under the flat tariff, so this comparison is rough.")
     return Finding("Who gains", "plain", paragraphs)
+
+
+def broken_in_words(result: PricingResult) -> list[str]:
+    """The worst broken limits, with their spans of time."""
+    table, sentences = broken_table(result), []
+    for row in table.head(3).to_dict("records"):
+        words = element_in_words(row).removesuffix(",")
+        sentences.append(as_sentence(f"{words}. It fails at {row['when']}"))
+    return sentences + ([f"The table below lists {counted(len(table) - 3, 'more limit')}."] if len(table) > 3 else [])
+
+
+def broken_table(result: PricingResult) -> pd.DataFrame:
+    table, periods = (
+        worst_by_element(result.violations, result.grid.period_h),
+        result.violations.groupby(["element", "index", "limit"])["period"],
+    )
+    keys = table[["element", "index", "limit"]].itertuples(index=False, name=None)
+    return table.assign(
+        when=[spans(periods.get_group(key).to_numpy(), result.time, result.grid.period_h) for key in keys]
+    )
 
 
 def _grid(result: PricingResult, flat: PricingResult | None) -> Finding:
@@ -128,10 +199,7 @@ def _grid(result: PricingResult, flat: PricingResult | None) -> Finding:
         f"loading is {figures['max_loading_percent']:.0f}%."
     )
     if not result.violations.empty:
-        title, paragraphs = (
-            "The grid does not hold",
-            [line[2:] for line in describe_violations(result.violations, result.time, 3).splitlines()],
-        )
+        title, paragraphs = "The grid does not hold", broken_in_words(result)
     elif not all(grid.ac_feasible for grid in grids):
         title, paragraphs = "The grid is not confirmed", ["An AC power flow does not reproduce the dispatch."]
     else:
@@ -139,25 +207,23 @@ def _grid(result: PricingResult, flat: PricingResult | None) -> Finding:
         title, paragraphs = "The grid holds at the mean load", [f"An AC power flow confirms every limit in {where}."]
     paragraphs.append(state)
     if flat is not None and not flat.violations.empty and not np.allclose(result.tariff, flat.tariff, atol=1e-3):
-        n_elements = len(flat.violations[["element", "index"]].drop_duplicates())
-        periods = numbered(sorted(set(flat.violations["period"])), flat.time)
-        paragraphs.append(
-            f"A flat tariff would break the limits of {counted(n_elements, 'element')}, in period {periods}."
-        )
+        paragraphs.append(f"A flat tariff would break limits. {' '.join(broken_in_words(flat)[:1])}")
     return Finding(title, "good" if title.startswith("The grid holds") else "bad", paragraphs)
 
 
 def _trust(result: PricingResult) -> Finding:
     if result.regret.isna().any():
         return Finding("The equilibrium is unchecked", "bad", ["The run stopped before it could test these prices."])
+    is_doubtful = result.status not in (Status.CONVERGED, Status.LIMITS_BROKEN, Status.RISK_TOO_HIGH)
     if result.settings["game"] == "regulated":
-        verdict = [] if result.converged else ["The run did not converge: see the notes below."]
+        verdict = ["The run did not converge: see the notes below."] if is_doubtful else []
         rule = "Each is the tariff plus the station's markup."
-        return Finding("The prices are regulated", "plain" if result.converged else "bad", [rule, *verdict])
+        return Finding("The prices are regulated", "bad" if is_doubtful else "plain", [rule, *verdict])
     player = (result.regret / result.epsilon).idxmax()
     holds = bool((result.regret <= result.epsilon).all())
     paragraphs = [
-        f"In a search over all allowed prices, {player} came closest to leaving: it could gain "
+        f"In a search over all allowed prices, {player} {'came closest to leaving' if holds else 'would leave'}: "
+        "it could gain "
         f"{result.regret[player]:,.2f}, and {result.epsilon[player]:,.2f} is tolerated."
         if result.regret.max() >= 0.005
         else "In a search over all allowed prices, no operator could gain even 0.01 by changing its own.",
@@ -165,7 +231,7 @@ def _trust(result: PricingResult) -> Finding:
         + (" Better tariffs may exist too." if str(result.settings["tariff"]) == "optimal" else ""),
     ]
     paragraphs += cycle_in_words(result)
-    if not result.converged:
+    if is_doubtful:
         paragraphs.append("The run did not converge: see the notes below.")
     title = "The prices are an equilibrium" if holds else "The prices are not an equilibrium"
-    return Finding(title, "good" if holds and result.converged else "bad", paragraphs)
+    return Finding(title, "good" if holds and not is_doubtful else "bad", paragraphs)

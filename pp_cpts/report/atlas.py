@@ -8,21 +8,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_cpts._checks import Floats, Lookup
+from pp_cpts._checks import Floats, Lookup, flags
 from pp_cpts._places import are_degrees, node_coordinates
 from pp_cpts.clock.labels import period_labels
 from pp_cpts.elements.geo import bus_coordinates, line_courses
 from pp_cpts.elements.net import Net
+from pp_cpts.grid.checks import violations
+from pp_cpts.grid.checks.violations import worst_by_element
 from pp_cpts.grid.reading.support import element_name
 from pp_cpts.market.result import PricingResult
-from pp_cpts.report.figures import as_text, base_layout, hex_colours, highest_loading
+from pp_cpts.report.figures import as_text, base_layout, hex_colours, highest_loading, percent_of_limit
 from pp_cpts.report.layout import BRANCH_ENDS, bus_places, check_net_of, check_road_of, road_places, tree_course
 from pp_cpts.road.geometry import line_points
 from pp_cpts.road.links import Road, directed_edges, read_links
 
 # These keep a city's page under 10 MB, half of which is plotly.
 _MOST_STATES, _MOST_LINES, _MOST_POINTS = 1_000_000, 25_000, 90_000
-_MOST_NAMED_LINES = 400
+_MOST_NAMED_LINES, _MOST_LABELS = 400, 20
+_SWITCHED = {"line": "l", "trafo": "t", "trafo3w": "none"}  # one open side leaves a three-winding transformer live
 _PIXELS = 20_000  # across the map; whole numbers are the shortest text
 # From which percent a class starts, its colour and its width.
 _ROAD_CLASSES = [(0, "#cfd5dd", 1), (20, "#9ab8d8", 2), (50, "#4a86c5", 3), (80, "#27408b", 4), (100, "#8e24aa", 5)]
@@ -38,10 +41,15 @@ def map_data(net: Net, road: Road, result: PricingResult) -> dict[str, Any]:
     return {
         "layout": base_layout(),
         "labels": period_labels(result.time, len(result.price)),
-        "first": int(highest_loading(result).fillna(0).to_numpy().argmax()),
+        "first": _first_period(net, result),
+        "totals": [f"{total:.2f}" for total in result.load_mw.sum(axis=1)],
+        "lowest": [
+            f"{own:.3f}" for own in pd.concat([grid.vm_pu for grid in result.grids.values()], axis=1).min(axis=1)
+        ],
         "panels": [_panel(own) for own in panels],
         "stations": {
             "names": [f"{as_text(name)} ({as_text(operator)})" for name, operator in stations["operator"].items()],
+            "labels": [as_text(name, 18) for name in stations.index] if len(stations) <= _MOST_LABELS else None,
             "operators": [
                 {
                     "name": as_text(name),
@@ -86,18 +94,19 @@ def _grid_layer(net: Net, result: PricingResult) -> dict[str, Any]:
     if is_map:
         points = bus_coordinates(net)
         places = dict(zip(points.index, points.to_numpy()))
-    bends, lines = line_courses(net) if is_map else {}, []
+    bends, lines, opened = line_courses(net) if is_map else {}, [], []
+    middles = {("bus", bus): place for bus, place in places.items()}
     for element, ends in BRANCH_ENDS:
-        percent = (
-            pd.concat([getattr(grid, f"{element}_loading_percent") for grid in result.grids.values()])
-            .groupby(level=0)
-            .max()
-        )
+        percent, cut = percent_of_limit(net, result, element), _open_ends(net, element)
         for index, buses in zip(net[element].index, net[element][list(ends)].to_numpy()):
-            if set(buses) <= places.keys() and percent[index].notna().any():
+            if set(buses) <= places.keys():
                 course = bends.get(index) if element == "line" else None
                 course = np.array(tree_course(places, tuple(buses), is_map)) if course is None else course
-                lines.append([course, percent[index].fillna(0).to_numpy(), element_name(net, element, index)])
+                middles[element, index] = course[(len(course) - 1) // 2] / 2 + course[len(course) // 2] / 2
+                if index in cut:
+                    opened.append(course)
+                else:
+                    lines.append([course, percent[index].fillna(0).to_numpy(), element_name(net, element, index)])
     sites = [places[bus] for bus in result.stations["bus"]]
     sources = [places[bus] for bus in net.ext_grid["bus"] if bus in places]
     return {
@@ -106,8 +115,30 @@ def _grid_layer(net: Net, result: PricingResult) -> dict[str, Any]:
         "lines": lines,
         "sites": sites,
         "sources": sources,
+        "opened": opened,
+        "marks": _marks(result, middles),
         "is_map": is_map,
     }
+
+
+def _open_ends(net: Net, element: str) -> set[int]:
+    switches = net.switch[(net.switch["et"] == _SWITCHED[element]) & ~flags(net.switch, "closed", True)]
+    return {*net[element].index[~flags(net[element], "in_service", True)], *switches["element"]}
+
+
+def _marks(result: PricingResult, places: dict[tuple[str, int], Floats]) -> list[tuple[Floats, str]]:
+    """What fails in any period or is at risk, the worst first."""
+    rows = worst_by_element(result.violations, 1).to_dict("records")
+    if result.risk is not None:
+        rows += result.risk.elements.query("probability >= 0.01").to_dict("records")
+    names = {(row["element"], row["index"]): as_text(violations.element_name(row), 24) for row in rows}
+    return [(places[key], name) for key, name in names.items() if key in places][:_MOST_NAMED_LINES]
+
+
+def _first_period(net: Net, result: PricingResult) -> int:
+    if len(result.violations):
+        return int(worst_by_element(result.violations, 1)["period"].iloc[0])
+    return int(highest_loading(net, result).fillna(0).to_numpy().argmax())
 
 
 def _all_points(layer: dict[str, Any]) -> Floats:
@@ -134,10 +165,25 @@ def _panel(layers: list[dict[str, Any]]) -> dict[str, Any]:
     return {
         "title": " and ".join(layer["title"] for layer in layers).capitalize(),
         "isToScale": layers[0]["is_map"] or layers[0]["title"] == "road",
-        "sites": drawn(layers[0]["sites"]),
+        "sites": _fanned_out(drawn(layers[0]["sites"])),
+        "opened": [drawn(course) for course in layers[-1].get("opened", [])[:_MOST_NAMED_LINES]],
+        "marks": drawn([place for place, _ in layers[-1].get("marks", [])]),
+        "markNames": [name for _, name in layers[-1].get("marks", [])],
         "sources": drawn(layers[-1].get("sources", [])),
         "layers": [_packed(layer, drawn) for layer in layers],
     }
+
+
+def _fanned_out(sites: list[list[int]]) -> list[list[int]]:
+    """Stations at one place move onto a circle around it."""
+    table = pd.DataFrame({"x": sites[0], "y": sites[1]})
+    groups = table.groupby(["x", "y"])["x"]
+    size = groups.transform("size")
+    turn, radius = 2 * np.pi * groups.cumcount() / size, np.where(size > 1, _PIXELS / 40, 0)
+    return [
+        (table[name] + radius * part(turn)).round().astype(int).tolist()
+        for name, part in (("x", np.sin), ("y", np.cos))
+    ]
 
 
 def _packed(layer: dict[str, Any], drawn: Any) -> dict[str, Any]:

@@ -10,8 +10,10 @@ import plotly.graph_objects as go
 from matplotlib.colors import to_hex
 
 from pp_cpts.clock.labels import clock_labels
+from pp_cpts.elements.net import Net
+from pp_cpts.grid.reading.feeder import bus_limits, max_loading
 from pp_cpts.market.result import PricingResult
-from pp_cpts.report.style import MOST_NAMED, operator_colours
+from pp_cpts.report.style import MOST_NAMED, operator_colours, shortened
 
 _DASHES = ("solid", "dash", "dot", "dashdot")
 LIMIT = {"color": "#b3261e", "dash": "dash", "width": 1}
@@ -19,7 +21,7 @@ LIMIT = {"color": "#b3261e", "dash": "dash", "width": 1}
 
 def as_text(name: Any, width: int = 32) -> str:
     """plotly reads markup in labels."""
-    return html.escape(str(name) if len(str(name)) <= width else str(name)[: width - 1] + "…", quote=False)
+    return html.escape(shortened(name, width), quote=False)
 
 
 def hex_colours(result: PricingResult) -> dict[str, str]:
@@ -36,7 +38,7 @@ def base_layout() -> dict[str, Any]:
     }
 
 
-def charts(result: PricingResult, flat: PricingResult | None) -> dict[str, go.Figure]:
+def charts(net: Net, result: PricingResult, flat: PricingResult | None) -> dict[str, go.Figure]:
     """By title."""
     runs = {"this run": result} | ({} if flat is None or flat is result else {"flat tariff": flat})
     voltages = {
@@ -46,20 +48,28 @@ def charts(result: PricingResult, flat: PricingResult | None) -> dict[str, go.Fi
         for name, run in runs.items()
         for side, pick in (("lowest", "min"), ("highest", "max"))
     }
-    loading = _lines(result, {name: highest_loading(run) for name, run in runs.items()}, "%", ".1f")
+    loading = _lines(result, {name: highest_loading(net, run) for name, run in runs.items()}, "%", ".1f")
+    band, limits = _lines(result, voltages, "pu", ".3f"), bus_limits(net)
+    for limit in (limits["min_vm_pu"].max(), limits["max_vm_pu"].min()):
+        band.add_hline(limit, line=LIMIT)
     return {
         "Tariffs of the DSO": _by_station(result, result.tariff),
         "Prices of the operators": _by_station(result, result.price),
         "Charging load": _loads(result, flat),
-        "Highest loading of a line or transformer": loading.add_hline(100, line=LIMIT),
-        "Voltages": _lines(result, voltages, "pu", ".3f"),
+        "Highest loading, in % of the element's own limit": loading.add_hline(100, line=LIMIT),
+        "Voltages, and their tightest limits": band,
         "Profits along the search": _history(result),
     }
 
 
-def highest_loading(result: PricingResult) -> pd.Series:
-    names = [f"{element}_loading_percent" for element in ("line", "trafo", "trafo3w")]
-    return pd.concat([getattr(grid, name) for grid in result.grids.values() for name in names], axis=1).max(axis=1)
+def percent_of_limit(net: Net, result: PricingResult, element: str) -> pd.DataFrame:
+    """Period x index, in the worst scenario."""
+    percent = pd.concat([getattr(grid, f"{element}_loading_percent") for grid in result.grids.values()])
+    return 100 * percent.groupby(level=0).max() / max_loading(net[element], element)
+
+
+def highest_loading(net: Net, result: PricingResult) -> pd.Series:
+    return pd.concat([percent_of_limit(net, result, own) for own in ("line", "trafo", "trafo3w")], axis=1).max(axis=1)
 
 
 def chart(traces: list[Any], x_title: str, unit: str, digits: str) -> go.Figure:

@@ -5,13 +5,19 @@ from __future__ import annotations
 import textwrap
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from pp_cpts.clock.labels import by_clock, with_times
+from pp_cpts.clock.labels import by_clock
+from pp_cpts.clock.periods import Clock
 from pp_cpts.clock.stamps import written
+from pp_cpts.elements.equipment import read_equipment
 from pp_cpts.elements.net import Net, check_net
+from pp_cpts.elements.stations import read_stations
 from pp_cpts.errors import InputError, collecting_warnings
+from pp_cpts.grid.checks.violations import LIMITS_IN_WORDS, element_name
 from pp_cpts.io.study.results import is_report
 from pp_cpts.io.study.settings import plain
 from pp_cpts.io.tables.text import PathLike
@@ -19,8 +25,8 @@ from pp_cpts.market.analysis import PayoffMatrix, check_result, payoff_matrix
 from pp_cpts.market.contracts import is_network_tariff, is_sheet, tariff_in_words
 from pp_cpts.market.options import Options
 from pp_cpts.market.result import PricingResult
-from pp_cpts.market.run import solve_pricing
-from pp_cpts.report.answer import findings, gains_table
+from pp_cpts.pricing import solve_pricing
+from pp_cpts.report.answer import broken_table, findings, gains_table, risk_table
 from pp_cpts.report.atlas import map_data
 from pp_cpts.report.charts import payoff_table
 from pp_cpts.report.figures import charts
@@ -29,6 +35,7 @@ from pp_cpts.report.timeseries import write_timeseries_page
 from pp_cpts.road.links import Road
 from pp_cpts.timeseries.result import TimeseriesResult
 
+_STATIONS_ACROSS, _MOST_CELLS = 10, 20_000
 _MOST_PAYOFF_PRICES, _MOST_PAYOFF_LINKS = 100, 10_000  # past these, the payoff matrix takes longer than the run
 _FIGURES = {
     "objective": "The DSO's objective",
@@ -96,8 +103,8 @@ def write_report(
         path,
         "report.html",
         findings(result, flat),
-        charts(result, flat),
-        _tables(result, flat, matrix),
+        charts(net, result, flat),
+        _tables(net, result, flat, matrix),
         atlas,
         name=net.name or "Study",
         result=result,
@@ -111,10 +118,14 @@ def write_report(
 def _flat_result(net: Net, road: Road, result: PricingResult) -> PricingResult:
     if isinstance(result.settings["tariff"], str) and result.settings["tariff"] == "flat":
         return result
-    return solve_pricing(net, road, replace(Options(**result.settings), tariff="flat", method="gradient", solver=None))
+    return solve_pricing(
+        net, road, replace(Options(**result.settings), tariff="flat", method="gradient", solver=None, max_risk=None)
+    )
 
 
-def _tables(result: PricingResult, flat: PricingResult | None, matrix: PayoffMatrix | None) -> list[PageTable]:
+def _tables(
+    net: Net, result: PricingResult, flat: PricingResult | None, matrix: PayoffMatrix | None
+) -> list[PageTable]:
     figures = pd.DataFrame({"this run": result.figures} | ({} if flat is None else {"flat tariff": flat.figures}))
     settings = {
         name: tariff_in_words(value) if name == "tariff" else textwrap.shorten(str(plain(value)), 400)
@@ -124,23 +135,15 @@ def _tables(result: PricingResult, flat: PricingResult | None, matrix: PayoffMat
     titles = _NETWORK_FIGURES if is_network_tariff(result.settings["tariff"]) else _FIGURES
     is_plain = result.draw_mw.equals(result.load_mw)
     return [
+        risk_table(result.risk),
         page_table("Who gains what", None if flat is None else gains_table(result, flat), is_open=True),
-        page_table(
-            "Broken limits", with_times(result.violations, result.time).set_index("element"), is_open=True, digits=4
-        ),
-        page_table("Tariffs per MWh, by period", by_clock(result.tariff, result.time).T, is_open=True),
-        page_table("Prices per MWh, by period", by_clock(result.price, result.time).T),
-        page_table("Load in MW, by period", by_clock(result.load_mw, result.time).T, digits=3),
-        page_table(
-            "Draw from the grid in MW, by period",
-            None if is_plain else by_clock(result.draw_mw, result.time).T,
-            digits=3,
-        ),
-        page_table(
-            "Batteries in MWh, by period",
-            by_clock(result.battery_mwh, result.time).T if result.battery_mwh.size else None,
-            digits=3,
-        ),
+        page_table("Broken limits", _broken(result), is_open=True, digits=4),
+        *_by_period("Tariffs per MWh", result.tariff, result, is_open=True),
+        *_by_period("Prices per MWh", result.price, result),
+        *_by_period("Load in MW", result.load_mw, result, digits=3),
+        *([] if is_plain else _by_period("Draw from the grid in MW", result.draw_mw, result, digits=3)),
+        *_by_period("Batteries in MWh", result.battery_mwh, result, digits=3),
+        page_table("Equipment", _equipment(net, result), is_open=True, digits=3),
         page_table("Bills", result.bills, is_open=is_sheet(result.settings["tariff"])),
         page_table("Mean tariffs", result.mean_tariffs),
         page_table("Stations", result.stations.astype({"road_node": str})),
@@ -150,3 +153,40 @@ def _tables(result: PricingResult, flat: PricingResult | None, matrix: PayoffMat
         page_table("Scenarios", result.scenarios.T if len(result.scenarios) > 1 else None),
         page_table("Settings and versions", pd.Series(settings | result.versions, name="value").to_frame()),
     ]
+
+
+def _by_period(title: str, table: pd.DataFrame, result: PricingResult, **style: Any) -> list[PageTable]:
+    """Periods run down the page, and stations come in groups that fit its width."""
+    groups = [table.iloc[:, first : first + _STATIONS_ACROSS] for first in range(0, table.shape[1], _STATIONS_ACROSS)]
+    return [
+        page_table(
+            f"{title}, by period" + (f" ({number + 1} of {len(groups)})" if len(groups) > 1 else ""),
+            by_clock(own, result.time),
+            **style,
+        )
+        for number, own in enumerate(groups[: max(_MOST_CELLS // (_STATIONS_ACROSS * len(table)), 1)])
+    ]
+
+
+def _broken(result: PricingResult) -> pd.DataFrame:
+    rows = broken_table(result)
+    names = pd.Index([element_name(row) for row in rows.to_dict("records")], name="element")
+    titles = {"limit": "of", "bound": "limit", "value": "worst", "when": "at"}
+    return rows.replace({"limit": LIMITS_IN_WORDS})[list(titles)].rename(columns=titles).set_axis(names)
+
+
+def _equipment(net: Net, result: PricingResult) -> pd.DataFrame:
+    """Of the stations that have some."""
+    clock = Clock(len(result.price), result.grid.period_h, None if result.time is None else result.time[0])
+    with collecting_warnings():
+        own = read_equipment(net, stations := read_stations(net), clock)
+    limit_mw = np.where(np.isfinite(own.max_draw_mw), own.max_draw_mw, np.nan)
+    columns = {
+        "highest draw, MW": result.draw_mw.max(),
+        "its limit, MW": pd.DataFrame(limit_mw, columns=stations.names).max(),
+        "battery, MW": stations["battery_mw"],
+        "battery, MWh": stations["battery_mwh"],
+        "of which used": result.battery_mwh.max(),
+        "PV, MW": own.pv_mw.max(axis=0),
+    }
+    return pd.DataFrame(columns, stations.names)[own.is_present]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,7 +19,8 @@ import pp_cpts
 from pp_cpts._checks import is_blank, is_number
 from pp_cpts.io.atomic import write_file
 
-_MOST_ROWS = 200
+_MOST_ROWS = 672
+_LISTED = re.compile(r"(\. The smallest violation found is)?:\n(- .*\n)+(?=The net)")
 
 
 class Finding(NamedTuple):
@@ -64,6 +66,8 @@ def write_page(
     page = environment.get_template(template).render(
         version=pp_cpts.__version__,
         findings=sorted(findings, key=lambda finding: finding.tone != "bad"),
+        # A list of broken limits in a note would only repeat the findings and the table.
+        notes=[_LISTED.sub(". ", own).replace(" See result.violations.", "") for own in values["result"].messages],
         titles=list(charts),
         data={"map": atlas, "charts": [json.loads(figure.to_json()) for figure in charts.values()]},
         plotly=Markup(get_plotlyjs()),

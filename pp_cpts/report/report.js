@@ -37,39 +37,75 @@ function lineTraces(layer, period) {
 function stationTraces(panel, period) {
   const [load, tariff, price] = ["load_mw", "tariff", "price"].map((name) => stations[name][period]);
   return stations.operators.map(({ name, colour, own }) => ({
-    name, mode: "markers", hoverinfo: "text",
+    name, mode: stations.labels ? "markers+text" : "markers", hoverinfo: "text", cliponaxis: false,
+    text: stations.labels && own.map((station) => stations.labels[station]), textposition: "bottom center",
     x: own.map((station) => panel.sites[0][station]),
     y: own.map((station) => panel.sites[1][station]),
     marker: {
       color: colour, line: { color: "white", width: 1.5 }, opacity: 0.95,
       size: own.map((station) => 8 + 18 * Math.sqrt(load[station] / highestLoad)),
     },
-    text: own.map((station) => `${stations.names[station]}<br>${load[station].toFixed(3)} MW<br>`
+    hovertext: own.map((station) => `${stations.names[station]}<br>${load[station].toFixed(3)} MW<br>`
       + `tariff ${tariff[station].toFixed(1)}, price ${price[station].toFixed(1)}`),
   }));
 }
 
+// A zoom stays when the period changes.
+function kept(number, axis) {
+  const own = document.getElementById(`map-${number}`).layout?.[axis];
+  return own?.autorange === false ? { range: own.range, autorange: false } : {};
+}
+
 function showPeriod() {
   const period = Number(slider.value);
-  const total = stations.load_mw[period].reduce((sum, load) => sum + load, 0);
   const grid = map.panels.at(-1).layers.at(-1);
   const fullest = percentIn(grid, period).reduce((most, percent) => Math.max(most, percent), 0);
   document.getElementById("when").textContent = map.labels[period];
-  document.getElementById("state").textContent = `${total.toFixed(2)} MW of charging, highest grid loading ${fullest}%`;
+  document.getElementById("state").textContent = `${map.totals[period]} MW of charging, `
+    + `highest grid loading ${fullest}% of its limit, lowest voltage ${map.lowest[period]} pu`;
   slider.setAttribute("aria-valuetext", map.labels[period]);
   map.panels.forEach((panel, number) => {
     const sources = {
       name: "ext_grid", x: panel.sources[0], y: panel.sources[1], mode: "markers", hoverinfo: "name",
       marker: { symbol: "square-open", size: 13, color: "#1c2430", line: { width: 2 } },
     };
-    const traces = [...panel.layers.flatMap((layer) => lineTraces(layer, period)), sources, ...stationTraces(panel, period)];
+    const opened = {
+      name: "open", mode: "lines", line: { color: "#8a939f", width: 1, dash: "dot" }, hoverinfo: "skip",
+      x: panel.opened.flatMap(([x]) => [...x, null]), y: panel.opened.flatMap(([, y]) => [...y, null]),
+    };
+    // The rings come last, so that nothing hides them.
+    const marks = {
+      name: "fails or is at risk", x: panel.marks[0], y: panel.marks[1], mode: "markers", hoverinfo: "text",
+      hovertext: panel.markNames, cliponaxis: false,
+      marker: { symbol: "circle-open", size: 32, color: "#d01515", line: { width: 2.5 } },
+    };
+    const annotations = panel.markNames.slice(0, 1).map((text) => ({
+      text, x: panel.marks[0][0], y: panel.marks[1][0], ax: 0, ay: -42, standoff: 16, arrowhead: 0,
+      arrowcolor: "#d01515", bgcolor: "white", bordercolor: "#d01515", font: { color: "#b3261e", size: 13 },
+    }));
+    const lines = panel.layers.flatMap((layer) => lineTraces(layer, period));
+    const traces = [opened, ...lines, sources, ...stationTraces(panel, period), marks];
     Plotly.react(`map-${number}`, traces, {
-      ...structuredClone(map.layout), uirevision: 1, hovermode: "closest",
+      ...structuredClone(map.layout), uirevision: 1, hovermode: "closest", annotations,
       dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
-      xaxis: { visible: false }, yaxis: { visible: false, scaleanchor: panel.isToScale ? "x" : false },
+      xaxis: { visible: false, ...kept(number, "xaxis") },
+      yaxis: { visible: false, scaleanchor: panel.isToScale ? "x" : false, ...kept(number, "yaxis") },
     }, { responsive: true, displayModeBar: false, showTips: false });
   });
 }
 
 slider.addEventListener("input", showPeriod);
 showPeriod();
+
+// Buttons serve touch and the keyboard, where dragging would only scroll the page.
+const MOVES = { in: [0.5, 0, 0], out: [2, 0, 0], left: [1, -1, 0], right: [1, 1, 0], up: [1, 0, 1], down: [1, 0, -1] };
+document.querySelectorAll("button[data-move]").forEach((button) => button.addEventListener("click", () => {
+  const plot = document.getElementById(`map-${button.dataset.map}`);
+  const [factor, ...shifts] = MOVES[button.dataset.move];
+  const ranges = ["xaxis", "yaxis"].map((axis, number) => {
+    const [low, high] = plot.layout[axis].range;
+    const middle = (low + high) / 2 + shifts[number] * (high - low) / 3;
+    return [`${axis}.range`, [middle - factor * (high - low) / 2, middle + factor * (high - low) / 2]];
+  });
+  Plotly.relayout(plot, Object.fromEntries(ranges));
+}));

@@ -23,9 +23,15 @@ def axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1]
 
 
+def shortened(name: Any, width: int) -> str:
+    """In the middle, since long names often differ only at their end."""
+    text = str(name)
+    return text if len(text) <= width else f"{text[: width - 1 - width // 3]}…{text[-(width // 3) :]}"
+
+
 def plain(text: Any, width: int = 24) -> str:
     """A user's name as a label: never maths, never hidden by a leading underscore, never too long."""
-    short = str(text) if len(str(text)) <= width else str(text)[: width - 1] + "…"
+    short = shortened(text, width)
     return (" " if short.startswith("_") else "") + short.replace("$", r"\$")
 
 

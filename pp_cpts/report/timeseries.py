@@ -11,7 +11,7 @@ import plotly.graph_objects as go
 from pp_cpts.clock.labels import clock_labels
 from pp_cpts.grid.checks.violations import LIMITS_IN_WORDS, element_name, worst_by_element
 from pp_cpts.market.contracts import is_network_tariff, tariff_in_words
-from pp_cpts.report.answer import network_company_in_words
+from pp_cpts.report.answer import network_company_in_words, risk_findings, risk_table
 from pp_cpts.report.figures import LIMIT, as_text, chart
 from pp_cpts.report.page import Finding, PageTable, page_table, write_page
 from pp_cpts.timeseries.result import TimeseriesResult, grid_in_words
@@ -38,6 +38,7 @@ def _findings(result: TimeseriesResult) -> list[Finding]:
         findings = [Finding("The grid holds at the mean load", "good", paragraphs)]
     else:
         findings = [Finding("The grid does not hold", "bad", [verdict.replace("Grid: at", "At"), *paragraphs])]
+    findings += risk_findings(result.risk)
     audited = f"{result.days['audited'].sum()} of the days got the full audit, the worst among them."
     if result.converged:
         findings.append(Finding("Every day is solved", "good", [audited]))
@@ -129,6 +130,7 @@ def _tables(result: TimeseriesResult) -> list[PageTable]:
     settings = result.settings | {"tariff": tariff_in_words(result.settings["tariff"])} | result.versions
     return [
         page_table("Overloaded elements", overloads, is_open=True, digits=3),
+        risk_table(result.risk),
         page_table("Bills", result.bills, is_open=True, digits=0),
         page_table(
             "The worst days",

@@ -16,11 +16,11 @@ from pp_cpts._memory import explaining_memory_errors
 from pp_cpts._threads import in_parallel, one_blas_thread
 from pp_cpts.clock.labels import spans
 from pp_cpts.elements.net import Net, check_net
-from pp_cpts.errors import InputError
+from pp_cpts.errors import InputError, warn
 from pp_cpts.grid.checks.violations import unsolved_rows, violations_of
 from pp_cpts.grid.flow.bulk import bulk_operation
 from pp_cpts.grid.flow.newton import PowerFlow
-from pp_cpts.risk.result import RiskResult
+from pp_cpts.market.risk_result import RiskResult
 from pp_cpts.risk.setting import Dispatched, Setting, read_setting
 from pp_cpts.risk.vehicles import SessionShapes, session_shapes
 from pp_cpts.sites.replay import served
@@ -58,29 +58,29 @@ def assess_risk(
         A table as from `read_sessions`, whose stays and energies are scaled to the study's means. By default, they
         spread as those of a real fast charger.
     window_min
-        Limits and peaks are judged on the mean over such a window, which must divide the period.
+        Limits and peaks are judged on the mean over such a window. It is fitted to divide the period.
     """
     check_net(net)
     runs, seed = None if runs is None else checks.whole_number(runs, "runs", 1), checks.whole_number(seed, "seed")
     with explaining_memory_errors(), one_blas_thread():
-        replay = _Replay(
+        replay = Replay(
             read_setting(net, result),
             session_shapes(sessions),
             checks.number(window_min, "window_min", checks.POSITIVE),
             seed,
         )
-        if (runs or 1) * len(replay.day_of_window) > _MOST_WINDOWS:
-            raise InputError(f"runs is {runs}, which makes more than {_MOST_WINDOWS:,} windows. Give fewer.")
-        return replay.result(list(replay.batches(runs)))
+        return replay.run(runs)
 
 
-class _Replay:
+class Replay:
     def __init__(self, setting: Setting, shapes: SessionShapes, window_min: float, seed: int) -> None:
         period_min = 60 * setting.clock.period_h
+        if window_min < 1:
+            raise InputError(f"window_min is {window_min:g}. Give 1 or more.")
         self.per_period = max(round(period_min / window_min), 1)
-        if window_min < period_min and not np.isclose(self.per_period * window_min, period_min) or window_min < 1:
-            raise InputError(
-                f"window_min is {window_min:g}. Give 1 or more, that divides the period of {period_min:g} min."
+        if not np.isclose(self.per_period * window_min, period_min):
+            warn(
+                f"No window of {window_min:g} min divides the period, so it is {period_min / self.per_period:.4g} min."
             )
         self.setting, self.shapes, self.seed, self.window_h = setting, shapes, seed, period_min / 60 / self.per_period
         self.queues, self.plans = setting.queues(), setting.plans(self.per_period)
@@ -90,7 +90,17 @@ class _Replay:
         )
         self.n_days = int(self.day_of_window[-1]) + 1
 
-    def batches(self, runs: int | None) -> Iterator[_Batch]:
+    def run(self, runs: int | None) -> RiskResult:
+        if (runs or 1) * len(self.day_of_window) > _MOST_WINDOWS:
+            raise InputError(f"runs is {runs}, which makes more than {_MOST_WINDOWS:,} windows. Give fewer.")
+        return self._result(list(self._batches(runs)))
+
+    def spread_mw(self) -> Floats:
+        """Period x station: the standard deviation of a window's draw."""
+        draw_mw = self._draws(0, max(_MOST_DAYS // self.n_days, 50))[0]
+        return np.sqrt(draw_mw.var(axis=0).reshape(-1, self.per_period, len(self.queues)).mean(axis=1))
+
+    def _batches(self, runs: int | None) -> Iterator[_Batch]:
         size, n_runs, n_broken = max(_DAYS_PER_BATCH // self.n_days, 1), 0, 0
         most = runs or max(-(-_MOST_DAYS // self.n_days), 2)
         while n_runs < most:
@@ -100,8 +110,8 @@ class _Replay:
             if runs is None and n_days >= _LEAST_DAYS and np.ptp(_wilson(n_broken, n_days)) < 2 * _PRECISION:
                 return
 
-    def _batch(self, first_run: int, n_runs: int) -> _Batch:
-        """Each station has a stream of random numbers of its own."""
+    def _draws(self, first_run: int, n_runs: int) -> tuple[Floats, Floats]:
+        """Run x window x station, and four sums by run. Each station has a stream of random numbers of its own."""
         n_windows, n_stations = len(self.day_of_window), len(self.queues)
         draw_mw, sums = np.empty((n_runs, n_windows, n_stations)), np.zeros((4, n_runs))
         for station, (queue, plan) in enumerate(zip(self.queues, self.plans)):
@@ -114,7 +124,14 @@ class _Replay:
                 n_vehicles,
                 60 * wait_h,
             ]
-        weights = self.setting.weights
+        return draw_mw, sums
+
+    def _batch(self, first_run: int, n_runs: int) -> _Batch:
+        (draw_mw, sums), weights, n_windows = (
+            self._draws(first_run, n_runs),
+            self.setting.weights,
+            len(self.day_of_window),
+        )
         scenario = np.random.default_rng([self.seed, first_run, 0]).choice(len(weights), n_runs, p=weights)
         broken = pd.concat(
             table
@@ -156,7 +173,7 @@ class _Replay:
             of, np.array_split(rows, min(-(-len(rows) * self.setting.n_nodes // _NODE_WINDOWS), len(rows)))
         )
 
-    def result(self, batches: list[_Batch]) -> RiskResult:
+    def _result(self, batches: list[_Batch]) -> RiskResult:
         by_day, by_run = (
             pd.concat([getattr(own, name) for own in batches], ignore_index=True) for name in ("by_day", "by_run")
         )
@@ -200,7 +217,7 @@ class _Replay:
             hours = self.window_h * own["count"].sum() / n_runs
             figures = days[keys] / n_days, *_wilson(int(days[keys]), n_days), hours, worst["value"], worst["period"]
             rows.append(
-                (*keys, *figures, spans(own["period"].to_numpy(), own["count"].to_numpy(), time, clock.period_h))
+                (*keys, *figures, spans(own["period"].to_numpy(), time, clock.period_h, own["count"].to_numpy()))
             )
         columns = [*_KEYS, "probability", "low", "high", "overload_h", "value", "period", "hours"]
         table = pd.DataFrame(rows, columns=columns).sort_values(["probability", "overload_h"], ascending=False)

@@ -19,7 +19,9 @@ from pp_cpts.elements.timing import on_clock
 from pp_cpts.errors import InputError, collecting_warnings, warn
 from pp_cpts.grid.checks.taps import with_taps
 from pp_cpts.grid.reading.case import GridCase, read_cases
+from pp_cpts.market.compile import Compiled
 from pp_cpts.market.contracts import contract_of, is_sheet, wholesale_at_stations, wholesale_prices
+from pp_cpts.market.dso.step import Point
 from pp_cpts.market.money import Contract
 from pp_cpts.market.result import PricingResult
 from pp_cpts.risk.vehicles import ChargerQueue
@@ -119,6 +121,24 @@ def read_setting(net: Net, result: Any) -> Setting:
         raise InputError("The result belongs to another net: their stations differ. Give the net that was run.")
     with collecting_warnings():  # the run gave them
         return _of_day(net, stations, result) if isinstance(result, PricingResult) else _of_days(net, stations, result)
+
+
+def setting_of_point(market: Compiled, point: Point) -> Setting:
+    """Within a search, where no bills are needed."""
+    cases, response = [opf.case for opf in market.dso.supply.opfs], point.response
+    whole, own = slice(0, cases[0].n_periods), point.grid.operations
+    return Setting(
+        cases[0].profiles.clock,
+        cases[0].equipment,
+        response.station_vph,
+        response.load_mw,
+        point.schedule.battery_mwh + 0 * point.tariff,
+        market.inputs.weights,
+        lambda number: iter([Dispatched(whole, cases[number], own[number].unit_power, own[number].vm_pu)]),
+        cases[0].feeder.network.n_nodes,
+        point.tariff,
+        lambda: 0 * point.tariff,
+    )
 
 
 def _of_day(net: Net, stations: Stations, result: PricingResult) -> Setting:

@@ -16,7 +16,7 @@ from pp_cpts.errors import CptsError, InputError, collecting_warnings
 from pp_cpts.io.study.settings import field_names
 from pp_cpts.market.analysis import result_row
 from pp_cpts.market.options import Options
-from pp_cpts.market.run import solve_pricing
+from pp_cpts.pricing import solve_pricing
 from pp_cpts.road.demand import DEMAND_SETTINGS, update_demand
 from pp_cpts.road.drivers import CHOICE_SETTINGS
 

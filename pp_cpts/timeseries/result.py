@@ -16,6 +16,7 @@ from pp_cpts.errors import collecting_warnings
 from pp_cpts.grid.checks.violations import element_in_words, worst_by_element
 from pp_cpts.market.contracts import tariff_in_words
 from pp_cpts.market.result import money_lines
+from pp_cpts.market.risk_result import RiskResult
 from pp_cpts.timeseries.study import LongStudy
 
 _ELEMENTS_SHOWN = 6
@@ -72,6 +73,7 @@ class TimeseriesResult:
     settings: dict[str, Any]
     versions: dict[str, str]
     runtime_s: float = 0.0
+    risk: RiskResult | None = None  # from the command line
     _study: LongStudy | Callable[[], LongStudy] | None = None
     _audits: dict[int, Any] = field(default_factory=dict)
 
@@ -125,7 +127,7 @@ class TimeseriesResult:
                 f"Charging: {figures['energy_mwh']:,.1f} MWh at a mean price of {figures['mean_price']:.1f}{curtailed}",
             ]
         lines += [f"Peak import {figures['peak_import_mw']:,.2f} MW, losses {figures['loss_mwh']:,.1f} MWh"]
-        lines += grid_in_words(self)
+        lines += [*grid_in_words(self), *([] if self.risk is None else [self.risk.summary()])]
         lines += [line for message in self.messages for line in ("", textwrap.fill(f"Note: {message}", 110))]
         return "\n".join(lines)
 

@@ -89,7 +89,7 @@ def test_bad_arguments_are_refused():
     result = run_pricing_equilibrium(net, road, tariff=100)
     for arguments, message in [
         ({"runs": 0}, "runs"),
-        ({"window_min": 25}, "divides the period"),
+        ({"window_min": 0.1}, "1 or more"),
         ({"sessions": log([-5.0], [3.0])}, "stay_h"),
         ({"sessions": "log.csv"}, "read_sessions"),
     ]:
@@ -129,3 +129,21 @@ def test_the_real_logs_read_as_they_are(shared):
     with pytest.warns(pp_cpts.CptsWarning, match="of 35,377 rows.*38 with no end"):
         homes = read_sessions(shared / "real/norway_sessions.csv.gz", "Europe/Oslo")
     assert homes["user"].nunique() == 267 and homes["energy_kwh"].mean() == pytest.approx(12.7, abs=0.1)
+
+
+@pytest.mark.parametrize("highest_tariff", [400, 125])
+def test_max_risk_is_kept_or_said_to_be_out_of_reach(highest_tariff):
+    net, road = site(n_periods=3, min_price_per_mwh=150, max_price_per_mwh=330)
+    pp_cpts.update_evcs(net, "kiosk", max_tariff_per_mwh=highest_tariff, max_mean_tariff_per_mwh=highest_tariff)
+    systems.put_behind_weak_line(net, "kiosk", 0.5 / (3**0.5 * net.bus["vn_kv"].min()))
+    plain = run_pricing_equilibrium(net, road)
+    assert plain.converged and plain.risk is None and assess_risk(net, plain).probability > 0.2
+    if highest_tariff < 400:
+        with pytest.warns(
+            pp_cpts.ConvergenceWarning, match="No allowed tariff.*least found is .* line 2 .weak line. decides"
+        ):
+            assert run_pricing_equilibrium(net, road, max_risk=0.05).status == "risk_too_high"
+        return
+    safe = run_pricing_equilibrium(net, road, max_risk=0.05)
+    assert safe.converged and safe.dso_profit < plain.dso_profit and "of the days" in safe.summary()
+    assert 0.005 < assess_risk(net, safe, 4000, seed=7).probability < 0.05

@@ -106,6 +106,8 @@ def worst_by_element(violations: pd.DataFrame, period_h: float) -> pd.DataFrame:
 
 
 def element_name(row: Mapping[str, Any]) -> str:
+    if row["element"] == "evcs":
+        return f"station {row['name']}"
     own = f"{row['element']} {row['index']}"
     return own if row["name"].lower() in ("", own, str(row["index"])) else f"{own} ({row['name']})"
 
@@ -118,7 +120,8 @@ def element_in_words(row: Mapping[str, Any]) -> str:
         return f"{element_name(row)} is loaded to {row['value']:.1f}%, where {row['bound']:g}% is allowed,"
     if row["limit"].endswith("vm_pu"):
         return f"{element_name(row)} is at {row['value']:.4f} pu, where its limit is {row['bound']:g},"
-    return f"{element_name(row)} reaches {row['value']:.4g}, where its {row['limit']} is {row['bound']:.4g},"
+    what = LIMITS_IN_WORDS.get(row["limit"], row["limit"])
+    return f"{element_name(row)} reaches {row['value']:.4g}, where its limit is {row['bound']:.4g} ({what}),"
 
 
 def describe_violations(violations: pd.DataFrame, time: Time, most: int = 6) -> str:
@@ -129,8 +132,9 @@ def describe_violations(violations: pd.DataFrame, time: Time, most: int = 6) -> 
     groups = worst_first.groupby(["element", "index", "limit"], sort=False)
     for _, rows in list(groups)[:most]:
         worst = rows.iloc[0]
+        name = f" ({worst['name']})" if worst["name"] not in ("", str(worst["index"])) else ""
         lines.append(
-            f"- {element_name(worst)}: {worst['limit']} is {worst['bound']:.5g}, but it reaches "
+            f"- {worst['element']} {worst['index']}{name}: {worst['limit']} is {worst['bound']:.5g}, but it reaches "
             f"{worst['value']:.5g} (off by {worst['excess']:.3g}) in period {numbered([worst['period']], time)}"
             + (f"; broken in periods {numbered(sorted(rows['period']), time)}" if len(rows) > 1 else "")
         )

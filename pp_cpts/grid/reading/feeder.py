@@ -61,8 +61,8 @@ def build_feeder(net: Net) -> Feeder:
     rounding = np.zeros(n_nodes)
     np.add.at(rounding, node, 1e-14 * np.abs(own))
 
-    limits, max_loading = bus_limits(net), {element: _max_loading(net[element], element) for element in RATED_ELEMENTS}
-    rated = _rated_ends(circuit, max_loading)
+    limits, allowed = bus_limits(net), {element: max_loading(net[element], element) for element in RATED_ELEMENTS}
+    rated = _rated_ends(circuit, allowed)
     at = rated["side"].to_numpy(), rated["member"].to_numpy()
     rating = (rated["full"] * rated["percent"] / 100).to_numpy()
     ends = Ends(
@@ -84,12 +84,12 @@ def build_feeder(net: Net) -> Feeder:
         circuit.impedance_share,
         ends,
     )
-    return Feeder(circuit, network, branch_of_member, limits, max_loading, rated)
+    return Feeder(circuit, network, branch_of_member, limits, allowed, rated)
 
 
-def _rated_ends(circuit: Circuit, max_loading: dict[str, pd.Series]) -> pd.DataFrame:
+def _rated_ends(circuit: Circuit, allowed: dict[str, pd.Series]) -> pd.DataFrame:
     percent = np.full(len(circuit.ratings), np.inf)
-    for element, limit in max_loading.items():
+    for element, limit in allowed.items():
         own = (circuit.ratings["element"] == element).to_numpy()
         percent[own] = limit[circuit.ratings["index"][own]]
     return circuit.ratings.assign(percent=percent)[np.isfinite(circuit.ratings["full"] * percent)]
@@ -116,7 +116,7 @@ def _node_limits(circuit: Circuit, limits: pd.DataFrame) -> tuple[Floats, Floats
     return low, high
 
 
-def _max_loading(table: pd.DataFrame, element: str) -> pd.Series:
+def max_loading(table: pd.DataFrame, element: str) -> pd.Series:
     name = "max_loading_percent"
     limit = checks.column(table, name, f"net.{element}", _UNLIMITED_ALLOWED, DEFAULT_MAX_LOADING_PERCENT)
     # pandapower fills the column with 0 for rows that were given no limit.

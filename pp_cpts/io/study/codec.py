@@ -14,12 +14,23 @@ from pp_cpts.grid.result import GridResult
 from pp_cpts.market.dso.objective import Objective
 from pp_cpts.market.dso.tariffs import TariffRule
 from pp_cpts.market.result import PricingResult
+from pp_cpts.market.risk_result import RiskResult
 from pp_cpts.market.status import Status
 from pp_cpts.tariffs.charges import DemandCharge, EnergyCharge
 from pp_cpts.tariffs.sheet import Tariff
 from pp_cpts.traffic.result import TrafficResult
 
-_KINDS = (PricingResult, TrafficResult, GridResult, Objective, TariffRule, Tariff, EnergyCharge, DemandCharge)
+_KINDS = (
+    PricingResult,
+    TrafficResult,
+    GridResult,
+    Objective,
+    TariffRule,
+    Tariff,
+    EnergyCharge,
+    DemandCharge,
+    RiskResult,
+)
 _CLASSES = {kind.__name__: kind for kind in _KINDS}
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from concurrent.futures import Executor
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +15,7 @@ from pp_cpts.market.model import MarketModel
 from pp_cpts.market.operators.newton import continuation
 from pp_cpts.market.optimise import kinks
 from pp_cpts.market.optimise.dlmp import cleared
-from pp_cpts.market.optimise.search import optimise, refined
+from pp_cpts.market.optimise.search import refined
 from pp_cpts.market.optimise.trust_region import Iterate
 from pp_cpts.market.progress import Answer, Progress
 
@@ -27,8 +26,9 @@ def fixed_answer(market: Compiled, progress: Progress) -> Answer:
     return verified(market, progress.keep("operators", _at_first_tariff(market)), progress)
 
 
-def optimal_answer(market: Compiled, progress: Progress, executor: Executor | None) -> Answer:
-    aside, modelled = market.fork(), optimise(market, progress, executor)
+def optimal_answer(market: Compiled, modelled: Iterate, progress: Progress) -> Answer:
+    """From the optimum of the surrogates."""
+    aside = market.fork()
     progress.announce("refining on the true model")
     # The flat tariff is only there to compare with, so it is evaluated beside the best, and not verified.
     answer, flat = side_by_side(

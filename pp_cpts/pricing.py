@@ -6,6 +6,7 @@ import contextlib
 import time
 from collections.abc import Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,8 @@ from pp_cpts._budget import Budget
 from pp_cpts._tasks import check_executor
 from pp_cpts.clock.labels import with_times
 from pp_cpts.elements.net import Net, stamp
+from pp_cpts.errors import ConvergenceWarning
+from pp_cpts.grid.checks.violations import element_name
 from pp_cpts.market.audit.equilibrium import regret_at
 from pp_cpts.market.audit.run import audit
 from pp_cpts.market.compile import Compiled, compile_market
@@ -23,10 +26,16 @@ from pp_cpts.market.dso.tariffs import TariffRule
 from pp_cpts.market.market import checked_inputs, progress_of, solving
 from pp_cpts.market.optimise.aem import run_aem
 from pp_cpts.market.optimise.methods import dlmp_answer, fixed_answer, optimal_answer
+from pp_cpts.market.optimise.search import optimise
 from pp_cpts.market.options import Options
 from pp_cpts.market.progress import Answer, Progress
 from pp_cpts.market.result import PricingResult
+from pp_cpts.market.status import Fault, Status
+from pp_cpts.risk.margins import within_risk
+from pp_cpts.risk.replay import assess_risk
 from pp_cpts.road.links import Road
+
+_CHECKED_DAYS = 1000
 
 
 def run_pricing_equilibrium(
@@ -47,6 +56,7 @@ def run_pricing_equilibrium(
     time_limit_s: float | None = None,
     executor: Executor | None = None,
     run_control: bool = False,
+    max_risk: float | None = None,
 ) -> PricingResult:
     """Find the DSO's tariffs, the operators' prices and the drivers' load, and check the grid under them.
 
@@ -83,6 +93,9 @@ def run_pricing_equilibrium(
         Runs the DSO's starts in parallel. The result is the same without it.
     run_control
         Whether the net's tap controllers act in each period.
+    max_risk
+        The share of days on which a limit may be broken when vehicles come at random. The search keeps margins for
+        it, and `result.risk` holds a fresh replay. A fixed tariff is only checked.
     """
     options = Options(**{name: value for name, value in locals().items() if name in Options.__annotations__})
     check_executor(executor)
@@ -115,6 +128,8 @@ def solve_pricing(
             market = market.with_contract(inputs.contract.at_own_tiers(market.draw_under))
             progress.answer = _answer(market, progress, executor)
         result = audit(market, progress)
+        if options.max_risk is not None and not budget.spent:
+            add_risk(result, net, _CHECKED_DAYS)
     result._finish(notes, started)
     return result
 
@@ -126,8 +141,29 @@ def _answer(market: Compiled, progress: Progress, executor: Executor | None) -> 
         progress.announce("measuring regret")
         return Answer(progress.answer.point, regret=regret_at(market, progress.answer.point))
     if options.rule == "optimal":
-        return optimal_answer(market, progress, executor)
+        if options.max_risk is None:
+            return optimal_answer(market, optimise(market, progress, executor), progress)
+        answer = optimal_answer(*within_risk(market, options.max_risk, progress, executor), progress)
+        cycle = [market.truth.at(own.tariff, own.response, own.grid) for own in answer.cycle]  # at the true limits
+        return replace(answer, cycle=cycle)
     return dlmp_answer(market, progress) if options.rule == "dlmp" else fixed_answer(market, progress)
+
+
+def add_risk(result: PricingResult, net: Net, runs: int | None = None) -> None:
+    """Replay the result, and judge it by its `max_risk` if it has one."""
+    result.risk = risk = assess_risk(net, result, runs, seed=result.settings["seed"])
+    if (most := result.settings.get("max_risk")) is None or risk.probability <= most:
+        return
+    is_optimised = str(result.settings["tariff"]) == "optimal" and result.settings["method"] == "gradient"
+    lead = "no allowed tariff was found that keeps" if is_optimised else "this tariff does not keep"
+    worst = risk.elements.iloc[0].to_dict()
+    fault = Fault(
+        Status.RISK_TOO_HIGH,
+        f"{lead} the risk within {most:.1%}. The {'least found' if is_optimised else 'risk'} is "
+        f"{risk.probability:.1%}, and {element_name(worst)} decides it, mostly at {worst['hours']}",
+    )
+    result._note(fault.message(), ConvergenceWarning)
+    result.status, result.converged = fault.status if result.converged else result.status, False
 
 
 def _station_results(result: PricingResult) -> pd.DataFrame:
