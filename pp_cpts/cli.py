@@ -268,8 +268,11 @@ def _executor(scheduler: str | None, workers: int | None) -> Iterator[Any]:
 def init(folder: Path, case: str | None, table_format: str, **flags: Any) -> None:
     """Write a study to edit into FOLDER: a bundled case, or a weekday on your own --net and --road."""
     from pp_cpts.io.atomic import check_writable
+    from pp_cpts.io.study.folder import is_study
     from pp_cpts.networks.starter import starter_study
 
+    if is_study(folder):
+        raise InputError(f"{folder} already holds a study, which init will not replace. Choose another folder.")
     check_writable(folder, ["study.toml"], [])
     given = {name: value for name, value in flags.items() if value is not None}
     if given and (case or not {"net_file", "road_file"} <= given.keys()):

@@ -45,7 +45,7 @@ def risk_findings(risk: RiskResult | None, max_risk: float | None = None) -> lis
     )
     is_high = risk.probability > (_NOTABLE_RISK if max_risk is None else max_risk)
     return [
-        Finding(f"The grid is at risk on {risk.probability:.0%} of the days", "bad" if is_high else "plain", paragraphs)
+        Finding(f"The grid is at risk on {risk.probability:.1%} of the days", "bad" if is_high else "plain", paragraphs)
     ]
 
 
@@ -162,11 +162,12 @@ def _gains(result: PricingResult, flat: PricingResult | None) -> Finding:
     words = [f"{who} {'gain' if amount >= 0 else 'lose'}{ending} {abs(amount):,.0f}" for who, amount, ending in parts]
     paragraphs = [earnings, f"Against a flat tariff of {_span(flat.tariff)}, {words[0]}, {words[1]} and {words[2]}."]
     if "charging_margin" in flat.figures:
-        amounts = gain_split(result, flat)
+        amounts = gain_split(result, flat).round()
         split = ", ".join(
-            f"{own:+z,.0f} from {cause if own >= 0 else _OPPOSITES[cause]}" for cause, own in amounts.items()
+            f"{own:+z,.0f} from {cause if own >= 0 else _OPPOSITES[cause]}"
+            for cause, own in amounts[amounts != 0].items()
         )
-        paragraphs.append(f"For the DSO, that is {split}.")
+        paragraphs += [f"For the DSO, that is {split}."] if split else []
     if not (flat.regret <= flat.epsilon).all():
         paragraphs.append("No equilibrium was confirmed under the flat tariff, so this comparison is rough.")
     return Finding("Who gains", "plain", paragraphs)

@@ -55,7 +55,8 @@ def stations_frame(net: Net) -> pd.DataFrame:
     frame["in_service"] = checks.flags(net.load.loc[table["load"]], "in_service", True)
     if not len(frame):  # a table to fill in
         first = ["name", "operator", "n_chargers", "bus", "road_node", "x", "y"]
-        return frame.reindex(columns=[*first, *frame.columns.drop(first, errors="ignore")])
+        equipment = ["max_draw_mw", "battery_mw", "battery_mwh", "pv_mw", "demand_charge_per_mw"]
+        return frame.reindex(columns=list(dict.fromkeys([*first, *frame.columns, *equipment])))
     if not net.evcs.index.equals(pd.RangeIndex(len(frame))):
         frame["index"] = net.evcs.index
     stored, links = current_stations(net), [f"{name}_profile" for name in ATTRIBUTES["evcs"]]
