@@ -37,13 +37,13 @@ _NAMES_BY_MODULE = {
     "market.market": ["Market", "Outcome"],
     "market.result": ["PricingResult"],
     "pricing": ["run_pricing_equilibrium"],
-    "market.analysis": [
+    "analysis.prices": [
         "BestResponse", "PayoffMatrix", "best_response", "compare_results", "compute_regret", "payoff_matrix",
     ],
     "timeseries.result": ["TimeseriesResult"],
     "timeseries.run": ["run_timeseries"],
     "risk.replay": ["assess_risk"],
-    "market.risk_result": ["RiskResult"],
+    "grid.checks.risk": ["RiskResult"],
     "io.tables.sessions": ["read_sessions"],
     "sweep.run": ["run_sweep"],
     "io.tables.series": ["read_time_series"],

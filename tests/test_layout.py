@@ -14,7 +14,7 @@ ORDERS = {
         ["traffic", "grid", "sites"],
         ["tariffs"],
         ["market"],
-        ["timeseries"],
+        ["timeseries", "analysis"],
         ["risk"],
         ["io"],
         ["networks", "report", "sweep"],

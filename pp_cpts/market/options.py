@@ -182,12 +182,7 @@ def _read_grid(net: Net, road: Road, options: Options) -> tuple[list[GridCase], 
     if options.scenarios is None and profiles.scenarios:
         warn(f"The net's scenarios {checks.listed(profiles.scenarios)} are not used. Weigh them with scenarios=.")
     cases = read_cases(
-        net,
-        stations,
-        profiles,
-        list(options.scenario_weights()),
-        typical_mw,
-        options.run_control is True,
+        net, stations, profiles, list(options.scenario_weights()), typical_mw, options.run_control is True
     )
     space = build_space(cases[0], options.tariff_rule if isinstance(options.tariff_rule, TariffRule) else TariffRule())
     if isinstance(options.objective, Objective):

@@ -14,10 +14,10 @@ from pp_cpts._checks import Floats
 from pp_cpts.clock.labels import by_clock
 from pp_cpts.clock.stamps import written
 from pp_cpts.errors import CptsWarning, warn
+from pp_cpts.grid.checks.risk import RiskResult
 from pp_cpts.grid.checks.violations import describe_violations
 from pp_cpts.grid.result import GridResult
 from pp_cpts.market.contracts import is_network_tariff, tariff_in_words
-from pp_cpts.market.risk_result import RiskResult
 from pp_cpts.market.status import Status
 from pp_cpts.traffic.result import TrafficResult
 

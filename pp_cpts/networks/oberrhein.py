@@ -110,7 +110,9 @@ def oberrhein_year(seed: int = 0) -> tuple[Net, Road]:
     winter = np.cos(2 * np.pi * (day - 10) / 366)
     # Weather lasts for some days.
     cold, cloud, wind = lfilter([0.7], [1, -0.7], generator.standard_normal((3, 366)))[:, day]
-    households = np.take(_HOUSEHOLD_SCALING, hour) * (0.93 + 0.08 * winter + 0.03 * cold - 0.05 * is_weekend)
+    households = np.take(_HOUSEHOLD_SCALING, hour) * (
+        0.93 + 0.08 * winter + 0.03 * cold - np.where(is_weekend, 0.05, 0)
+    )
     sun = np.maximum(np.take(_SOLAR_SCALING, hour) - 0.18 * (1 + winter), 0) * np.clip(1 - 0.3 * cloud, 0.2, 1.3)
     wholesale = -20 + 260 * households - 150 * sun - 22 * wind + 6 * generator.standard_normal(len(time))
     set_profile(net, "ext_grid", "price_per_mwh", pd.Series(wholesale.round(2), time))

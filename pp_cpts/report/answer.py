@@ -7,10 +7,10 @@ import pandas as pd
 
 from pp_cpts._checks import counted
 from pp_cpts.clock.labels import numbered, spans
+from pp_cpts.grid.checks.risk import RiskResult
 from pp_cpts.grid.checks.violations import LIMITS_IN_WORDS, element_in_words, element_name, worst_by_element
 from pp_cpts.market.contracts import is_network_tariff, is_sheet
 from pp_cpts.market.result import PricingResult, cycle_in_words, welfare_in_words
-from pp_cpts.market.risk_result import RiskResult
 from pp_cpts.market.status import Status
 from pp_cpts.report.page import Finding, PageTable, page_table
 

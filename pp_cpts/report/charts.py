@@ -12,11 +12,11 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
+from pp_cpts.analysis.prices import HOLD, JOIN, PayoffMatrix
 from pp_cpts.clock.labels import clock_labels, numbered
 from pp_cpts.clock.stamps import written
 from pp_cpts.elements.net import Net
 from pp_cpts.grid.reading.feeder import bus_limits
-from pp_cpts.market.analysis import HOLD, JOIN, PayoffMatrix
 from pp_cpts.market.result import PricingResult
 from pp_cpts.report.layout import supply_tree
 from pp_cpts.report.maps import chosen_period

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_cpts.analysis.prices import PayoffMatrix, check_result, payoff_matrix
 from pp_cpts.clock.labels import by_clock
 from pp_cpts.clock.periods import Clock
 from pp_cpts.clock.stamps import written
@@ -21,7 +22,6 @@ from pp_cpts.grid.checks.violations import LIMITS_IN_WORDS, element_name
 from pp_cpts.io.study.results import is_report
 from pp_cpts.io.study.settings import plain
 from pp_cpts.io.tables.text import PathLike
-from pp_cpts.market.analysis import PayoffMatrix, check_result, payoff_matrix
 from pp_cpts.market.contracts import is_network_tariff, is_sheet, tariff_in_words
 from pp_cpts.market.options import Options
 from pp_cpts.market.result import PricingResult

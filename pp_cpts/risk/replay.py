@@ -17,10 +17,10 @@ from pp_cpts._threads import in_parallel, one_blas_thread
 from pp_cpts.clock.labels import spans
 from pp_cpts.elements.net import Net, check_net
 from pp_cpts.errors import InputError, warn
+from pp_cpts.grid.checks.risk import RiskResult
 from pp_cpts.grid.checks.violations import unsolved_rows, violations_of
 from pp_cpts.grid.flow.bulk import bulk_operation
 from pp_cpts.grid.flow.newton import PowerFlow
-from pp_cpts.market.risk_result import RiskResult
 from pp_cpts.risk.setting import Dispatched, Setting, read_setting
 from pp_cpts.risk.vehicles import SessionShapes, session_shapes
 from pp_cpts.sites.replay import served

@@ -15,13 +15,13 @@ from tqdm import tqdm
 
 from pp_cpts import _checks as checks
 from pp_cpts._tasks import check_executor
+from pp_cpts.analysis.prices import FIGURES
 from pp_cpts.elements.net import Net, check_net
 from pp_cpts.elements.simbench import with_used_series
 from pp_cpts.elements.stations import read_stations
 from pp_cpts.errors import warn
 from pp_cpts.io.study.settings import plain
 from pp_cpts.io.tables.text import PathLike
-from pp_cpts.market.analysis import FIGURES
 from pp_cpts.market.contracts import is_sheet, tariff_in_words
 from pp_cpts.road.links import Road, check_road
 from pp_cpts.sweep.files import save_row, saved_paths, saved_row

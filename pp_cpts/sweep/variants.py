@@ -10,11 +10,11 @@ from typing import Any
 import pandas as pd
 
 from pp_cpts import _checks as checks
+from pp_cpts.analysis.prices import result_row
 from pp_cpts.elements.evcs import update_evcs
 from pp_cpts.elements.stations import NUMBER_COLUMNS
 from pp_cpts.errors import CptsError, InputError, collecting_warnings
 from pp_cpts.io.study.settings import field_names
-from pp_cpts.market.analysis import result_row
 from pp_cpts.market.options import Options
 from pp_cpts.pricing import solve_pricing
 from pp_cpts.road.demand import DEMAND_SETTINGS, update_demand

@@ -13,10 +13,10 @@ import pandas as pd
 from pp_cpts._checks import counted
 from pp_cpts.clock.stamps import written
 from pp_cpts.errors import collecting_warnings
+from pp_cpts.grid.checks.risk import RiskResult
 from pp_cpts.grid.checks.violations import element_in_words, worst_by_element
 from pp_cpts.market.contracts import tariff_in_words
 from pp_cpts.market.result import money_lines
-from pp_cpts.market.risk_result import RiskResult
 from pp_cpts.timeseries.study import LongStudy
 
 _ELEMENTS_SHOWN = 6

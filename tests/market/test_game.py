@@ -13,7 +13,7 @@ from scipy.optimize import differential_evolution
 
 import pp_cpts
 from pp_cpts import run_pricing_equilibrium
-from pp_cpts.market.analysis import _position
+from pp_cpts.analysis.prices import _position
 from pp_cpts.market.dso.step import Dso
 from pp_cpts.market.operators.newton import price_equilibrium
 from pp_cpts.market.operators.tangent import Tangent

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from pp_cpts.clock import stamps
+from pp_cpts.grid.checks.risk import RiskResult
 from pp_cpts.grid.result import GridResult
 from pp_cpts.market.dso.objective import Objective
 from pp_cpts.market.dso.tariffs import TariffRule
 from pp_cpts.market.result import PricingResult
-from pp_cpts.market.risk_result import RiskResult
 from pp_cpts.market.status import Status
 from pp_cpts.tariffs.charges import DemandCharge, EnergyCharge
 from pp_cpts.tariffs.sheet import Tariff

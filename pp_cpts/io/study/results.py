@@ -11,6 +11,7 @@ import pandas as pd
 
 from pp_cpts._checks import FORMAT_VERSION, check_version
 from pp_cpts._memory import explaining_memory_errors
+from pp_cpts.analysis.prices import check_result
 from pp_cpts.clock.labels import with_times
 from pp_cpts.elements.net import Net
 from pp_cpts.errors import InputError
@@ -21,7 +22,6 @@ from pp_cpts.io.study.migrations import migrated
 from pp_cpts.io.study.timeseries_files import ARRAYS_FILE, read_timeseries, timeseries_files
 from pp_cpts.io.tables.sheets import frame_bytes
 from pp_cpts.io.tables.text import FILE_TOO_LARGE, PathLike, read_text
-from pp_cpts.market.analysis import check_result
 from pp_cpts.market.result import PricingResult
 from pp_cpts.road.links import Road
 from pp_cpts.timeseries.result import TimeseriesResult

@@ -23,13 +23,7 @@ class Play(NamedTuple):
 
 
 def play(
-    game: Game,
-    tariff: Floats,
-    response: Response,
-    regret: Regret | None,
-    tolerance: float,
-    effort: Effort,
-    seed: int,
+    game: Game, tariff: Floats, response: Response, regret: Regret | None, tolerance: float, effort: Effort, seed: int
 ) -> Play:
     """If a search has found a regret at the start, its largest gain is the first move."""
     responder, n_players = Responder(game, tariff, response, seed), len(game.players)

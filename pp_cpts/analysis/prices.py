@@ -13,6 +13,7 @@ from scipy.optimize import minimize
 from pp_cpts import _checks as checks
 from pp_cpts._budget import Budget
 from pp_cpts._checks import Floats
+from pp_cpts.analysis.genetic import evolve
 from pp_cpts.clock.labels import numbered
 from pp_cpts.elements.equipment import read_equipment
 from pp_cpts.elements.net import Net
@@ -30,7 +31,6 @@ from pp_cpts.market.operators.newton import price_equilibrium
 from pp_cpts.market.operators.regret import measure_regret
 from pp_cpts.market.operators.tangent import Tangent
 from pp_cpts.market.optimise import aem
-from pp_cpts.market.optimise.genetic import evolve
 from pp_cpts.market.options import EFFORT, Options, read_inputs, read_traffic, refuse_aem
 from pp_cpts.market.result import PricingResult
 from pp_cpts.road.demand import read_demand

@@ -1,0 +1,1 @@
+"""Questions about given prices and finished results."""
