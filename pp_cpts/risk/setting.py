@@ -83,7 +83,7 @@ class Setting:
         )
         level = np.minimum(level, stations["battery_mwh"])
         before = np.roll(level, 1, axis=0)
-        stored = (before[:, None] + share * (level - before)[:, None]).reshape(-1, len(stations))
+        stored = (before[:, None] + share * (level - before)[:, None]).reshape(len(level) * per_period, -1)
         pv, limit = (np.repeat(own, per_period, axis=0) for own in (self.equipment.pv_mw, self.equipment.max_draw_mw))
         parts = (
             pv.T.copy(),

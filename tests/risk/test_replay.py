@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pandapower as pp
+import pandapower.networks as pn
 import pandas as pd
 import pytest
 
@@ -147,3 +148,10 @@ def test_max_risk_is_kept_or_said_to_be_out_of_reach(highest_tariff):
     safe = run_pricing_equilibrium(net, road, max_risk=0.05)
     assert safe.converged and safe.dso_profit < plain.dso_profit and "of the days" in safe.summary()
     assert 0.005 < assess_risk(net, safe, 4000, seed=7).probability < 0.05
+
+
+def test_a_net_without_stations_has_the_risk_of_its_mean_load():
+    pp_cpts.set_profile(net := pn.case33bw(), "load", "scaling", [1.0] * 23 + [1.4])
+    days = pp_cpts.run_timeseries(net, None, start="2024-01-01", end="2024-01-03")
+    risk = assess_risk(net, days, 2)
+    assert (risk.probability, risk.overload_h, days.figures["overload_h"]) == (1, 2, 2)

@@ -2,6 +2,7 @@
 
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import loky
 import numpy as np
@@ -197,3 +198,9 @@ def test_the_bundled_year_is_seeded_and_runs():
     assert not net.cpts_profile.equals(other.cpts_profile)
     day = run_timeseries(net, road, NETWORK, "2024-01-10", "2024-01-11")
     assert day.converged and 50 < day.figures["energy_mwh"] < 100
+
+
+def test_a_stored_long_run_still_opens():
+    days = pp_cpts.load_result(Path(__file__).parents[1] / "io/format_5/days")
+    assert days.converged and days.risk.n_days == 6 and "2 days from 2024-06-12" in days.summary()
+    assert_loads(days.day("2024-06-13").load_mw, days.load_mw.loc["2024-06-13"], 5e-3)
