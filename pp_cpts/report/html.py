@@ -164,7 +164,7 @@ def _by_period(title: str, table: pd.DataFrame, result: PricingResult, **style: 
             by_clock(own, result.time),
             **style,
         )
-        for number, own in enumerate(groups[: max(_MOST_CELLS // (_STATIONS_ACROSS * len(table)), 1)])
+        for number, own in enumerate(groups[: max(_MOST_CELLS // (_STATIONS_ACROSS * len(result.price)), 1)])
     ]
 
 
