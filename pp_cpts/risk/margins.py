@@ -26,6 +26,7 @@ from pp_cpts.risk.vehicles import session_shapes
 _MOST_ROUNDS, _RUNS = 4, 400
 _AIM = 0.55  # of the risk allowed, so that a fresh replay confirms it
 _ENOUGH = 0.75
+_HEAVIER_TAIL = 1.3  # the risk falls more slowly with the margin than under a normal distribution
 _WINDOWS_AT_RISK = 12  # a first guess at how many independent chances a day has to break a limit
 
 
@@ -58,8 +59,9 @@ def within_risk(
         if 0.3 * max_risk < risk <= _ENOUGH * max_risk or is_out_of_reach:
             break
         before_mw, spread_mw = spread_mw, replay.spread_mw()
-        if abs(spread_mw.sum() - before_mw.sum()) < 0.2 * spread_mw.sum():  # else the spread was what misled
-            deviations += _deviations(_AIM * max_risk) - _deviations(float(np.clip(risk, 0.5 / _RUNS, 0.99)))
+        if spread_mw.sum() < 2 * before_mw.sum():  # else the spread was what misled
+            lacking = _deviations(_AIM * max_risk) - _deviations(float(np.clip(risk, 0.5 / _RUNS, 0.99)))
+            deviations += _HEAVIER_TAIL * lacking if lacking > 0 else lacking
     kept = [own for own in rounds if own.risk <= _ENOUGH * max_risk]
     best = max(kept, key=lambda own: own.found.point.merit) if kept else min(rounds, key=lambda own: own.risk)
     progress.keep("risk", best.found.point)
