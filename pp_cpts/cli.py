@@ -12,13 +12,12 @@ from typing import Any
 import click
 
 import pp_cpts
+from pp_cpts._cli_studies import BUNDLED, number_or_text, open_long_study, open_study
 from pp_cpts.errors import CptsError, InfeasibleError, InputError, collecting_warnings
 
-BUNDLED = ("nguyen_dupuis_case18", "oberrhein_day", "oberrhein_year", "synthetic_city")
 SOLVER_FAILED, BAD_INPUT, NOT_CONVERGED, INFEASIBLE, INTERRUPTED = 1, 2, 3, 4, 130
 _EV_SHARE = 0.002
 _FOLDER = click.Path(path_type=Path)
-_DEMAND_FLAGS = ("start", "elsewhere_price_per_mwh", "range_km", "unreachable")
 
 
 class _Group(click.Group):
@@ -71,91 +70,6 @@ def _printing_warnings() -> Iterator[list[str]]:
         finally:
             for message in messages:
                 click.echo(f"Warning: {message}", err=True)
-
-
-def _open(study: str, flags: dict[str, Any] | None = None) -> tuple[Any, Any, dict[str, Any]]:
-    """The checked net, road and runner options, with the command line's flags over the study's settings."""
-    from pp_cpts._checks import likely
-    from pp_cpts.io.atomic import finish_pending
-    from pp_cpts.io.study.folder import check_study
-    from pp_cpts.networks.bundled import bundled_folder
-
-    def with_flags(net: Any, road: Any, options: dict[str, Any]) -> dict[str, Any]:
-        given = {name: value for name, value in (flags or {}).items() if value not in (None, ())}
-        _change_demand(road, {name: given.pop(name) for name in _DEMAND_FLAGS if name in given})
-        return _with_flags(net, options, given)
-
-    finish_pending(Path(study))
-    is_folder = (Path(study) / "study.toml").exists()
-    if study in BUNDLED and not is_folder and not bundled_folder(study).is_dir():
-        net, road = getattr(pp_cpts.networks, study)()
-        return net, road, with_flags(net, road, {})
-    if not Path(study).exists() and study not in BUNDLED:
-        raise InputError(f"{study} is neither a folder nor a bundled case.{likely(study, BUNDLED)} Check the path.")
-    read = check_study(bundled_folder(study) if study in BUNDLED and not is_folder else study, with_flags)
-    return read.net, read.road, read.options
-
-
-def _open_long(study: str, flags: dict[str, Any], span: dict[str, Any]) -> tuple[Any, Any, Any]:
-    """The same for a time series, which validates the study over its own horizon."""
-    from pp_cpts.io.study.folder import read_study
-    from pp_cpts.market.options import Options
-    from pp_cpts.timeseries.study import TimeseriesOptions
-
-    given = {name: value for name, value in flags.items() if value not in (None, ())}
-    start = given.pop("start", None)
-    if (Path(study) / "study.toml").exists():
-        net, road, options, _ = vars(read_study(study)).values()
-    else:
-        net, road, options = _open(study)
-    _change_demand(road, {name: given.pop(name) for name in _DEMAND_FLAGS if name in given})
-    options, usual = _with_flags(net, options, given), vars(Options())
-    known = {name: options.pop(name) for name in vars(TimeseriesOptions()) if name in options}
-    if unused := [name for name, value in options.items() if value != usual[name]]:
-        raise InputError(
-            f"A run with --end has no use for {', '.join(unused)}. Leave that out of the flags and of [run]."
-        )
-    return net, road if "demand" in road.graph else None, TimeseriesOptions(start=start, **span, **known)
-
-
-def _change_demand(road: Any, changes: dict[str, Any]) -> None:
-    if changes and road is not None and "demand" in road.graph:
-        pp_cpts.update_demand(road, **changes)
-
-
-def _with_flags(net: Any, options: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
-    import dataclasses
-
-    from pp_cpts.io.study.tariff_files import names_a_sheet, read_sheet
-
-    if changes := {name: flags.pop(name) for name in vars(pp_cpts.Objective()) if name in flags}:
-        flags["objective"] = dataclasses.replace(options.get("objective") or pp_cpts.Objective(), **changes)
-    if changes := {name: flags.pop(name) for name in ("groups", "blocks", "mean") if name in flags}:
-        if "blocks" in changes:
-            changes["blocks"] = [block.strip() for block in changes["blocks"].split(",")]
-        flags["tariff_rule"] = dataclasses.replace(options.get("tariff_rule") or pp_cpts.TariffRule(), **changes)
-    if "scenarios" in flags:
-        pairs = (text.rpartition("=") for text in flags["scenarios"])
-        flags["scenarios"] = {name: _number_or_text(weight) for name, _, weight in pairs}
-    if "tariff" in flags:
-        flags["tariff"] = _number_or_text(flags["tariff"])
-        if names_a_sheet(flags["tariff"]):
-            flags["tariff"] = read_sheet(Path(flags["tariff"]))
-        elif str(flags["tariff"]).lower().endswith((".csv", ".xlsx")):
-            from pp_cpts.io.study.net_tables import read_tariff_table
-            from pp_cpts.io.tables.sheets import Sheet
-
-            path = Path(flags.pop("tariff"))
-            if net is not None and "evcs" in net:
-                flags["tariff"] = read_tariff_table(Sheet(path), net)
-    return options | flags
-
-
-def _number_or_text(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
 
 
 def _runner_flags(command: Callable[..., None]) -> Callable[..., None]:
@@ -283,7 +197,7 @@ def init(folder: Path, case: str | None, table_format: str, **flags: Any) -> Non
         net, road = (
             starter_study(files[0], files[1], files[2], {"ev_share": _EV_SHARE} | given)
             if files[0]
-            else _open(case or BUNDLED[0])[:2]
+            else open_study(case or BUNDLED[0])[:2]
         )
         pp_cpts.save_study(folder, net, road, options, table_format=table_format)
     if files[0]:
@@ -305,7 +219,7 @@ def init(folder: Path, case: str | None, table_format: str, **flags: Any) -> Non
 def check(study: str) -> None:
     """List all faults in STUDY's input, without solving."""
     with _printing_warnings():
-        net, road, _ = _open(study)
+        net, road, _ = open_study(study)
     click.echo(
         f"No faults: {len(net.bus):,} buses, {len(net.evcs):,} stations, {road.number_of_edges():,} road links "
         f"and {len(road.graph['demand']['trips']):,} trip rows."
@@ -342,7 +256,7 @@ def run(
         raise InputError("--period-h goes with --end. For one day, set period_h under [demand] in study.toml.")
     options: Any
     with _printing_warnings():
-        net, road, options = _open(study, flags) if span["end"] is None else _open_long(study, flags, span)
+        net, road, options = open_study(study, flags) if span["end"] is None else open_long_study(study, flags, span)
         if out is not None:
             check_result_folder(out)
     if not is_compiled():
@@ -393,7 +307,7 @@ def report_command(folder: Path, out: Path | None, study: str | None) -> None:
     if study is None and not (folder / INPUT_FOLDER).is_dir():
         raise InputError(f"{folder} holds no copy of its study. Name the study with --study.")
     with collecting_warnings():
-        net, road, _ = _open(study or str(folder / INPUT_FOLDER))
+        net, road, _ = open_study(study or str(folder / INPUT_FOLDER))
     _write_report(out or folder / REPORT_FILE, net, road, result, always_compare=True)
 
 
@@ -423,7 +337,7 @@ def sweep(
 
     with _printing_warnings():
         listed = read_variants(variants)
-        net, road, options = _open(study, flags)
+        net, road, options = open_study(study, flags)
         path = sweep_table_path(out)
         with _cluster(scheduler) as executor:
             table = pp_cpts.run_sweep(
@@ -464,10 +378,10 @@ def bill(
     with _printing_warnings():
         if out is not None:
             check_writable(out.parent, [out.name], [])
-        sheet = read_sheet(Path(tariff)) if names_a_sheet(tariff) else _number_or_text(tariff)
+        sheet = read_sheet(Path(tariff)) if names_a_sheet(tariff) else number_or_text(tariff)
         if not isinstance(sheet, (pp_cpts.Tariff, float)):
             raise InputError(f"{tariff} is not one sheet. Give a .toml or .json file of one, or a number per MWh.")
-        price = None if wholesale is None else _number_or_text(wholesale)
+        price = None if wholesale is None else number_or_text(wholesale)
         if isinstance(price, str):
             price = pp_cpts.read_time_series(price, wholesale_column, tz=flags["tz"])
         draw_mw = read_meter(meter_file, **flags)
