@@ -16,6 +16,7 @@ _NAMES_BY_MODULE = {
         "ConvergenceWarning", "CptsError", "CptsWarning", "InfeasibleError", "InputError", "SolverError",
     ],
     "elements.evcs": ["create_evcs", "drop_evcs", "update_evcs"],
+    "wallboxes.create": ["create_wallboxes", "drop_wallboxes", "update_wallboxes"],
     "elements.controllers": ["set_controller_profiles"],
     "elements.geo": ["Site", "nearest_site"],
     "elements.profiles": ["set_profile"],

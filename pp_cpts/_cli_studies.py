@@ -35,6 +35,13 @@ def open_study(study: str, flags: dict[str, Any] | None = None) -> tuple[Any, An
     return read.net, read.road, read.options
 
 
+def checked_study(study: str) -> tuple[Any, Any]:
+    """Without a road it has no clock of its own, so only its files are checked."""
+    from pp_cpts.io.study.folder import has_only_wallboxes
+
+    return pp_cpts.load_study(study) if has_only_wallboxes(Path(study)) else open_study(study)[:2]
+
+
 def open_long_study(study: str, flags: dict[str, Any], span: dict[str, Any]) -> tuple[Any, Any, Any]:
     """The same for a time series, which validates the study over its own horizon."""
     from pp_cpts.io.study.folder import read_study
@@ -54,7 +61,11 @@ def open_long_study(study: str, flags: dict[str, Any], span: dict[str, Any]) -> 
         raise InputError(
             f"A run with --end has no use for {', '.join(unused)}. Leave that out of the flags and of [run]."
         )
-    return net, road if "demand" in road.graph else None, TimeseriesOptions(start=start, **span, **known)
+    return (
+        net,
+        road if road is not None and "demand" in road.graph else None,
+        TimeseriesOptions(start=start, **span, **known),
+    )
 
 
 def _change_demand(road: Any, changes: dict[str, Any]) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 import pp_cpts
-from pp_cpts._cli_studies import BUNDLED, number_or_text, open_long_study, open_study
+from pp_cpts._cli_studies import BUNDLED, checked_study, number_or_text, open_long_study, open_study
 from pp_cpts.errors import CptsError, InfeasibleError, InputError, collecting_warnings
 
 SOLVER_FAILED, BAD_INPUT, NOT_CONVERGED, INFEASIBLE, INTERRUPTED = 1, 2, 3, 4, 130
@@ -219,7 +219,10 @@ def init(folder: Path, case: str | None, table_format: str, **flags: Any) -> Non
 def check(study: str) -> None:
     """List all faults in STUDY's input, without solving."""
     with _printing_warnings():
-        net, road, _ = open_study(study)
+        net, road = checked_study(study)
+    if road is None:
+        click.echo(f"No faults in the files: {len(net.bus):,} buses and {net.wallboxes['count'].sum():,} wallboxes.")
+        return
     click.echo(
         f"No faults: {len(net.bus):,} buses, {len(net.evcs):,} stations, {road.number_of_edges():,} road links "
         f"and {len(road.graph['demand']['trips']):,} trip rows."
@@ -269,7 +272,7 @@ def run(
         )
     try:
         is_whole = getattr(result, "status", "") != "stopped" and not any("Ctrl-C" in own for own in result.messages)
-        if risk and is_whole and result.risk is None and road is not None:
+        if risk and is_whole and result.risk is None and (road is not None or len(result.wallboxes)):
             with collecting_warnings() as notes, contextlib.suppress(KeyboardInterrupt):
                 result.risk = pp_cpts.assess_risk(net, result, seed=result.settings["seed"])
             result.messages += notes

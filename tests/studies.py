@@ -3,8 +3,10 @@
 import networkx as nx
 import numpy as np
 import pandapower.networks
+import pandas as pd
 
 import pp_cpts
+from pp_cpts.errors import collecting_warnings
 
 # By hour: traffic and households in percent of their peaks, and the wholesale price.
 DAY = np.array(
@@ -48,3 +50,21 @@ def weekday(tntp_folder, city, n_stations, n_operators, n_periods, seed, **deman
         operator, capacity_vph = f"op{number % n_operators}", ev_vph / 0.65 / n_stations
         pp_cpts.create_evcs(net, int(bus), int(node), operator, capacity_vph, name=f"s{number}")
     return net, road
+
+
+def norwegian_homes(shared):
+    """SimBench's second rural street, where 60% of the households charge as a Norwegian driver did in 2019."""
+    import simbench
+
+    net, generator = simbench.get_simbench_net("1-LV-rural2--0-sw"), np.random.default_rng(1)
+    households = net.load.loc[net.load["profile"].str.match("H0"), "bus"]
+    pp_cpts.set_simbench_profiles(net)
+    with collecting_warnings():
+        log = pp_cpts.read_sessions(shared / "real/norway_sessions.csv.gz")
+    log = log.query("arrival >= '2018-12-31' and departure < '2019-12-30'")
+    regulars = sorted(log.groupby("user").filter(lambda own: len(own) >= 80)["user"].unique())
+    users, buses = (generator.choice(own, round(0.6 * len(households)), False) for own in (regulars, households))
+    log = log.merge(pd.DataFrame({"user": users, "bus": buses}))
+    for name in ("arrival", "departure"):
+        log[name] = (log[name] + pd.Timedelta(weeks=261)).dt.tz_localize("Europe/Berlin", "NaT", "NaT")
+    return net, log.dropna()

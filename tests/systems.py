@@ -147,3 +147,35 @@ def put_behind_weak_line(net, station, max_i_ka):
     old_bus = net.load.at[load, "bus"]
     net.load.at[load, "bus"] = bus = pp.create_bus(net, net.bus.at[old_bus, "vn_kv"], min_vm_pu=0.85, max_vm_pu=1.1)
     return pp.create_line_from_parameters(net, old_bus, bus, 0.1, 0.2, 0.1, 0, max_i_ka, name="weak line")
+
+
+NIGHT = pp_cpts.Tariff(
+    [
+        pp_cpts.EnergyCharge(95.3),
+        pp_cpts.EnergyCharge(9.5, hours=("00:00", "07:00")),
+        pp_cpts.EnergyCharge(156.5, hours=("15:00", "20:00")),
+    ]
+)
+
+
+@fresh_copies
+def street(n_buses=4):
+    """A transformer of 250 kVA, and a low-voltage cable with households that peak in the evening."""
+    net = empty_net()
+    pp.create_ext_grid(net, source := pp.create_bus(net, 20), price_per_mwh=80.0)
+    buses = pp.create_buses(net, n_buses, 0.4)
+    pp.create_transformer(net, source, buses[0], "0.25 MVA 20/0.4 kV")
+    pp.create_lines(net, buses[:-1], buses[1:], 0.05, "NAYY 4x150 SE")
+    pp.create_loads(net, buses[1:], 0.06 / (n_buses - 1))
+    by_hour = [0.3] * 6 + [0.6] * 11 + [1.0] * 4 + [0.5] * 3
+    pp_cpts.set_profile(net, "load", "scaling", pd.Series(by_hour, [f"{hour}:00" for hour in range(24)]))
+    return net
+
+
+def sessions(*rows, zone=None):
+    """From the arrival, the hours of the stay, the energy and the bus. Each has a wallbox of its own."""
+    arrival, stay_h, energy_kwh, bus = zip(*rows)
+    arrival = pd.DatetimeIndex(arrival, tz=zone)
+    departure = arrival + pd.to_timedelta(stay_h, "h").round("s")
+    columns = {"arrival": arrival, "departure": departure, "energy_kwh": energy_kwh, "bus": bus}
+    return pd.DataFrame(columns | {"user": [f"car {number}" for number in range(len(rows))]})

@@ -48,7 +48,8 @@ def test_init_writes_a_study_that_checks_and_never_overwrites_one(tmp_path, tabl
     assert call("init", tmp_path, "--format", table_format)[0] == 0
     assert call("check", tmp_path) == (0, "No faults: 36 buses, 4 stations, 19 road links and 6 trip rows.\n")
     before = contents(tmp_path)
-    assert call("init", tmp_path)[0] == cli.BAD_INPUT
+    code, output = call("init", tmp_path)
+    assert code == cli.BAD_INPUT and "already holds a study" in output
     assert contents(tmp_path) == before
 
 

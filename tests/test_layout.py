@@ -11,8 +11,10 @@ ORDERS = {
     "all": [
         ["clock"],
         ["elements", "road"],
-        ["traffic", "grid", "sites"],
+        ["sites"],
         ["tariffs"],
+        ["wallboxes"],
+        ["traffic", "grid"],
         ["market"],
         ["timeseries", "analysis"],
         ["risk"],

@@ -12,7 +12,7 @@ from pandapower.control import ConstControl
 from pp_cpts import _checks as checks
 from pp_cpts.elements.net import Net, check_net
 from pp_cpts.elements.profiles import ATTRIBUTES, has_profile, set_profiles
-from pp_cpts.elements.stations import station_loads
+from pp_cpts.elements.wallboxes import charging_loads
 from pp_cpts.errors import Faults, InputError, warn
 
 
@@ -38,8 +38,8 @@ def set_controller_profiles(net: Net, time_steps: Iterable[Any], *, scenario: st
             continue
         with faults.gather():
             by_row = dict(zip(_rows(controller), _values(controller, steps, where).T))
-            if element == "load" and (charging := [load for load in station_loads(net) if load in by_row]):
-                warn(f"{where} also sets the stations' loads {checks.listed(charging)}, which the drivers decide.")
+            if element == "load" and (charging := [load for load in charging_loads(net) if load in by_row]):
+                warn(f"{where} also sets the charging loads {checks.listed(charging)}, which the drivers decide.")
                 by_row = {load: values for load, values in by_row.items() if load not in charging}
             columns.setdefault((element, variable), {}).update(by_row)
     faults.raise_any()

@@ -21,7 +21,8 @@ from pp_cpts._checks import Floats, is_blank, label, listed
 from pp_cpts.clock.periods import Clock
 from pp_cpts.clock.series import Timed, Times, Values, plain_values, read_values, time_index
 from pp_cpts.elements.net import Net, check_net, set_text, stamp
-from pp_cpts.elements.stations import station_loads, station_names
+from pp_cpts.elements.stations import station_names
+from pp_cpts.elements.wallboxes import charging_loads
 from pp_cpts.errors import Faults, InputError
 
 BASE = "base"
@@ -36,8 +37,9 @@ ATTRIBUTES = {
     "storage": (*_SET_POINTS, *_LIMITS),
     "motor": ("scaling", "loading_percent"),
     "evcs": ("pv_mw", "max_draw_mw"),
+    "wallboxes": ("power_kw",),
 }
-_RANGES = dict.fromkeys(["scaling", "loading_percent", "pv_mw"], checks.NON_NEGATIVE)
+_RANGES = dict.fromkeys(["scaling", "loading_percent", "pv_mw", "power_kw"], checks.NON_NEGATIVE)
 _RANGES |= {"vm_pu": checks.POSITIVE, "max_draw_mw": checks.NON_NEGATIVE_OR_INFINITE}
 NO_LIMIT_MW = 1e9  # stands for inf, which pandapower's JSON would lose
 
@@ -65,7 +67,7 @@ def set_profile(
         A Series or DataFrame with timestamps, or times of day, is aligned to the study's clock in each run.
         None removes the profile.
     index
-        One row or several. None means every row; the loads of stations are never among them. Stations may go by name.
+        One row or several. None means every row but the loads of stations and wallboxes. Those two may go by name.
     scenario
         The name of the scenario in which these values replace the base profile.
 
@@ -114,6 +116,8 @@ def _attach(net: Net, new: dict[tuple[str, str], dict[int, Values | None]], scen
     library, scenario = _library(net), BASE if scenario is None else label(scenario)
     if scenario != BASE and any(element == "evcs" for element, _ in new):
         raise InputError("Operators act alike in all scenarios, so a station's profile can have none. Leave it out.")
+    if scenario != BASE and any(element == "wallboxes" for element, _ in new):
+        raise InputError("Wallboxes charge alike in all scenarios, so their profile can have none. Leave it out.")
     for (element, attribute), by_row in new.items():
         old_names, names = _links(net, element, attribute), {}
         for row, values in by_row.items():
@@ -143,8 +147,8 @@ def _allowed(attribute: str) -> checks.Range:
 
 
 def has_profile(net: Net, element: str, attribute: str, rows: Iterable[int]) -> bool:
-    """Whether each of the rows has one, or is a station's load."""
-    return set(rows) <= {*_links(net, element, attribute).index, *(station_loads(net) if element == "load" else ())}
+    """Whether each of the rows has one, or is a load of a station or of wallboxes."""
+    return set(rows) <= {*_links(net, element, attribute).index, *(charging_loads(net) if element == "load" else ())}
 
 
 @dataclass(frozen=True)
@@ -230,7 +234,7 @@ def clear_profiles(net: Net) -> None:
 
 
 def _rows(net: Net, element: str, index: Any) -> list[int]:
-    stations = station_loads(net) if element == "load" else pd.Index([])
+    stations = charging_loads(net) if element == "load" else pd.Index([])
     if element not in net:
         rows = []
     elif index is None:
@@ -239,14 +243,14 @@ def _rows(net: Net, element: str, index: Any) -> list[int]:
         rows = list(index) if isinstance(index, Iterable) and not isinstance(index, str) else [index]
     if not rows:
         raise InputError(f"There is no row of net.{element} to give a profile. Create the element first.")
-    if element == "evcs":
-        by_name = dict(zip(station_names(net), net.evcs.index))
+    if element in ("evcs", "wallboxes"):
+        by_name = dict(zip(station_names(net) if element == "evcs" else net[element]["name"], net[element].index))
         rows = [by_name.get(row, row) for row in rows]
     if unknown := [row for row in rows if row not in net[element].index]:
         raise InputError(f"net.{element} has no row {listed(unknown)}. Give indices from net.{element}.")
     if charging := [row for row in rows if row in stations]:
         raise InputError(
-            f"Row {listed(charging)} of net.load is a station, whose load the drivers decide. Leave it out."
+            f"Row {listed(charging)} of net.load is a station or wallboxes, whose load drivers decide. Leave it out."
         )
     return rows
 

@@ -17,7 +17,7 @@ from pp_cpts.clock.series import period_means, read_times, time_index
 from pp_cpts.elements.net import Net, check_net, stamp
 from pp_cpts.elements.profiles import BASE, set_profiles
 from pp_cpts.elements.simbench_days import STEP_S, ZONE, steps_at
-from pp_cpts.elements.stations import station_loads
+from pp_cpts.elements.wallboxes import charging_loads
 from pp_cpts.errors import InputError, warn
 
 Tables = dict[tuple[str, str], pd.DataFrame]  # period x row, by element and attribute
@@ -118,7 +118,7 @@ def _tables(net: Net, on_periods: Callable[[Floats], Floats], *, is_quiet: bool)
     """`on_periods` takes the rows of one period each from a year's step x series array."""
     tables = {}
     for element, attribute, sources, suffix in _SOURCES:
-        table = net[element].drop(station_loads(net)) if element == "load" else net[element]
+        table = net[element].drop(charging_loads(net)) if element == "load" else net[element]
         names = table.get("profile", pd.Series(np.nan, table.index))
         if names.isna().any() and attribute == "p_mw" and not is_quiet:
             constant = checks.listed(names.index[names.isna()])

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pp_cpts.clock.labels import numbered
+from pp_cpts.elements.profiles import BASE
+from pp_cpts.elements.wallboxes import by_bus, wallbox_loads
 from pp_cpts.grid.checks.runpp import TAPPED_ELEMENTS, dispatch_table
 from pp_cpts.grid.checks.violations import POWER_TOLERANCE, VOLTAGE_TOLERANCE_PU, Readings, violations_of
 from pp_cpts.grid.opf.dispatch import Dispatch, Opf
@@ -38,6 +40,8 @@ class GridResult:
         Period x index. They move only with `run_control=True`.
     import_mw, storage_mwh, load_mw
         Period x ext_grid, storage (at the period's end) and station.
+    wallbox_mw
+        Period x bus.
     loss_mw
         Losses in lines and transformers, by period.
     dispatch
@@ -76,6 +80,7 @@ class GridResult:
     trafo3w_tap_pos: pd.DataFrame = field(default_factory=pd.DataFrame)
     time: pd.DatetimeIndex | None = None
     period_h: float = 1.0
+    wallbox_mw: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __repr__(self) -> str:
         return (
@@ -105,6 +110,8 @@ def tabulate(opf: Opf, dispatch: Dispatch, readings: Readings) -> GridResult:
     imports = table[table["element"] == "ext_grid"].pivot(index="period", columns="index", values="p_mw")
     bound = np.nan if dispatch.relaxed is None else dispatch.relaxed.net_cost + operation.retail_revenue
     taps = case.taps or {name: _standing_taps(case.net[name], name, periods) for name in TAPPED_ELEMENTS}
+    profiles = case.profiles.attached.get(("load", "p_mw"), {})
+    parked = {row: profiles[row][BASE] for row in wallbox_loads(case.net) if row in profiles}
     return GridResult(
         cost=operation.cost,
         cost_bound=float(bound),
@@ -132,6 +139,7 @@ def tabulate(opf: Opf, dispatch: Dispatch, readings: Readings) -> GridResult:
         trafo3w_tap_pos=taps["trafo3w"],
         time=case.time,
         period_h=case.period_h,
+        wallbox_mw=by_bus(case.net, pd.DataFrame(parked, periods)),
     )
 
 

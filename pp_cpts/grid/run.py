@@ -18,6 +18,7 @@ from pp_cpts.elements.profiles import BASE, StoredProfiles, read_profiles
 from pp_cpts.elements.simbench import follows_clock
 from pp_cpts.elements.stations import read_stations
 from pp_cpts.elements.timing import on_clock
+from pp_cpts.elements.wallboxes import wallbox_loads
 from pp_cpts.errors import InfeasibleError, warn
 from pp_cpts.grid.checks.runpp import run_power_flows
 from pp_cpts.grid.checks.taps import with_settled_taps
@@ -27,6 +28,7 @@ from pp_cpts.grid.opf.programme import Limits
 from pp_cpts.grid.opf.solvers import choose_solver
 from pp_cpts.grid.reading.case import read_cases
 from pp_cpts.grid.result import GridResult, describe_inexactness, tabulate
+from pp_cpts.wallboxes.run import Wallboxes
 
 _UNMODELLED_OPTIONS = ("distributed_slack", "tdpf")
 
@@ -72,6 +74,7 @@ def run_soc_opf(
     soft_limits = checks.flag(soft_limits, "soft_limits") if isinstance(soft_limits, str) else soft_limits
     stations, stored = read_stations(net), read_profiles(net)
     profiles = on_clock(net, stored, _clock(net, stored, load_mw, start, stated_period_h(period_h), n_periods))
+    profiles = Wallboxes(net, stored, profiles).charged(profiles.clock, None).added_to(profiles)
     if load_mw is None:
         rows = net.load.loc[stations.loads]
         present_mw = checks.column(rows, "p_mw", "net.load") * checks.column(rows, "scaling", "net.load")
@@ -108,7 +111,7 @@ def _clock(
             known = known or max(len(load_mw), 1)
     known = known if n_periods is None else checks.whole_number(n_periods, "n_periods", 1)
     clock = find_clock(times, start, period_h, known)
-    if known is None and not times and follows_clock(net) and clock.start is not None:
+    if known is None and not times and (follows_clock(net) or len(wallbox_loads(net))) and clock.start is not None:
         return replace(clock, n_periods=periods_in_a_day(clock))
     return clock
 

@@ -12,6 +12,7 @@ import pandas as pd
 from pp_cpts._budget import Budget
 from pp_cpts._checks import Floats
 from pp_cpts.elements.equipment import Equipment
+from pp_cpts.errors import collecting_warnings
 from pp_cpts.grid.opf.dispatch import opf_of
 from pp_cpts.grid.opf.solvers import choose_solver
 from pp_cpts.market.demand import Response, Traffic
@@ -61,11 +62,21 @@ class Compiled:
     def with_contract(self, contract: Contract) -> Compiled:
         market = replace(self, inputs=replace(self.inputs, contract=contract))
         market = replace(market, start=replace(self.start, tariff=contract.tariff))
+        if contract.wallboxes is not self.inputs.contract.wallboxes:
+            market = market._with_wallboxes()
         if have_same_peaks(contract, self.inputs.contract):
             return market
         sites = sites_for(self.inputs.traffic, self.inputs.cases[0].equipment, contract.peaks)
         stages = [stage.with_sites(sites) for stage in self.stages]
-        return replace(market, stages=stages, dso=replace(self.dso, sites=sites))
+        return replace(market, stages=stages, dso=replace(market.dso, sites=sites))
+
+    def _with_wallboxes(self) -> Compiled:
+        parked, supply = self.inputs.contract.wallboxes, self.dso.supply
+        with collecting_warnings():  # the first cases gave them
+            cases = [case.with_profiles(parked.added_to(case.profiles)) for case in self.inputs.cases]
+        supply = replace(supply, opfs=[opf_of(case, opf.solver, opf.extras) for case, opf in zip(cases, supply.opfs)])
+        dso = replace(self.dso, supply=supply.with_taps_for(self.start.schedule.draw_mw))
+        return replace(self, inputs=replace(self.inputs, cases=cases), dso=dso)
 
     def draw_under(self, contract: Contract) -> Floats:
         found = continuation(self.with_contract(contract).stages, contract.tariff, self.start.response)

@@ -107,12 +107,16 @@ class Market:
 
         It starts from the last answer, and checks only that no operator gains by a small change. `audit` does the rest.
         """
-        inputs, supply = self._compiled.inputs, self._compiled.dso.supply
-        contract = read_contract(tariff, inputs.cases, inputs.weights, inputs.space)
+        inputs = self._compiled.inputs
+        contract, parked = read_contract(tariff, inputs.cases, inputs.weights, inputs.space), inputs.contract.wallboxes
+        if any(group.tariff is None for group in inputs.wallboxes.groups):
+            parked = inputs.wallboxes.charged(inputs.wallboxes.clock, tariff)
+        contract = replace(contract, wallboxes=parked)
         with explaining_memory_errors(), one_blas_thread():
             contract = contract.at_own_tiers(lambda trial: self._answer(trial)[1].draw_mw)
             found, schedule = self._answer(contract)
-            self._grid = supply.with_taps_for(schedule.draw_mw).least_cost(schedule.draw_mw, self._grid)
+            supply = self._compiled.dso.supply.with_taps_for(schedule.draw_mw)
+            self._grid = supply.least_cost(schedule.draw_mw, self._grid)
         return Outcome(self, copy.copy(tariff), contract, found, schedule, self._grid)
 
     def _answer(self, contract: Contract) -> tuple[PriceEquilibrium, Schedule]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -16,6 +16,7 @@ from pp_cpts.market.demand import Sales
 from pp_cpts.sites.peaks import PeakCharge
 from pp_cpts.sites.plain import Schedule
 from pp_cpts.tariffs.billing import BILL_COLUMNS, OWN_CHARGES, Billing
+from pp_cpts.wallboxes.result import WallboxLoad
 
 _MOST_TIER_CHANGES = 4
 
@@ -80,6 +81,7 @@ class Contract:
     peaks: list[list[PeakCharge]]  # as operators answer them
     period_h: float
     own_peaks: list[list[PeakCharge]]  # the stations' own, which are billed beside the tariff
+    wallboxes: WallboxLoad = field(default=WallboxLoad(), kw_only=True)  # to the game, a part of the other load
 
     @staticmethod
     def of_table(tariff: Any, stations: Stations, clock: Clock) -> Contract:
@@ -105,12 +107,12 @@ class Contract:
         return Accounts(bills, (takings(self.period_h, sales) - schedule.wear).sum(axis=0) - bills[:, -1])
 
     def retail_and_cost(self, operation: Purchases) -> tuple[float, float]:
-        """What the DSO earns from the other loads, and what it pays."""
-        return operation.retail_revenue, operation.cost
+        """What the DSO earns from the other loads beside the wallboxes' sheets, and what it pays."""
+        return operation.retail_revenue - self.wallboxes.network_revenue, operation.cost
 
     def dso_profit(self, network_revenue: float, operation: Purchases) -> float:
         retail, cost = self.retail_and_cost(operation)
-        return network_revenue + retail - cost
+        return network_revenue + self.wallboxes.network_revenue + retail - cost
 
     def at_tiers_of(self, draw_mw: Floats) -> Contract:
         return self

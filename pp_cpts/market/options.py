@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ from pp_cpts.road.demand import read_demand
 from pp_cpts.road.links import Road, check_road
 from pp_cpts.sites.equipped import has_equipment
 from pp_cpts.traffic.reading.inputs import TrafficInputs, read_traffic_inputs
+from pp_cpts.wallboxes.run import Wallboxes
 
 METHODS = ("gradient", "aem")
 TARIFF_RULES = ("optimal", "dlmp", "flat")
@@ -109,6 +110,7 @@ class Inputs:
     weights: Floats
     space: TariffSpace
     contract: Contract  # with the fixed tariff, else the flat one
+    wallboxes: Wallboxes
 
 
 def read_traffic(net: Net, road: Road) -> TrafficInputs:
@@ -148,11 +150,11 @@ def read_inputs(net: Net, road: Road, options: Options) -> Inputs:
     with faults.gather():
         traffic = read_traffic(net, road)
     with faults.gather():
-        cases, space, contract = _read_grid(net, road, options)
+        cases, space, contract, wallboxes = _read_grid(net, road, options)
     faults.raise_any()
     refuse_aem(has_equipment(cases[0].equipment, contract.peaks) and options.method == "aem")
     warn_of_wrong_units(traffic, cases, contract.tariff if options.rule == "fixed" else None)
-    return Inputs(traffic, cases, np.array(list(options.scenario_weights().values())), space, contract)
+    return Inputs(traffic, cases, np.array(list(options.scenario_weights().values())), space, contract, wallboxes)
 
 
 def read_contract(tariff: Any, cases: list[GridCase], weights: Floats, space: TariffSpace) -> Contract:
@@ -175,20 +177,21 @@ def check_parts(net: Net | None, road: Road | None, options: Options) -> None:
     faults.raise_any()
 
 
-def _read_grid(net: Net, road: Road, options: Options) -> tuple[list[GridCase], TariffSpace, Contract]:
+def _read_grid(net: Net, road: Road, options: Options) -> tuple[list[GridCase], TariffSpace, Contract, Wallboxes]:
     stations, stored = read_stations(net), read_profiles(net)
     clock, typical_mw = _sizes(road, stations, stored)
     profiles = on_clock(net, stored, clock)
     if options.scenarios is None and profiles.scenarios:
         warn(f"The net's scenarios {checks.listed(profiles.scenarios)} are not used. Weigh them with scenarios=.")
-    cases = read_cases(
-        net, stations, profiles, list(options.scenario_weights()), typical_mw, options.run_control is True
-    )
+    wallboxes = Wallboxes(net, stored, profiles)
+    parked, scenarios = wallboxes.charged(profiles.clock, options.tariff), list(options.scenario_weights())
+    cases = read_cases(net, stations, parked.added_to(profiles), scenarios, typical_mw, options.run_control is True)
     space = build_space(cases[0], options.tariff_rule if isinstance(options.tariff_rule, TariffRule) else TariffRule())
     if isinstance(options.objective, Objective):
         extra_costs(options.objective, profiles.clock)
     weights = np.array(list(options.scenario_weights().values()))
-    return cases, space, read_contract(options.tariff if options.rule == "fixed" else "flat", cases, weights, space)
+    contract = read_contract(options.tariff if options.rule == "fixed" else "flat", cases, weights, space)
+    return cases, space, replace(contract, wallboxes=parked), wallboxes
 
 
 def _sizes(road: Road, stations: Stations, stored: StoredProfiles) -> tuple[Clock, Floats]:

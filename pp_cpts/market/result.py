@@ -20,6 +20,7 @@ from pp_cpts.grid.result import GridResult
 from pp_cpts.market.contracts import is_network_tariff, tariff_in_words
 from pp_cpts.market.status import Status
 from pp_cpts.traffic.result import TrafficResult
+from pp_cpts.wallboxes.result import wallboxes_in_words
 
 _PERIODS_SHOWN, _STATIONS_SHOWN = 14, 8
 _NO_POWER_MW = 1e-6
@@ -37,6 +38,8 @@ class PricingResult:
         What each station draws from the grid, and what each battery holds at a period's end.
     bills
         Station x energy, demand, fixed, minimum, wholesale, levies and total.
+    wallbox_mw, wallboxes
+        Period x bus; and a row for each wallbox, with its energy, unmet energy and bill.
     stations
         Each station's operator, road_node, bus, energy_mwh and profit.
     operator_profit, dso_profit
@@ -88,6 +91,7 @@ class PricingResult:
     battery_mwh: pd.DataFrame = field(default_factory=pd.DataFrame)
     bills: pd.DataFrame = field(default_factory=pd.DataFrame)
     risk: RiskResult | None = None
+    wallboxes: pd.DataFrame = field(default_factory=pd.DataFrame)
     _categories: dict[str, type[CptsWarning] | None] = field(default_factory=dict)
 
     def _note(self, message: str, category: type[CptsWarning] | None = CptsWarning) -> None:
@@ -114,6 +118,10 @@ class PricingResult:
     def draw_mw(self) -> pd.DataFrame:
         """Without a battery or PV, it is the load."""
         return self.grid.load_mw
+
+    @property
+    def wallbox_mw(self) -> pd.DataFrame:
+        return self.grid.wallbox_mw
 
     @property
     def mean_tariffs(self) -> pd.DataFrame:
@@ -153,6 +161,7 @@ class PricingResult:
             "",
             f"Charging: {figures['energy_mwh']:,.1f} MWh{served}{self._mean_paid()}",
             *(textwrap.fill(sentence, 110) for sentence in welfare_in_words(self)),
+            *wallboxes_in_words(figures),
             f"Peak import {figures['peak_import_mw']:,.2f} MW, losses {figures['loss_mwh']:,.2f} MWh",
             "Regret: "
             + ", ".join(

@@ -13,6 +13,7 @@ from pp_cpts.market.contracts import is_network_tariff, is_sheet
 from pp_cpts.market.result import PricingResult, cycle_in_words, welfare_in_words
 from pp_cpts.market.status import Status
 from pp_cpts.report.page import Finding, PageTable, page_table
+from pp_cpts.tariffs.billing import OWN_CHARGES
 
 _NOTABLE_RISK = 0.05
 _OPPOSITES = {
@@ -86,10 +87,9 @@ def gain_split(result: PricingResult, flat: PricingResult) -> pd.Series:
     """The DSO's gain over the flat tariff, by what each MWh charged earns, by their number, and by what each costs."""
 
     def per_mwh(run: PricingResult) -> tuple[float, float, float]:
-        energy_mwh, revenue = max(run.figures["energy_mwh"], 1e-300), run.figures["tariff_revenue"]
-        return energy_mwh, revenue / energy_mwh, (revenue - run.dso_profit + idle_profit) / energy_mwh
+        energy_mwh, revenue = max(run.figures["energy_mwh"], 1e-300), run.bills.iloc[:, OWN_CHARGES].sum().sum()
+        return energy_mwh, revenue / energy_mwh, (revenue - run.figures["charging_margin"]) / energy_mwh
 
-    idle_profit = flat.dso_profit - flat.figures["charging_margin"]
     (energy_mwh, bill, cost), (flat_mwh, flat_bill, flat_cost) = per_mwh(result), per_mwh(flat)
     parts = {
         "higher bills": (bill - flat_bill) * energy_mwh,
@@ -195,10 +195,9 @@ def broken_table(result: PricingResult) -> pd.DataFrame:
 
 def _grid(result: PricingResult, flat: PricingResult | None) -> Finding:
     grids, figures = list(result.grids.values()), result.figures
-    state = (
-        f"Voltages lie between {figures['min_vm_pu']:.3f} and {figures['max_vm_pu']:.3f} pu, and the highest "
-        f"loading is {figures['max_loading_percent']:.0f}%."
-    )
+    percent = figures["max_loading_percent"]
+    loading = f"the highest loading is {percent:.0f}%" if percent >= 0.5 else "no line has a rating that matters"
+    state = f"Voltages lie between {figures['min_vm_pu']:.3f} and {figures['max_vm_pu']:.3f} pu, and {loading}."
     if not result.violations.empty:
         title, paragraphs = "The grid does not hold", broken_in_words(result)
     elif not all(grid.ac_feasible for grid in grids):

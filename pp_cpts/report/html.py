@@ -32,6 +32,7 @@ from pp_cpts.report.charts import payoff_table
 from pp_cpts.report.figures import charts
 from pp_cpts.report.page import PageTable, page_table, write_page
 from pp_cpts.report.timeseries import write_timeseries_page
+from pp_cpts.report.wallboxes import wallbox_parts
 from pp_cpts.road.links import Road
 from pp_cpts.timeseries.result import TimeseriesResult
 
@@ -98,13 +99,13 @@ def write_report(
         is_game = compare and len(result.regret) > 1 and result.settings["game"] == "competitive"
         is_small = result.price.size <= _MOST_PAYOFF_PRICES and len(result.traffic.links) <= _MOST_PAYOFF_LINKS
         matrix = payoff_matrix(net, road, result) if is_game and is_small else None
-        atlas = map_data(net, road, result)
+        atlas, parked = map_data(net, road, result), wallbox_parts(net, result)
     write_page(
         path,
         "report.html",
-        findings(result, flat),
-        charts(net, result, flat),
-        _tables(net, result, flat, matrix),
+        [*findings(result, flat), *parked.findings],
+        charts(net, result, flat) | parked.charts,
+        [*parked.tables, *_tables(net, result, flat, matrix)],
         atlas,
         name=net.name or "Study",
         result=result,

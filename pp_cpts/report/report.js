@@ -62,7 +62,8 @@ function showPeriod() {
   const fullest = percentIn(grid, period).reduce((most, percent) => Math.max(most, percent), 0);
   document.getElementById("when").textContent = map.labels[period];
   document.getElementById("state").textContent = `${map.totals[period]} MW of charging, `
-    + `highest grid loading ${fullest}% of its limit, lowest voltage ${map.lowest[period]} pu`;
+    + `${fullest ? `highest grid loading ${fullest}% of its limit` : "no line has a rating that matters"}, `
+    + `lowest voltage ${map.lowest[period]} pu`;
   slider.setAttribute("aria-valuetext", map.labels[period]);
   map.panels.forEach((panel, number) => {
     const sources = {

@@ -14,6 +14,7 @@ from pp_cpts.market.contracts import is_network_tariff, tariff_in_words
 from pp_cpts.report.answer import network_company_in_words, risk_findings, risk_table
 from pp_cpts.report.figures import LIMIT, as_text, chart
 from pp_cpts.report.page import Finding, PageTable, page_table, write_page
+from pp_cpts.report.wallboxes import wallbox_parts
 from pp_cpts.timeseries.result import TimeseriesResult, grid_in_words
 
 _CURVE_POINTS, _CURVES = 300, 3
@@ -28,7 +29,9 @@ _LOADING_COLOURS = [
 
 
 def write_timeseries_page(path: Path, result: TimeseriesResult, name: str) -> None:
-    write_page(path, "timeseries.html", _findings(result), _charts(result), _tables(result), name=name, result=result)
+    parked = wallbox_parts(result._own_study().net if len(result.wallboxes) else None, result)
+    parts = [*parked.findings, *_findings(result)], parked.charts | _charts(result), [*parked.tables, *_tables(result)]
+    write_page(path, "timeseries.html", *parts, name=name, result=result)
 
 
 def _findings(result: TimeseriesResult) -> list[Finding]:
@@ -63,7 +66,8 @@ def _charts(result: TimeseriesResult) -> dict[str, go.Figure]:
     periods = np.flatnonzero(result.time.tz_localize(None).normalize() == worst)
     fullest, labels = _fullest(result), clock_labels(result.time[periods])
     on_day = [go.Scatter(x=labels, y=own.iloc[periods].round(2).tolist(), name=name) for name, own in fullest.items()]
-    powers = {"import": result.import_mw, "stations": result.draw_mw.sum(axis=1)}
+    charging = {"stations": result.draw_mw, "wallboxes": result.wallbox_mw}
+    powers = {"import": result.import_mw} | {name: own.sum(axis=1) for name, own in charging.items() if own.size}
     voltages = {"lowest": result.vm_pu.min(axis=1), "highest": result.vm_pu.max(axis=1)}
     return {
         "Highest loading by day and hour": _heat_map(result.max_loading_percent),

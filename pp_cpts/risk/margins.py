@@ -47,7 +47,8 @@ def within_risk(
     )
     for number in range(_MOST_ROUNDS):
         tight = _with_margins(market, rounds[-1].found.point if rounds else market.start, spread_mw, deviations)
-        point = (found := optimise(tight, progress, executor)).point
+        quick = replace(tight, effort=replace(tight.effort, restarts=0))  # only the first round searches widely
+        point = (found := optimise(quick if rounds else tight, progress, executor)).point
         if progress.budget.spent:
             return tight, found
         if rounds and np.allclose(point.schedule.draw_mw, rounds[-1].found.point.schedule.draw_mw, rtol=2e-3):

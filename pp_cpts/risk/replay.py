@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -16,11 +17,9 @@ from pp_cpts._memory import explaining_memory_errors
 from pp_cpts._threads import in_parallel, one_blas_thread
 from pp_cpts.clock.labels import spans
 from pp_cpts.elements.net import Net, check_net
-from pp_cpts.errors import InputError, warn
+from pp_cpts.errors import InputError, collecting_warnings, warn
 from pp_cpts.grid.checks.risk import RiskResult
-from pp_cpts.grid.checks.violations import unsolved_rows, violations_of
-from pp_cpts.grid.flow.bulk import bulk_operation
-from pp_cpts.grid.flow.newton import PowerFlow
+from pp_cpts.grid.checks.snapshots import Snapshots
 from pp_cpts.risk.setting import Dispatched, Setting, read_setting
 from pp_cpts.risk.vehicles import SessionShapes, session_shapes
 from pp_cpts.sites.replay import served
@@ -31,6 +30,9 @@ _PRECISION = 0.02  # half the width of the probability's interval
 _MOST_WINDOWS = 200_000_000
 _NODE_WINDOWS = 250_000  # in one bulk of power flows
 _KEYS = ["element", "index", "name", "limit", "bound"]
+_SUMS = ["energy_mwh", "curtailed_mwh", "n_vehicles", "wait_min"]
+_PARKED = ("wallbox_mwh", "unmet_mwh", "wallbox_peak_mw")
+_PARTS_AT_ONCE = 8
 _WORST = {"excess": "max", "count": "sum"}
 
 
@@ -43,12 +45,25 @@ class _Batch(NamedTuple):
     days_broken: pd.Series  # by limit
 
 
+class _Draws(NamedTuple):
+    station_mw: Floats  # run x window x station
+    wallbox_mw: Floats  # run x window x load
+    by_run: pd.DataFrame
+
+
+class Control(Protocol):
+    """What the DSO does, window by window, where limits are broken."""
+
+    def respond(self, snapshots: Snapshots, broken: pd.DataFrame, run: Ints) -> tuple[Ints, Snapshots] | None:
+        """The rows that it changes, and what becomes of them. Within a run, it gets the windows in their order."""
+
+
 def assess_risk(
     net: Net, result: Any, runs: int | None = None, sessions: Any = None, window_min: float = 15, seed: int = 0
 ) -> RiskResult:
     """Replay a day's or a long run's result with vehicles that come one by one, and find how often a limit is broken.
 
-    Prices, the dispatch and the taps stay as in the result.
+    Prices, the dispatch and the taps stay as in the result. Wallboxes get other users in each run.
 
     Parameters
     ----------
@@ -69,11 +84,13 @@ def assess_risk(
             checks.number(window_min, "window_min", checks.POSITIVE),
             seed,
         )
-        return replay.run(runs)
+        return replace(replay.run(runs), _source=(result, replay.shapes))
 
 
 class Replay:
-    def __init__(self, setting: Setting, shapes: SessionShapes, window_min: float, seed: int) -> None:
+    def __init__(
+        self, setting: Setting, shapes: SessionShapes, window_min: float, seed: int, control: Control | None = None
+    ) -> None:
         period_min = 60 * setting.clock.period_h
         if window_min < 1:
             raise InputError(f"window_min is {window_min:g}. Give 1 or more.")
@@ -88,7 +105,14 @@ class Replay:
             setting.contract(self.per_period),
             setting.day_of_period().repeat(self.per_period),
         )
-        self.n_days = int(self.day_of_window[-1]) + 1
+        self.n_days, self._control = int(self.day_of_window[-1]) + 1, control
+        clock = replace(setting.clock, n_periods=len(self.day_of_window), period_h=self.window_h)
+        if setting.wallboxes and clock.period_s * self.per_period != setting.clock.period_s:
+            raise InputError(
+                f"Wallboxes need windows of whole seconds, not {3600 * self.window_h:g}. Change window_min."
+            )
+        with collecting_warnings():  # the run gave them
+            self._schedules, self._window_s = setting.wallboxes.schedules(clock, setting.given_tariff), clock.period_s
 
     def run(self, runs: int | None) -> RiskResult:
         if (runs or 1) * len(self.day_of_window) > _MOST_WINDOWS:
@@ -97,7 +121,7 @@ class Replay:
 
     def spread_mw(self) -> Floats:
         """Period x station: the standard deviation of a window's draw."""
-        draw_mw = self._draws(0, max(_MOST_DAYS // self.n_days, 50))[0]
+        draw_mw = self._at_stations(0, max(_MOST_DAYS // self.n_days, 50))[0]
         return np.sqrt(draw_mw.var(axis=0).reshape(-1, self.per_period, len(self.queues)).mean(axis=1))
 
     def _batches(self, runs: int | None) -> Iterator[_Batch]:
@@ -110,7 +134,7 @@ class Replay:
             if runs is None and n_days >= _LEAST_DAYS and np.ptp(_wilson(n_broken, n_days)) < 2 * _PRECISION:
                 return
 
-    def _draws(self, first_run: int, n_runs: int) -> tuple[Floats, Floats]:
+    def _at_stations(self, first_run: int, n_runs: int) -> tuple[Floats, Floats]:
         """Run x window x station, and four sums by run. Each station has a stream of random numbers of its own."""
         n_windows, n_stations = len(self.day_of_window), len(self.queues)
         draw_mw, sums = np.empty((n_runs, n_windows, n_stations)), np.zeros((4, n_runs))
@@ -126,19 +150,29 @@ class Replay:
             ]
         return draw_mw, sums
 
+    def _draws(self, first_run: int, n_runs: int) -> _Draws:
+        station_mw, sums = self._at_stations(first_run, n_runs)
+        by_run, unmet_mwh = pd.DataFrame(sums.T, columns=_SUMS), np.zeros(n_runs)
+        wallbox_mw = np.empty((n_runs, len(self.day_of_window), len(self.setting.wallboxes.buses)))
+        for run in range(n_runs if self._schedules else 0):
+            generator = np.random.default_rng([self.seed, first_run + run, 0, 1])
+            loads, unmet = zip(*(own.by_load(own.users.drawn(generator), self._window_s) for own in self._schedules))
+            wallbox_mw[run], unmet_mwh[run] = np.hstack(loads), sum(unmet)
+        total_mw = wallbox_mw.sum(axis=2)
+        by_run["wallbox_mwh"], by_run["wallbox_peak_mw"] = self.window_h * total_mw.sum(axis=1), total_mw.max(axis=1)
+        return _Draws(station_mw, wallbox_mw, by_run.assign(unmet_mwh=unmet_mwh))
+
     def _batch(self, first_run: int, n_runs: int) -> _Batch:
-        (draw_mw, sums), weights, n_windows = (
-            self._draws(first_run, n_runs),
-            self.setting.weights,
-            len(self.day_of_window),
-        )
+        draws, weights, n_windows = self._draws(first_run, n_runs), self.setting.weights, len(self.day_of_window)
         scenario = np.random.default_rng([self.seed, first_run, 0]).choice(len(weights), n_runs, p=weights)
+        wanted_mw, draw_mw = draws.station_mw.sum(axis=(1, 2)), draws.station_mw
         broken = pd.concat(
             table
             for number in np.unique(scenario).tolist()
             for grid in self.setting.grids(number)
-            for table in self._violations(grid, np.flatnonzero(scenario == number), draw_mw)
+            for table in self._violations(grid, np.flatnonzero(scenario == number), draws, first_run)
         )
+        draws.by_run["curtailed_mwh"] += self.window_h * (wanted_mw - draw_mw.sum(axis=(1, 2)))
         run, window = np.divmod(broken["period"].to_numpy(), n_windows)
         broken = broken.assign(
             day=run * self.n_days + self.day_of_window[window], period=window // self.per_period, count=1
@@ -147,31 +181,35 @@ class Replay:
         overload_h = self.window_h * np.bincount(windows["day"], minlength=n_runs * self.n_days)
         return _Batch(
             pd.DataFrame({"overload_h": overload_h, "day": np.tile(np.arange(self.n_days), n_runs)}),
-            pd.DataFrame(sums.T, columns=["energy_mwh", "curtailed_mwh", "n_vehicles", "wait_min"]),
+            draws.by_run,
             draw_mw.max(axis=1, initial=0),
             np.sum([self.contract.bills(own) for own in draw_mw], axis=0),
             _worst(broken),
             broken.groupby(_KEYS)["day"].nunique(),
         )
 
-    def _violations(self, grid: Dispatched, runs: Ints, draw_mw: Floats) -> list[pd.DataFrame]:
-        """Their periods count the windows of all runs."""
+    def _violations(self, grid: Dispatched, runs: Ints, draws: _Draws, first_run: int) -> Iterator[pd.DataFrame]:
+        """Their periods count the windows of all runs. What a control curtails is taken off the draws."""
         windows = np.arange(grid.periods.start * self.per_period, grid.periods.stop * self.per_period)
-        rows = (runs[:, None] * draw_mw.shape[1] + windows).ravel()
+        rows = (runs[:, None] * len(self.day_of_window) + windows).ravel()
 
-        def of(rows: Ints) -> pd.DataFrame:
-            periods = rows % draw_mw.shape[1] // self.per_period - grid.periods.start
-            case, load_mw = grid.case.at(periods), draw_mw[np.divmod(rows, draw_mw.shape[1])]
-            operation = bulk_operation(PowerFlow(case), load_mw, grid.unit_power[periods], grid.vm_pu[periods])
-            table = violations_of(case, operation)
-            table = table[(table["element"] != "evcs") & ~table["limit"].str.startswith("ramp")]
-            if len(unsolved := np.flatnonzero(np.isnan(operation.vm_pu[:, 0]))):
-                table = pd.concat([own for own in (table, unsolved_rows(unsolved)) if len(own)])
-            return table.assign(period=rows[table["period"]])
+        def solved(rows: Ints) -> tuple[Snapshots, pd.DataFrame]:
+            run, window = np.divmod(rows, len(self.day_of_window))
+            own = grid.snapshots.at(window // self.per_period - grid.periods.start)
+            own = replace(own, draw_mw=draws.station_mw[run, window])
+            own = own.plus(self.setting.wallboxes.buses, draws.wallbox_mw[run, window])
+            return own, own.violations()
 
-        return in_parallel(
-            of, np.array_split(rows, min(-(-len(rows) * self.setting.n_nodes // _NODE_WINDOWS), len(rows)))
-        )
+        parts = np.array_split(rows, min(-(-len(rows) * self.setting.n_nodes // _NODE_WINDOWS), len(rows)))
+        for some in (parts[first : first + _PARTS_AT_ONCE] for first in range(0, len(parts), _PARTS_AT_ONCE)):
+            for own, (snapshots, table) in zip(some, in_parallel(solved, some)):
+                run, window = np.divmod(own, len(self.day_of_window))
+                if self._control is not None and (answer := self._control.respond(snapshots, table, first_run + run)):
+                    changed, after = answer
+                    draws.station_mw[run[changed], window[changed]], left = after.draw_mw, after.violations()
+                    yield left.assign(period=own[changed][left["period"]])
+                    table = table[~table["period"].isin(changed)]
+                yield table.assign(period=own[table["period"]])
 
     def _result(self, batches: list[_Batch]) -> RiskResult:
         by_day, by_run = (
@@ -190,6 +228,7 @@ class Replay:
         errors = {
             "overload_h": (overload_h["mean"], np.sqrt(overload_h["var"] / n_runs)),
             **{name: (by_run[name].mean(), by_run[name].sem()) for name in ("curtailed_mwh", "energy_mwh")},
+            **{name: (by_run[name].mean(), by_run[name].sem()) for name in _PARKED if self._schedules},
             "wait_min": (wait_min, (by_run["wait_min"] - wait_min * by_run["n_vehicles"]).sem() / n_vehicles),
         }
         freedom = dict.fromkeys(errors, n_runs - 1) | {"overload_h": (n_runs - 1) * self.n_days}

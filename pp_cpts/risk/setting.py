@@ -13,12 +13,13 @@ from pp_cpts._checks import Floats, Ints, listed
 from pp_cpts.clock.periods import Clock
 from pp_cpts.elements.equipment import Equipment
 from pp_cpts.elements.net import Net
-from pp_cpts.elements.profiles import read_profiles
+from pp_cpts.elements.profiles import Profiles, read_profiles
 from pp_cpts.elements.stations import Stations, read_stations
 from pp_cpts.elements.timing import on_clock
+from pp_cpts.elements.wallboxes import by_bus, wallbox_loads
 from pp_cpts.errors import InputError, collecting_warnings, warn
-from pp_cpts.grid.checks.taps import with_taps
-from pp_cpts.grid.reading.case import GridCase, read_cases
+from pp_cpts.grid.checks.snapshots import Snapshots
+from pp_cpts.grid.reading.case import read_cases
 from pp_cpts.market.compile import Compiled
 from pp_cpts.market.contracts import contract_of, is_sheet, wholesale_at_stations, wholesale_prices
 from pp_cpts.market.dso.step import Point
@@ -26,21 +27,21 @@ from pp_cpts.market.money import Contract
 from pp_cpts.market.result import PricingResult
 from pp_cpts.risk.vehicles import ChargerQueue
 from pp_cpts.sites.replay import SitePlan
-from pp_cpts.timeseries.grid import HorizonGrid
+from pp_cpts.timeseries.grid import DISPATCH_TABLES, HorizonGrid
 from pp_cpts.timeseries.horizon import Horizon
 from pp_cpts.timeseries.result import TimeseriesResult
 from pp_cpts.timeseries.study import with_price
+from pp_cpts.wallboxes.result import WallboxLoad
+from pp_cpts.wallboxes.run import Wallboxes
 
 _SHORTEST_STAY_H = 1 / 60
 
 
 class Dispatched(NamedTuple):
-    """Some periods of the grid, with its units and taps as the result has them."""
+    """Some periods of the grid at the stations' mean draw, without the wallboxes."""
 
     periods: slice
-    case: GridCase
-    unit_power: np.ndarray
-    vm_pu: Floats
+    snapshots: Snapshots
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,14 @@ class Setting:
     n_nodes: int
     tariff: Any
     wholesale: Callable[[], Floats]
+    wallboxes: Wallboxes
+    given_tariff: Any  # which wallboxes without their own pay
+    wallbox_mw: pd.DataFrame  # period x bus, as planned
+
+    def at_mean_load(self) -> Iterator[Snapshots]:
+        for scenario in range(len(self.weights)):
+            for periods, snapshots in self.grids(scenario):
+                yield snapshots.plus(self.wallbox_mw.columns, self.wallbox_mw.to_numpy()[periods])
 
     @property
     def stations(self) -> Stations:
@@ -120,36 +129,48 @@ def read_setting(net: Net, result: Any) -> Setting:
     if not stations.names.equals(result.load_mw.columns):
         raise InputError("The result belongs to another net: their stations differ. Give the net that was run.")
     with collecting_warnings():  # the run gave them
-        return _of_day(net, stations, result) if isinstance(result, PricingResult) else _of_days(net, stations, result)
+        setting = (
+            _of_day(net, stations, result) if isinstance(result, PricingResult) else _of_days(net, stations, result)
+        )
+    if set(setting.wallboxes.buses) != set(result.wallbox_mw.columns):
+        raise InputError("The result belongs to another net: their wallboxes differ. Give the net that was run.")
+    return setting
 
 
 def setting_of_point(market: Compiled, point: Point) -> Setting:
     """Within a search, where no bills are needed."""
-    cases, response = [opf.case for opf in market.dso.supply.opfs], point.response
-    whole, own = slice(0, cases[0].n_periods), point.grid.operations
+    cases, response, inputs = [opf.case for opf in market.dso.supply.opfs], point.response, market.inputs
+    planned_mw, whole = inputs.contract.wallboxes.load_mw, slice(0, cases[0].n_periods)
+    snapshots = [
+        Snapshots(case, own.load_mw, own.unit_power, own.vm_pu).plus(inputs.wallboxes.buses, -planned_mw.to_numpy())
+        for case, own in zip(cases, point.grid.operations)
+    ]
     return Setting(
         cases[0].profiles.clock,
         cases[0].equipment,
         response.station_vph,
         response.load_mw,
         point.schedule.battery_mwh + 0 * point.tariff,
-        market.inputs.weights,
-        lambda number: iter([Dispatched(whole, cases[number], own[number].unit_power, own[number].vm_pu)]),
+        inputs.weights,
+        lambda number: iter([Dispatched(whole, snapshots[number])]),
         cases[0].feeder.network.n_nodes,
         point.tariff,
         lambda: 0 * point.tariff,
+        inputs.wallboxes,
+        market.options.tariff,
+        by_bus(cases[0].net, planned_mw),
     )
 
 
 def _of_day(net: Net, stations: Stations, result: PricingResult) -> Setting:
     clock = Clock(len(result.price), result.grid.period_h, None if result.time is None else result.time[0])
-    profiles = on_clock(net, read_profiles(net), clock)
-    cases = read_cases(net, stations, profiles, list(result.grids), result.load_mw.max().to_numpy(), False)
+    profiles = on_clock(net, stored := read_profiles(net), clock)
+    cases = read_cases(net, stations, _idle(net, profiles), list(result.grids), result.load_mw.max().to_numpy(), False)
     weights, grids = result.scenarios["weight"].to_numpy(), []
     for case, grid in zip(cases, result.grids.values()):
         table = grid.dispatch.pivot(index="period", columns=["element", "index"])
         tables = table["p_mw"], table["q_mvar"], table["vm_pu"], grid.tap_pos, grid.trafo3w_tap_pos
-        grids.append(_dispatched(slice(0, clock.n_periods), case, *tables))
+        grids.append(Dispatched(slice(0, clock.n_periods), Snapshots.of_tables(case, grid.load_mw.to_numpy(), *tables)))
     return Setting(
         profiles.clock,
         cases[0].equipment,
@@ -161,13 +182,22 @@ def _of_day(net: Net, stations: Stations, result: PricingResult) -> Setting:
         cases[0].feeder.network.n_nodes,
         _tariff(result),
         lambda: wholesale_prices(cases, weights),
+        Wallboxes(net, stored, profiles),
+        result.settings["tariff"],
+        result.wallbox_mw,
     )
 
 
 def _of_days(net: Net, stations: Stations, result: TimeseriesResult) -> Setting:
     horizon = Horizon(Clock(len(result.time), result.period_h, result.time[0], True), result._own_study().horizon.lists)
-    grid = HorizonGrid(with_price(net), stations, read_profiles(net), horizon, result.load_mw.max().to_numpy(), False)
-    tables = result.unit_mw, result.unit_mvar, result.unit_vm_pu, result.tap_pos, result.trafo3w_tap_pos
+    stored = read_profiles(net)
+    grid = HorizonGrid(with_price(net), stations, stored, horizon, result.load_mw.max().to_numpy(), False)
+    grid.profiles = _idle(net, grid.profiles)
+
+    def dispatched(periods: slice) -> Dispatched:
+        tables = (getattr(result, name).iloc[periods] for name in DISPATCH_TABLES)
+        return Dispatched(periods, Snapshots.of_tables(grid.case(periods), result.draw_mw.to_numpy()[periods], *tables))
+
     return Setting(
         horizon.clock,
         grid.equipment,
@@ -175,11 +205,18 @@ def _of_days(net: Net, stations: Stations, result: TimeseriesResult) -> Setting:
         (result.load_mw + result.curtailed_mw).to_numpy(),
         _batteries(result),
         np.ones(1),
-        lambda _: (_dispatched(own, grid.case(own), *(table.iloc[own] for table in tables)) for own in grid.blocks),
+        lambda _: map(dispatched, grid.blocks),
         grid.first.feeder.network.n_nodes,
         _tariff(result),
         lambda: wholesale_at_stations(grid.first, grid.source_prices()),
+        Wallboxes(net, stored, grid.profiles),
+        result.settings["tariff"],
+        result.wallbox_mw,
     )
+
+
+def _idle(net: Net, profiles: Profiles) -> Profiles:
+    return WallboxLoad(pd.DataFrame(0.0, range(profiles.clock.n_periods), wallbox_loads(net))).added_to(profiles)
 
 
 def _batteries(result: PricingResult | TimeseriesResult) -> Floats:
@@ -188,14 +225,3 @@ def _batteries(result: PricingResult | TimeseriesResult) -> Floats:
 
 def _tariff(result: PricingResult | TimeseriesResult) -> Any:
     return result.settings["tariff"] if is_sheet(result.settings["tariff"]) else result.tariff.to_numpy()
-
-
-def _dispatched(periods: slice, case: GridCase, *tables: pd.DataFrame) -> Dispatched:
-    """From the units' active and reactive power and voltage, and the two tables of taps."""
-    units = case.injections.units
-    columns = pd.MultiIndex.from_frame(units[["element", "index"]])
-    p_mw, q_mvar, at_units = (table.reindex(columns=columns).to_numpy(float) for table in tables[:3])
-    vm_pu = np.ones((case.n_periods, case.feeder.network.n_nodes))
-    vm_pu[:, units["node"]] = np.nan_to_num(at_units, nan=1.0)
-    taps = {name: table for name, table in zip(("trafo", "trafo3w"), tables[3:]) if table.size}
-    return Dispatched(periods, with_taps(case, taps) if taps else case, np.nan_to_num(p_mw + 1j * q_mvar), vm_pu)

@@ -18,7 +18,6 @@ from pp_cpts._tasks import check_executor
 from pp_cpts.analysis.prices import FIGURES
 from pp_cpts.elements.net import Net, check_net
 from pp_cpts.elements.simbench import with_used_series
-from pp_cpts.elements.stations import read_stations
 from pp_cpts.errors import warn
 from pp_cpts.io.study.settings import plain
 from pp_cpts.io.tables.text import PathLike
@@ -48,8 +47,8 @@ def run_sweep(
     ----------
     variants
         A list of dicts, or a dict of lists that stands for all their combinations. Keys are options of
-        `run_pricing_equilibrium`, settings of `set_demand` and of its choice, "ev_share", "name", and "stations":
-        {station: {column: value}}.
+        `run_pricing_equilibrium`, settings of `set_demand` and of its choice, "ev_share", "name", "stations":
+        {station: {column: value}}, and "wallboxes": {group: {setting: value}}.
     out
         A folder in which each finished variant is saved. A later call skips those, unless the study changed.
     workers
@@ -65,7 +64,7 @@ def run_sweep(
     n_workers = loky.cpu_count() if workers is None else checks.whole_number(workers, "workers", 1)
     for name in options:
         checks.choice(name, "An option of run_sweep", OPTIONS)
-    listed = listed_variants(variants, list(read_stations(net, in_service_only=False).names))
+    listed = listed_variants(variants, net)
     tasks = [{**options, **variant} for variant in listed]
     study = pickle.dumps((with_used_series(net), road))
     paths = [] if out is None else saved_paths(Path(out), net, road, tasks)

@@ -12,20 +12,25 @@ import pandas as pd
 from pp_cpts import _checks as checks
 from pp_cpts.analysis.prices import result_row
 from pp_cpts.elements.evcs import update_evcs
-from pp_cpts.elements.stations import NUMBER_COLUMNS
+from pp_cpts.elements.net import Net
+from pp_cpts.elements.stations import NUMBER_COLUMNS, read_stations
 from pp_cpts.errors import CptsError, InputError, collecting_warnings
 from pp_cpts.io.study.settings import field_names
 from pp_cpts.market.options import Options
 from pp_cpts.pricing import solve_pricing
 from pp_cpts.road.demand import DEMAND_SETTINGS, update_demand
 from pp_cpts.road.drivers import CHOICE_SETTINGS
+from pp_cpts.road.links import Road
+from pp_cpts.wallboxes.create import SETTINGS, update_wallboxes
+from pp_cpts.wallboxes.groups import read_groups
 
 Variant = Mapping[str, Any]
 Row = dict[str, Any]
 
 MAX_VARIANTS = 100_000
 OPTIONS = field_names(Options)
-VARIANT_KEYS = ["name", *OPTIONS, *DEMAND_SETTINGS, *CHOICE_SETTINGS, "ev_share", "stations"]
+DEMAND_KEYS = [*DEMAND_SETTINGS, *CHOICE_SETTINGS, "ev_share"]
+VARIANT_KEYS = ["name", *OPTIONS, *DEMAND_KEYS, "stations", "wallboxes"]
 _STATION_KEYS = ["bus", "road_node", "operator", "in_service", *NUMBER_COLUMNS]
 
 
@@ -37,7 +42,8 @@ def combinations(values_by_name: Mapping[str, Any]) -> list[dict[str, Any]]:
     return [dict(zip(values_by_name, values)) for values in product]
 
 
-def listed_variants(variants: Any, stations: list[str]) -> list[dict[str, Any]]:
+def listed_variants(variants: Any, net: Net) -> list[dict[str, Any]]:
+    stations, groups = list(read_stations(net, in_service_only=False).names), [own.name for own in read_groups(net)]
     variants = combinations(variants) if isinstance(variants, Mapping) else variants
     listed = list(itertools.islice(variants, MAX_VARIANTS + 1)) if hasattr(variants, "__iter__") else []
     if not 0 < len(listed) <= MAX_VARIANTS or not all(isinstance(variant, Mapping) for variant in listed):
@@ -52,19 +58,31 @@ def listed_variants(variants: Any, stations: list[str]) -> list[dict[str, Any]]:
             checks.choice(checks.label(station), f"Variant {number}: a station", stations)
             for name in columns:
                 checks.choice(name, f"Variant {number}: a column of {station!r}", _STATION_KEYS)
+        changes = variant.get("wallboxes", {})
+        if not isinstance(changes, Mapping) or not all(isinstance(own, Mapping) for own in changes.values()):
+            raise InputError(f"Variant {number}: wallboxes must look like {{'homes': {{'behaviour': 'spread'}}}}.")
+        for group, settings in changes.items():
+            checks.choice(checks.label(group), f"Variant {number}: a group of wallboxes", groups)
+            for name in settings:
+                checks.choice(name, f"Variant {number}: a setting of {group!r}", [*SETTINGS, "buses"])
     return [dict(variant) for variant in listed]
+
+
+def apply_variant(net: Net, road: Road | None, variant: Variant) -> None:
+    """Its changes to the net and the road, in place."""
+    for station, columns in variant.get("stations", {}).items():
+        update_evcs(net, checks.label(station), **columns)
+    for group, settings in variant.get("wallboxes", {}).items():
+        update_wallboxes(net, checks.label(group), **settings)
+    if changes := {name: variant[name] for name in DEMAND_KEYS if name in variant}:
+        update_demand(road, **changes)
 
 
 def run_variant(study: bytes, task: Variant) -> Row:
     try:
         net, road = pickle.loads(study)
         with collecting_warnings() as notes:
-            for station, columns in task.get("stations", {}).items():
-                update_evcs(net, checks.label(station), **columns)
-            if changes := {
-                name: task[name] for name in (*DEMAND_SETTINGS, *CHOICE_SETTINGS, "ev_share") if name in task
-            }:
-                update_demand(road, **changes)
+            apply_variant(net, road, task)
             result = solve_pricing(
                 net, road, Options(**{name: task[name] for name in OPTIONS if name in task}), interruptible=False
             )

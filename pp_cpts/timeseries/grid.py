@@ -29,6 +29,7 @@ from pp_cpts.grid.reading.case import GridCase, Taps, read_cases
 from pp_cpts.timeseries.horizon import Horizon
 
 _NODE_PERIODS = 500_000  # of one block
+DISPATCH_TABLES = ("unit_mw", "unit_mvar", "unit_vm_pu", "tap_pos", "trafo3w_tap_pos")
 
 
 class Block(NamedTuple):
@@ -55,24 +56,24 @@ class HorizonGrid:
     ) -> None:
         """Every stored series is read for the whole horizon, so that a gap shows at once."""
         self._net, self.horizon, faults = net, horizon, Faults()
-        self._profiles, known = Profiles({}, horizon.clock), dict[int, Floats]()
+        self.profiles, known = Profiles({}, horizon.clock), dict[int, Floats]()
         for key, by_row in stored.attached.items():
             with faults.gather():
                 for row, series in ((row, own[BASE]) for row, own in by_row.items() if BASE in own):
                     if id(series) not in known:
                         known[id(series)] = horizon.values(series, described(*key))
-                    self._profiles.attached.setdefault(key, {})[row] = {BASE: known[id(series)]}
+                    self.profiles.attached.setdefault(key, {})[row] = {BASE: known[id(series)]}
         faults.raise_any()
         if any(name != BASE for by_row in stored.attached.values() for own in by_row.values() for name in own):
             warn("The net's scenarios are not used: a time series runs its base profiles.")
-        self.equipment = Equipment.of(stations, self._profiles)
+        self.equipment = Equipment.of(stations, self.profiles)
         (self.first,) = read_cases(net, stations, self._on(horizon.days[0]), [BASE], typical_mw, run_control)
         self.first.net.pop("cpts_profile", None)  # each case that goes to an executor would carry it
 
     def _on(self, periods: slice) -> Profiles:
         attached: dict[tuple[str, str], dict[int, Stored]] = {
             key: {row: {BASE: own[BASE][periods]} for row, own in by_row.items()}
-            for key, by_row in self._profiles.attached.items()
+            for key, by_row in self.profiles.attached.items()
         }
         return on_clock(self._net, StoredProfiles(attached, None, {}), self.horizon.clock_of(periods))
 
@@ -90,7 +91,7 @@ class HorizonGrid:
         prices = np.tile(self.first.costs["p"].linear[0], (len(self.horizon.time), 1))
         for element in ("ext_grid", "gen"):
             own = self.first.injections.positions(element)
-            prices[:, own] = self._profiles.overlay(element, "price_per_mwh", units["index"][own], prices[:, own], BASE)
+            prices[:, own] = self.profiles.overlay(element, "price_per_mwh", units["index"][own], prices[:, own], BASE)
         return prices[:, units["source"]]
 
     def solve(self, draw_mw: Floats, executor: Executor | None, budget: Budget, bar: tqdm) -> Iterator[Block | Lost]:

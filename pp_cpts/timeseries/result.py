@@ -18,6 +18,7 @@ from pp_cpts.grid.checks.violations import element_in_words, worst_by_element
 from pp_cpts.market.contracts import tariff_in_words
 from pp_cpts.market.result import money_lines
 from pp_cpts.timeseries.study import LongStudy
+from pp_cpts.wallboxes.result import wallboxes_in_words
 
 _ELEMENTS_SHOWN = 6
 
@@ -34,6 +35,8 @@ class TimeseriesResult:
         By index. A period whose power flow has no solution is NaN.
     unit_mw, unit_mvar, unit_vm_pu
         By the element and index of each source and each dispatched unit.
+    wallbox_mw, wallboxes
+        By bus; and a row for each wallbox, with its energy, unmet energy and bill over the horizon.
     violations
         A row per broken limit and period, at the mean load.
     bills, stations, operator_profit, figures
@@ -74,6 +77,8 @@ class TimeseriesResult:
     versions: dict[str, str]
     runtime_s: float = 0.0
     risk: RiskResult | None = None  # from the command line
+    wallbox_mw: pd.DataFrame = field(default_factory=pd.DataFrame)
+    wallboxes: pd.DataFrame = field(default_factory=pd.DataFrame)
     _study: LongStudy | Callable[[], LongStudy] | None = None
     _audits: dict[int, Any] = field(default_factory=dict)
 
@@ -126,6 +131,7 @@ class TimeseriesResult:
                 "",
                 f"Charging: {figures['energy_mwh']:,.1f} MWh at a mean price of {figures['mean_price']:.1f}{curtailed}",
             ]
+        lines += wallboxes_in_words(figures)
         lines += [f"Peak import {figures['peak_import_mw']:,.2f} MW, losses {figures['loss_mwh']:,.1f} MWh"]
         lines += [*grid_in_words(self), *([] if self.risk is None else [self.risk.summary()])]
         lines += [line for message in self.messages for line in ("", textwrap.fill(f"Note: {message}", 110))]

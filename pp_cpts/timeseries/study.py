@@ -21,7 +21,7 @@ from pp_cpts.elements.equipment import Equipment
 from pp_cpts.elements.net import Net, check_net
 from pp_cpts.elements.profiles import StoredProfiles, has_profile, read_profiles
 from pp_cpts.elements.stations import read_stations
-from pp_cpts.errors import Faults, InputError, warn
+from pp_cpts.errors import Faults, InputError, collecting_warnings, warn
 from pp_cpts.grid.checks.runpp import run_power_flows
 from pp_cpts.grid.checks.taps import with_settled_taps
 from pp_cpts.grid.flow.newton import PowerFlow
@@ -47,6 +47,8 @@ from pp_cpts.timeseries.grid import HorizonGrid
 from pp_cpts.timeseries.horizon import read_horizon
 from pp_cpts.timeseries.peaks import levels_of, with_levels
 from pp_cpts.timeseries.traffic import DailyTraffic
+from pp_cpts.wallboxes.result import WallboxLoad
+from pp_cpts.wallboxes.run import Wallboxes
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,9 @@ class LongStudy:
             self.traffic = None if road is None else DailyTraffic(self.road, self.stations, horizon)
         with faults.gather():
             self.grid = HorizonGrid(priced, self.stations, stored, horizon, typical_mw, options.run_control)
-            self.contract = self.contract_on(slice(0, len(horizon.time)))
+            self.wallboxes, whole = Wallboxes(self.net, stored, self.grid.profiles), slice(0, len(horizon.time))
+            self.contract = replace(self.contract_on(whole), wallboxes=self.parked(whole))
+            self.grid.profiles = self.contract.wallboxes.added_to(self.grid.profiles)
         faults.raise_any()
         if own is not None:
             warn_of_wrong_units(own, [self.grid.first], self.contract.tariff)
@@ -116,6 +120,9 @@ class LongStudy:
             series = self.stations.array(tariff, "tariff", Clock(len(tariff)))
         columns = tariff.columns if is_timed else self.stations.names
         return pd.DataFrame(self.horizon.values(series, "tariff")[periods], columns=columns)
+
+    def parked(self, periods: slice) -> WallboxLoad:
+        return self.wallboxes.charged(self.horizon.clock_of(periods), self.options.tariff)
 
     def contract_on(self, periods: slice) -> Contract:
         """A station's own demand charge is for the whole horizon, so a part of that pays its share."""
@@ -151,10 +158,14 @@ class LongStudy:
             level.take_from(draw_mw)
         day = with_levels(self.day(number, whole), number, levels)
         contract = replace(self.contract_on(periods), tariff=day.tariff, peaks=[list(own) for own in day.peaks])
+        with collecting_warnings():  # the run gave them
+            contract = replace(contract, wallboxes=self.parked(periods))
+            case = case.with_profiles(contract.wallboxes.added_to(case.profiles)) if self.wallboxes else case
         tariff = self.options.tariff if is_sheet(self.options.tariff) else self.stations.frame(day.tariff)
         options = Options(game=self.options.game, tariff=tariff, run_control=self.options.run_control)
         with solving() as notes:
-            inputs = Inputs(self.traffic.inputs(number), [case], np.ones(1), build_space(case, TariffRule()), contract)
+            space = build_space(case, TariffRule())
+            inputs = Inputs(self.traffic.inputs(number), [case], np.ones(1), space, contract, self.wallboxes)
             market = compile_market(inputs, options, Budget())
             progress = progress_of(market, tqdm(disable=True))
             progress.answer = fixed_answer(market, progress)

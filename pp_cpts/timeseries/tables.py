@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 
 from pp_cpts._checks import Floats, counted
 from pp_cpts.clock.stamps import written
+from pp_cpts.elements.wallboxes import by_bus
 from pp_cpts.errors import warn
 from pp_cpts.grid.checks.violations import unsolved_rows
 from pp_cpts.market.audit.run import versions
@@ -22,6 +23,7 @@ from pp_cpts.timeseries.days import DailyGames
 from pp_cpts.timeseries.grid import Block
 from pp_cpts.timeseries.result import TimeseriesResult
 from pp_cpts.timeseries.study import LongStudy
+from pp_cpts.wallboxes.result import WallboxLoad
 
 _BY_STATION = ("price", "load_mw", "draw_mw", "flow_vph", "battery_mwh", "wear")
 _ROUNDING_MW = 1e-5
@@ -60,7 +62,9 @@ def tabulate_days(
     charging = {name: values[: len(time)] for name, values in charging.items()} | {
         "tariff": contract.tariff[: len(time)]
     }
-    contract = contract if len(time) == len(contract.tariff) else study.contract_on(slice(0, len(time)))
+    if (done := slice(0, len(time))).stop < len(contract.tariff):
+        contract = replace(study.contract_on(done), wallboxes=study.parked(done))
+    parked = contract.wallboxes
     schedule = Schedule(charging["draw_mw"], charging["tariff"], wear=charging.pop("wear"))
     accounts = contract.accounts(_Sold(charging["price"], charging["load_mw"]), schedule)
     table = stations.table[["operator", "road_node", "bus"]].assign(
@@ -85,13 +89,15 @@ def tabulate_days(
         settings=vars(study.options)
         | {"start": written(time[0]), "end": written(time[0] + len(time) * time.freq), "period_h": hours},
         versions=versions(),
+        wallbox_mw=by_bus(study.net, parked.load_mw.reindex(range(len(time)))).set_axis(time),
+        wallboxes=parked.table,
         _study=study,
     )
     result.battery_mwh = result.battery_mwh.loc[:, stations["battery_mwh"] > 0]
     result.days = _days(study, games, result)
     bought = _Bought(loss_mw, sum(block.cost for block in blocks), sum(block.retail_revenue for block in blocks))
     retail, cost = contract.retail_and_cost(bought) if study.has_prices else (np.nan, np.nan)
-    result.figures = _figures(result, accounts.network_revenue, retail, cost)
+    result.figures = _figures(result, accounts.network_revenue + parked.network_revenue, retail, cost, parked)
     return result
 
 
@@ -152,7 +158,9 @@ def _days(study: LongStudy, games: DailyGames | None, result: TimeseriesResult) 
     return days.set_axis(study.horizon.dates[: len(days)])
 
 
-def _figures(result: TimeseriesResult, network_revenue: float, retail: float, cost: float) -> pd.Series:
+def _figures(
+    result: TimeseriesResult, network_revenue: float, retail: float, cost: float, parked: WallboxLoad
+) -> pd.Series:
     days, profit, operators = result.days, network_revenue + retail - cost, result.operator_profit.sum()
     price, load_mw, tariff, draw_mw = (
         table.to_numpy().ravel() for table in (result.price, result.load_mw, result.tariff, result.draw_mw)
@@ -166,9 +174,9 @@ def _figures(result: TimeseriesResult, network_revenue: float, retail: float, co
         "grid_cost": cost,
         "dso_profit": profit,
         "operator_profit": operators,
-        "welfare": profit + operators + days["driver_surplus"].sum(),
+        "welfare": profit + operators + days["driver_surplus"].sum() - parked.paid,
         "mean_price": float(weighted_mean(price, load_mw)),
         "energy_weighted_tariff": float(weighted_mean(tariff, draw_mw)),
         "served_share": days["energy_mwh"].sum() / max(days["wanted_mwh"].sum(), 1e-300),
     }
-    return pd.Series(figures, name="value")
+    return pd.Series(figures | parked.figures(), name="value")

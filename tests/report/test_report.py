@@ -1,3 +1,4 @@
+import json
 import re
 from html.parser import HTMLParser
 
@@ -7,6 +8,7 @@ import pytest
 
 import pp_cpts
 from pp_cpts import plot
+from pp_cpts.errors import collecting_warnings
 from tests import systems
 
 
@@ -80,3 +82,21 @@ def test_maps_need_no_coordinates(town, town_result):
     assert len(road_ax.collections[0].get_segments()) == 8
     assert grid_ax.collections[0].get_array().max() == town_result.grid.line_loading_percent.loc[1].max()
     assert len(road_ax.figure.artists) == 2
+
+
+def test_low_voltages_on_unrated_lines_and_a_sites_equipment_are_shown(tmp_path, town):
+    net, road = town
+    net.bus.loc[1:, "min_vm_pu"] = 0.9
+    pp_cpts.set_profile(net, "load", "scaling", [0.9, 1.3])
+    pp_cpts.update_evcs(net, "mall", battery_mw=0.05, battery_mwh=0.1, max_draw_mw=0.2)
+    pp_cpts.update_demand(road, choice=pp_cpts.ChargingChoice(220))
+    with collecting_warnings():
+        result = pp_cpts.run_pricing_equilibrium(net, road, tariff=110)
+    pp_cpts.write_report(tmp_path / "report.html", net, road, result, compare=False)
+    text = Page(tmp_path / "report.html").text
+    data = json.loads(re.search(r'id="data">(.*?)</script>', (tmp_path / "report.html").read_text("utf-8"))[1])
+    grid = data["map"]["panels"][-1]
+    assert sorted(grid["markNames"]) == sorted(f"bus {bus}" for bus in result.violations["index"].unique())
+    assert len(grid["markNames"]) > 10 and len(grid["opened"]) == 5 and "no line has a rating that matters" in text
+    assert [line["y0"] for line in data["charts"][4]["layout"]["shapes"]] == [0.9, 1.1]
+    assert re.search(rf"(?s)its limit, MW.*mall{result.draw_mw['mall'].max():.3f}0.2000.0500.100", text)

@@ -155,3 +155,12 @@ def test_a_net_without_stations_has_the_risk_of_its_mean_load():
     days = pp_cpts.run_timeseries(net, None, start="2024-01-01", end="2024-01-03")
     risk = assess_risk(net, days, 2)
     assert (risk.probability, risk.overload_h, days.figures["overload_h"]) == (1, 2, 2)
+
+
+def test_a_log_whose_dates_lost_their_format_in_a_spreadsheet_is_read(tmp_path):
+    (tmp_path / "log.csv").write_text("Start;Ende;kWh\n45455,75;45456,3125;20,5\n45456,5;45456,53125;7\n")
+    log = pp_cpts.read_sessions(tmp_path / "log.csv")
+    assert log.iloc[0].tolist() == [pd.Timestamp("2024-06-12 18:00"), pd.Timestamp("2024-06-13 07:30"), 20.5]
+    (tmp_path / "log.csv").write_text("Start;Ende;kWh\n")
+    with pytest.raises(pp_cpts.InputError, match="no sessions"):
+        pp_cpts.read_sessions(tmp_path / "log.csv")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -24,8 +25,10 @@ class RiskResult:
         Expected over the result's horizon: the hours with a broken limit, and what limits on the draw throttle.
     energy_mwh, wait_min
         What drivers come for over the horizon, and their mean wait for a charger.
+    wallbox_mwh, unmet_mwh, wallbox_peak_mw
+        Of all wallboxes together, as means over the runs.
     intervals
-        The low and the high end of the 95% confidence interval of each of those five.
+        The low and the high end of the 95% confidence interval of each of those.
     elements
         A row for each limit that was ever broken, the most likely first: its probability with that interval, its
         overload_h, its worst value and the period of that, and the hours of the day in which it is at risk.
@@ -47,6 +50,10 @@ class RiskResult:
     n_days: int
     window_min: float
     seed: int
+    wallbox_mwh: float = 0.0
+    unmet_mwh: float = 0.0
+    wallbox_peak_mw: float = 0.0
+    _source: Any = None  # the result and the shapes of the sessions, to replay the same vehicles again
 
     @property
     def runs(self) -> int:
@@ -76,7 +83,11 @@ class RiskResult:
             )
         if len(self.elements) > _ELEMENTS_SHOWN:
             lines.append(f"- and {len(self.elements) - _ELEMENTS_SHOWN} more, listed in the table of elements")
-        lines.append(f"Drivers come for {figure('energy_mwh', ',.2f')} MWh, and wait {figure('wait_min', '.1f')} min.")
+        if self.peak_mw.size:
+            lines += [f"Drivers come for {figure('energy_mwh', ',.2f')} MWh, and wait {figure('wait_min', '.1f')} min."]
+        if self.wallbox_mwh:
+            peak = figure("wallbox_peak_mw", ",.3f")
+            lines.append(f"Wallboxes charge {figure('wallbox_mwh', ',.3f')} MWh, with a peak of {peak} MW.")
         if self.curtailed_mwh:
             lines.append(f"Limits on the draw curtail {figure('curtailed_mwh', ',.3f')} MWh.")
         lines.append(f"From {self.n_days:,} days in windows of {self.window_min:g} min, with 95% confidence intervals.")

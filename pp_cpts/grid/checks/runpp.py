@@ -20,12 +20,13 @@ from pp_cpts.elements.profiles import BASE, Profiles, clear_profiles, read_profi
 from pp_cpts.elements.simbench import stop_following_clock
 from pp_cpts.elements.stations import Stations, read_stations
 from pp_cpts.elements.timing import on_clock
+from pp_cpts.elements.wallboxes import wallbox_loads
 from pp_cpts.errors import InputError, collecting_warnings
 from pp_cpts.grid.flow.newton import Operation
 from pp_cpts.grid.reading.case import GridCase, Taps
 from pp_cpts.grid.reading.feeder import RATED_ELEMENTS
 from pp_cpts.grid.reading.ppc import scratch_copy, with_true_flags
-from pp_cpts.grid.reading.support import SET_ASIDE_OPTIONS
+from pp_cpts.grid.reading.support import SET_ASIDE_OPTIONS, in_service
 
 TAPPED_ELEMENTS = ("trafo", "trafo3w")
 _READINGS = [
@@ -59,7 +60,7 @@ def net_at_period(net: Net, result: Any, period: int) -> Net:
     """A copy of the net in one period of a result, ready for `pp.runpp` and pandapower's plots.
 
     `result` comes from `run_pricing_equilibrium` or `run_soc_opf`. The copy carries the period's
-    profile values, dispatch, taps and station loads. The net itself stays as it is, and with it later runs.
+    profile values, dispatch, taps and charging loads. The net itself stays as it is, and with it later runs.
     """
     check_net(net)
     grid = getattr(result, "grid", result)
@@ -77,6 +78,12 @@ def net_at_period(net: Net, result: Any, period: int) -> Net:
     copied = with_true_flags(copy.deepcopy(net))
     taps = {name: table for name, table in zip(TAPPED_ELEMENTS, (grid.tap_pos, grid.trafo3w_tap_pos)) if table.size}
     _set_points(profiles, grid.scenario, stations, load_mw, grid.dispatch, taps).put(copied, period)
+    if len(parked := wallbox_loads(net).intersection(in_service(net.load))):
+        buses = net.load["bus"][parked]
+        if not buses.isin(grid.wallbox_mw.columns).all():
+            raise InputError("The result belongs to another net: their wallboxes differ. Run this net again.")
+        shared_mw = grid.wallbox_mw.iloc[period][buses].to_numpy() / buses.groupby(buses).transform("size").to_numpy()
+        copied.load.loc[parked, ["p_mw", "q_mvar", "scaling"]] = np.outer(shared_mw, [1, 0, 0]) + [0, 0, 1]
     clear_profiles(copied)
     stop_following_clock(copied)
     return copied

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from pp_cpts.elements.equipment import Equipment
 from pp_cpts.elements.net import Net
 from pp_cpts.elements.profiles import BASE, Profiles
 from pp_cpts.elements.stations import Stations, warn_of_zip_neighbours
+from pp_cpts.elements.wallboxes import wallbox_loads
 from pp_cpts.errors import Faults, InputError, warn
 from pp_cpts.grid.reading.costs import Curves, priced_elements, read_costs
 from pp_cpts.grid.reading.feeder import Feeder, build_feeder
@@ -25,13 +27,14 @@ from pp_cpts.grid.reading.injections import Injections, read_injections, supplie
 from pp_cpts.grid.reading.magnitudes import warn_of_wrong_units
 from pp_cpts.grid.reading.network import Network, at_places
 from pp_cpts.grid.reading.ppc import scratch_copy
-from pp_cpts.grid.reading.support import check_elements, tap_controllers
+from pp_cpts.grid.reading.support import check_elements, in_service, tap_controllers
 
 MAX_BUS_PERIODS = 1_000_000  # buses x periods x scenarios
 _BYTES_PER_BUS_PERIOD = 10_000  # measured; most of it is the conic solver's
 VOLTAGE_WEIGHT = 10.0  # 0.1 pu outside the band counts as much as an overload by the whole base power
 UNSERVED_WEIGHT = 100.0
 Taps = dict[str, pd.DataFrame]  # period x index, for "trafo" and "trafo3w"
+_BY_PERIOD = ("demand", "held_vm_pu", "fixed_retail_per_h", "unit_retail_per_mwh")
 _PERCENT = checks.Range("a number from 0 to 100", 0, 100, low_allowed=True, high_allowed=True)
 _EFFICIENCY = checks.Range("a number above 0 and at most 100", 0, 100, high_allowed=True)
 
@@ -98,16 +101,34 @@ class GridCase:
 
     def at(self, periods: Ints) -> GridCase:
         """For the power flows of some periods, which may repeat."""
-        own = self.injections
-        names = ("demand", "held_vm_pu", "fixed_retail_per_h", "unit_retail_per_mwh")
-        limits = {name: values[periods] for name, values in own.limits.items()}
+        arrays = {key: values[periods] for key, values in self._by_period().items()}
+        return self._with_rows([self.feeders[period] for period in periods.tolist()], arrays)
+
+    @staticmethod
+    def joined(cases: Sequence[GridCase]) -> GridCase:
+        """For the power flows of all their periods. They are of one net."""
+        parts = [case._by_period() for case in cases]
+        arrays = {key: np.concatenate([own[key] for own in parts]) for key in parts[0]}
+        return cases[0]._with_rows([feeder for case in cases for feeder in case.feeders], arrays)
+
+    def _by_period(self) -> dict[str, np.ndarray]:
+        return {
+            **{name: getattr(self.injections, name) for name in _BY_PERIOD},
+            **self.injections.limits,
+            **{name: curves.linear for name, curves in self.costs.items()},
+            **{name: table.to_numpy() for name, table in (self.taps or {}).items()},
+        }
+
+    def _with_rows(self, feeders: list[Feeder], arrays: dict[str, Any]) -> GridCase:
+        limits = {name: arrays[name] for name in self.injections.limits}
         return replace(
             self,
-            profiles=Profiles({}, Clock(len(periods), self.period_h)),
-            feeders=[self.feeders[period] for period in periods.tolist()],
-            injections=replace(own, limits=limits, **{name: getattr(own, name)[periods] for name in names}),
-            costs={name: replace(curves, linear=curves.linear[periods]) for name, curves in self.costs.items()},
-            taps=None,
+            profiles=Profiles({}, Clock(len(feeders), self.period_h)),
+            feeders=feeders,
+            injections=replace(self.injections, limits=limits, **{name: arrays[name] for name in _BY_PERIOD}),
+            costs={name: replace(curves, linear=arrays[name]) for name, curves in self.costs.items()},
+            taps=self.taps
+            and {name: pd.DataFrame(arrays[name], columns=own.columns) for name, own in self.taps.items()},
         )
 
     def times(self, matrix: str, voltage: np.ndarray, rows: Ints | None = None) -> np.ndarray:
@@ -282,6 +303,12 @@ def read_cases(
             faults.add(
                 f"Station {name!r} is at bus {bus}, which is unsupplied: it is out of service, or no ext_grid "
                 "reaches it. Connect the bus, or move the station's load."
+            )
+        parked = net.load["bus"][wallbox_loads(net).intersection(in_service(net.load))]
+        if len(cut_off := parked[feeder.circuit.nodes(parked) < 0]):
+            faults.add(
+                f"Wallboxes stand at the buses {listed(cut_off.unique())}, which are unsupplied. Connect those, or "
+                f"set the rows {listed(cut_off.index)} of net.load out of service."
             )
         tables = supplied_elements(net, feeder.circuit)
         parts = []

@@ -14,6 +14,7 @@ from pp_cpts._checks import Bools, Floats, Ints, flags, listed
 from pp_cpts.elements.net import Net
 from pp_cpts.elements.profiles import Profiles
 from pp_cpts.elements.stations import station_loads
+from pp_cpts.elements.wallboxes import wallbox_loads
 from pp_cpts.errors import Faults, InputError, warn
 from pp_cpts.grid.reading.network import at_places
 from pp_cpts.grid.reading.ppc import Circuit
@@ -124,6 +125,8 @@ def supplied_elements(net: Net, circuit: Circuit) -> dict[str, pd.DataFrame]:
         table = net[element].loc[in_service(net[element])]
         if element == "load":
             table = table.drop(station_loads(net), errors="ignore")
+            if len(parked := wallbox_loads(net)) and "controllable" in table:
+                table = table.assign(controllable=flags(table, "controllable", False) & ~table.index.isin(parked))
         supplied = circuit.nodes(table["bus"]) >= 0
         tables[element] = table[supplied]
         if not supplied.all():

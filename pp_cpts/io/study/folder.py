@@ -17,6 +17,7 @@ from pp_cpts._checks import FORMAT_VERSION, listed
 from pp_cpts._memory import explaining_memory_errors
 from pp_cpts.elements.net import Net, check_net
 from pp_cpts.elements.profiles import clear_profiles, read_profiles
+from pp_cpts.elements.wallboxes import wallbox_loads
 from pp_cpts.errors import Faults, InputError, warn
 from pp_cpts.io.atomic import finish_pending, write_folder
 from pp_cpts.io.study import net_tables, road_tables
@@ -24,6 +25,7 @@ from pp_cpts.io.study.net_json import net_bytes, read_net
 from pp_cpts.io.study.profile_tables import SAVED_SERIES, SeriesFiles, profile_frames, read_profile_table
 from pp_cpts.io.study.settings import Settings, field_names, plain, plain_options
 from pp_cpts.io.study.tariff_files import with_sheets
+from pp_cpts.io.study.wallbox_files import SAVED_SESSIONS, read_wallbox_sections, wallbox_files
 from pp_cpts.io.tables.sheets import Dialect, Sheet, frame_bytes
 from pp_cpts.io.tables.text import FILE_TOO_LARGE, PathLike
 from pp_cpts.market.options import Options, check_parts, read_inputs
@@ -40,6 +42,7 @@ _SCHEMAS = {
 }
 _FORMATS = ("csv", "xlsx")
 _TARIFF_TABLE = "table"
+_OF_COMPARISON = ("costs", "compare")
 _SECTIONS = {
     "road": ["directed", "multigraph", "attributes"],
     "demand": [*DEMAND_SETTINGS, "ev_share"],
@@ -59,7 +62,10 @@ class Study:
 
 
 def load_study(folder: PathLike) -> tuple[Net, Road]:
-    """The net and the road of a study folder. Raises one InputError with all the faults in its files."""
+    """The net and the road of a study folder. Raises one InputError with all the faults in its files.
+
+    A study of wallboxes may have no road, which is then None.
+    """
     study = read_study(folder)
     return study.net, study.road
 
@@ -70,7 +76,12 @@ def load_study_options(folder: PathLike) -> dict[str, Any]:
 
 
 def save_study(
-    folder: PathLike, net: Net, road: Road, options: Mapping[str, Any] | None = None, *, table_format: str | None = None
+    folder: PathLike,
+    net: Net,
+    road: Road | None,
+    options: Mapping[str, Any] | None = None,
+    *,
+    table_format: str | None = None,
 ) -> None:
     """Write a study folder. An earlier study there is replaced at once or not at all; other files stay.
 
@@ -85,17 +96,20 @@ def save_study(
     folder = Path(folder)
     if table_format is not None:
         checks.choice(table_format, "table_format", _FORMATS)
-    owned: dict[str, str] = {}
+    owned, kept = dict[str, str](), dict[str, Any]()
     if is_study(folder):
         owned = {name: path.name for name in _TABLES if (path := _table_path(folder, name))}
-        owned |= {path.stem: path.name for path in folder.iterdir() if SAVED_SERIES.fullmatch(path.name)}
-        earlier = Settings(folder / SETTINGS_FILE).values.get("run", {})
+        for pattern in (SAVED_SERIES, SAVED_SESSIONS):
+            owned |= {path.stem: path.name for path in folder.iterdir() if pattern.fullmatch(path.name)}
+        sections = Settings(folder / SETTINGS_FILE).values
+        earlier, kept = sections.get("run", {}), {name: sections[name] for name in _OF_COMPARISON if name in sections}
         options = earlier if options is None else options
         # A tariff table is replaced only by a new one, and only if the study used it.
         if earlier.get("tariff") != _TARIFF_TABLE or not isinstance(options.get("tariff"), pd.DataFrame):
             owned.pop("tariff", None)
     formats = {name: table_format or Path(owned.get(name, "_.csv")).suffix[1:].lower() for name in _TABLES}
     files = study_files(net, road, options or {}, formats)
+    files[SETTINGS_FILE] += b"\n" + tomli_w.dumps(kept).encode() if kept else b""
     write_folder(folder, files, [SETTINGS_FILE, NET_FILE, *owned.values()] if is_study(folder) else [])
 
 
@@ -105,15 +119,16 @@ def is_study(folder: Path) -> bool:
 
 
 def study_files(
-    net: Net, road: Road, options: Mapping[str, Any], formats: Mapping[str, str] | None = None
+    net: Net, road: Road | None, options: Mapping[str, Any], formats: Mapping[str, str] | None = None
 ) -> dict[str, bytes]:
     check_net(net)
-    check_road(road)
-    tables = road_tables.road_frames(road)
     formats = {name: (formats or {}).get(name, "csv") for name in _TABLES}
+    settings, tables = dict[str, Any](format_version=FORMAT_VERSION), dict[str, pd.DataFrame]()
+    if road is not None or not len(wallbox_loads(net)):
+        check_road(road)
+        settings["road"], tables = _road_settings(road), road_tables.road_frames(road)
     tables |= {"stations": net_tables.stations_frame(net), **profile_frames(net, formats["profiles"])}
-    settings: dict[str, Any] = {"format_version": FORMAT_VERSION, "road": _road_settings(road)}
-    if "demand" in road.graph:
+    if road is not None and "demand" in road.graph:
         demand = demand_arguments(road)
         tables["trips"] = demand.pop("trips")
         settings["demand"] = plain(demand)
@@ -128,7 +143,9 @@ def study_files(
     }
     if any(extras.values()):
         settings["files"] = {"extra_columns": {name: columns for name, columns in extras.items() if columns}}
-    files = {SETTINGS_FILE: tomli_w.dumps(settings).encode(), NET_FILE: net_bytes(net_tables.bare_net(net))}
+    bare, groups, logs = wallbox_files(net_tables.bare_net(net), formats["profiles"])
+    settings, tables = settings | ({"wallboxes": groups} if groups or road is None else {}), tables | logs
+    files = {SETTINGS_FILE: tomli_w.dumps(settings).encode(), NET_FILE: net_bytes(bare)}
     for name, table in tables.items():
         file_name = f"{name}.{formats.get(name, formats['profiles'])}"
         files[file_name] = frame_bytes(table, file_name, keep_types=not name.startswith("saved"))
@@ -157,6 +174,12 @@ def _table_path(folder: Path, name: str) -> Path | None:
     return found[0] if found else None
 
 
+def has_only_wallboxes(folder: Path) -> bool:
+    if not is_study(folder) or any(_table_path(folder, name) for name in ("links", "nodes", "trips")):
+        return False
+    return "wallboxes" in Settings(folder / SETTINGS_FILE).values
+
+
 def read_study(folder: PathLike) -> Study:
     faults = Faults()
     study = _read(Path(folder), faults)
@@ -169,6 +192,10 @@ def check_study(folder: PathLike, adjust: Callable[[Net, Road, dict[str, Any]], 
 
     `adjust` gets the net, the road and the study's options. It may change the road, and returns the run's options.
     """
+    if has_only_wallboxes(Path(folder)):
+        raise InputError(
+            f"{folder} has wallboxes and no road, so it has no prices to find. Run it with --start and --end."
+        )
     faults = Faults()
     study = _read(Path(folder), faults)
     from_file = study.options
@@ -214,14 +241,18 @@ def _read(folder: Path, faults: Faults) -> Study:
         study.net = read_net(folder / NET_FILE)
     with faults.gather():
         kind = sections["road"].get("directed", True), sections["road"].get("multigraph", False)
-        study.road = road_tables.read_road(sheet("links", True), sheet("nodes"), extras, *kind)
-        study.road.graph.update(sections["road"].get("attributes", {}))
+        if not has_only_wallboxes(folder):
+            study.road = road_tables.read_road(sheet("links", True), sheet("nodes"), extras, *kind)
+            study.road.graph.update(sections["road"].get("attributes", {}))
     with faults.gather():
         if trips := sheet("trips", "demand" in settings.values):
             _read_demand(study, trips, series.within(sections["demand"]), extras.get("trips", ()))
     with faults.gather():
         if stations := sheet("stations"):
             _read_stations(study, stations, extras.get("stations", ()), files.get("max_snap_distance_m", 500))
+    with faults.gather():
+        if study.net is not None:
+            read_wallbox_sections(settings, study.net, series)
     with faults.gather():
         if profiles := sheet("profiles"):
             if study.net is not None and read_profiles(study.net).attached:
@@ -286,7 +317,7 @@ def _sections(settings: Settings, faults: Faults) -> dict[str, dict[str, Any]]:
     """Each section's settings. Unknown or malformed ones are reported and left out."""
     homes = {name: title for title, names in _SECTIONS.items() for name in names}
     with faults.gather():
-        settings.section(settings.values, "", ["format_version", *_SECTIONS], homes)
+        settings.section(settings.values, "", ["format_version", *_SECTIONS, "wallboxes", *_OF_COMPARISON], homes)
     sections = {}
     for title, known in _SECTIONS.items():
         values = settings.values.get(title, {})

@@ -18,7 +18,7 @@ from pp_cpts.clock import stamps
 from pp_cpts.clock.series import Timed, Times, Values
 from pp_cpts.elements.net import Net
 from pp_cpts.elements.profiles import ATTRIBUTES, BASE, read_profiles, set_profile
-from pp_cpts.elements.stations import station_loads
+from pp_cpts.elements.wallboxes import charging_loads
 from pp_cpts.errors import Faults, InputError, warn
 from pp_cpts.io.tables import cells
 from pp_cpts.io.tables.headings import START
@@ -125,7 +125,7 @@ def profile_frames(net: Net, table_format: str) -> dict[str, pd.DataFrame]:
 def _distinct(net: Net, attached: Any) -> Iterator[tuple[str, str, Any, str | None, Values]]:
     """Each series once, with the rows that share it."""
     for (element, attribute), by_row in attached.items():
-        everyone = set(net[element].index) - set(station_loads(net) if element == "load" else ())
+        everyone = set(net[element].index) - set(charging_loads(net) if element == "load" else ())
         users, series_of = defaultdict(list), {}
         for row, profile in by_row.items():
             for scenario, series in profile.items():

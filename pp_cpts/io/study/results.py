@@ -49,7 +49,7 @@ _OWN_TABLES = (
     "scenarios",
     "violations",
 )
-_OCCASIONAL_TABLES = ("cycle", "cycle_violations", "battery_mwh", "bills")
+_OCCASIONAL_TABLES = ("cycle", "cycle_violations", "battery_mwh", "bills", "wallbox_mw", "wallboxes")
 _TABLES = (*_OWN_TABLES, *_OCCASIONAL_TABLES, "draw_mw", "station_totals", "link_flows", *_GRID_TABLES)
 
 

@@ -34,6 +34,9 @@ def read_sheet(path: Path) -> Any:
 def with_sheets(options: dict[str, Any], settings: Settings) -> dict[str, Any]:
     """Runner options in which the tariff's section, or the file that it names, has become a sheet."""
     files = SeriesFiles(settings.path.parent, Dialect(), None, None)
+    if isinstance(groups := options.get("wallboxes"), Mapping):  # of a variant
+        groups = {name: with_sheets(own, settings) if isinstance(own, dict) else own for name, own in groups.items()}
+        options = options | {"wallboxes": groups}
     if "tariff" not in options:
         return options
     return options | {"tariff": sheets_of(options["tariff"], settings, lambda name: read_sheet(files.inside(name)))}

@@ -29,7 +29,8 @@ def timeseries_files(result: TimeseriesResult) -> tuple[dict[str, bytes], dict[s
         name: table for name, table in fields.items() if isinstance(table, pd.DataFrame) and table.index.name == "time"
     }
     np.savez_compressed(arrays := io.BytesIO(), **{name: table.to_numpy(float) for name, table in timed.items()})
-    files = {f"{name}.csv": frame_bytes(_flat(name, fields[name]), ".csv") for name in _FOR_PEOPLE}
+    names = [*_FOR_PEOPLE, *(("wallbox_mw", "wallboxes") if len(result.wallboxes) else ())]
+    files = {f"{name}.csv": frame_bytes(_flat(name, fields[name]), ".csv") for name in names}
     study, settings = result._own_study(), result.settings
     run = {
         name: settings[name]

@@ -18,6 +18,7 @@ from pp_cpts.io.tables import cells
 from pp_cpts.io.tables.headings import words_of
 from pp_cpts.io.tables.sheets import Dialect, Sheet
 from pp_cpts.io.tables.text import FILE_TOO_LARGE, PathLike
+from pp_cpts.io.tables.timed_rows import serial_times
 
 # By column, the words of its usual headings. Earlier groups come first.
 _WORDS = {
@@ -69,6 +70,13 @@ def read_sessions(
     rows = [row[: len(headings)] + [""] * (len(headings) - len(row)) for _, row in body]
     table = pd.DataFrame(rows, [number for number, _ in body], range(len(headings)), dtype=object)
     table = table.mask(table.map(lambda cell: cell is None or str(cell).lower() in _BLANKS))
+    if table.empty:
+        raise InputError(f"{sheet.path} has headings, but no sessions. Export it again.")
+    for place, heading in enumerate(headings):
+        is_time = any(heading == given.get(name) or _has(heading, " ".join(_WORDS[name])) for name in _REQUIRED[:2])
+        filled = table[place].dropna()
+        if is_time and (times := serial_times(filled.tolist())) and len({time.time() for time in times}) > 1:
+            table[place] = pd.Series(times, filled.index, object)
     found = {name: _places(name, headings, table, given.get(name), sheet.path) for name in _WORDS}
     energy = found["energy_kwh"][0]
     sessions = pd.DataFrame(

@@ -151,6 +151,12 @@ def _kinds(sample: Sequence[list[Any]]) -> dict[int, str]:
     return kinds
 
 
+def serial_times(cells: Sequence[Any]) -> list[dt.datetime] | None:
+    """If every cell is a spreadsheet's count of days."""
+    days = [day for day in map(_days, cells) if day is not None and _SERIAL_DAYS[0] <= day < _SERIAL_DAYS[1]]
+    return [_SERIAL_ZERO + _rounded(day) for day in days] if len(days) == len(cells) else None
+
+
 def _with_serial_dates(rows: list[Row]) -> list[Row]:
     """A spreadsheet's date that has lost its format is a count of days, and its time of day a share of one."""
     if set(_kinds(_sample(rows)).values()) - {"time"}:

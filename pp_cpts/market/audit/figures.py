@@ -31,7 +31,9 @@ class Tally:
         """Over all scenarios, and with a row for each."""
         inputs, drivers, tariff = traffic.state.problem.inputs, totals(traffic), self.contract.tariff
         accounts = self.contract.accounts(traffic, schedule)
-        scenarios = self._scenarios(accounts, drivers["surplus"] + accounts.profit.sum(), operations, readings)
+        parked = self.contract.wallboxes
+        others = drivers["surplus"] + accounts.profit.sum() - parked.paid
+        scenarios = self._scenarios(accounts, others, operations, readings)
         weights, values = scenarios["weight"].to_numpy(), scenarios["objective"].to_numpy()
         figures = (scenarios["weight"] @ scenarios.drop(columns="weight")).rename("value")
         margin = figures.pop("charging_margin")
@@ -51,8 +53,8 @@ class Tally:
             "charging_margin": margin,
             "served_share": traffic.station_vph.sum() / max(inputs.ev_vph.sum(), 1e-300),
             "energy_weighted_tariff": float(weighted_mean(tariff.ravel(), schedule.draw_mw.ravel())),
-            "network_revenue": accounts.network_revenue,
-        }
+            "network_revenue": accounts.network_revenue + parked.network_revenue,
+        } | (parked.figures() if len(parked.table) else {})
         return pd.concat([figures, pd.Series(more)]).rename("value"), scenarios.drop(columns="charging_margin")
 
     def _scenarios(
@@ -70,7 +72,7 @@ class Tally:
                 "objective": goal - opf.extras.of(import_mw, operation.loss_mw, opf.case.period_h),
                 "dso_profit": profit,
                 "welfare": profit + others,
-                "tariff_revenue": accounts.network_revenue,
+                "tariff_revenue": accounts.network_revenue + self.contract.wallboxes.network_revenue,
                 "retail_revenue": retail,
                 "grid_cost": cost,
                 "peak_import_mw": import_mw.max(),

@@ -82,6 +82,7 @@ def audit(market: Compiled, progress: Progress) -> PricingResult:
         cycle_violations=cycle_violations(market, answer),
         battery_mwh=stations.frame(schedule.battery_mwh + idle_mw).loc[:, stations["battery_mwh"] > 0],
         bills=pd.DataFrame(accounts.bills, stations.names, list(BILL_COLUMNS)),
+        wallboxes=contract.wallboxes.table.copy(),
     )
     if is_sheet(market.options.tariff):  # the steps knew only its marginal rates
         final = {f"profit {name}": profit for name, profit in result.operator_profit.items()}

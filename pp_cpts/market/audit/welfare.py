@@ -71,7 +71,7 @@ def add_welfare_bound(
         reason = "the run was stopped"
     # The planner also counts what goes to others than the three parties: levies, and the energy's sellers.
     supply_cost = grid.supply.cost_of([dispatch.operation for dispatch in grid.dispatches]).net_cost
-    bound -= accounts.paid - supply_cost - figures["dso_profit"]
+    bound -= accounts.paid + market.inputs.contract.wallboxes.paid - supply_cost - figures["dso_profit"]
     figures["welfare_bound"], figures["welfare_gap"] = bound, bound - figures["welfare"]
     if np.isnan(bound):
         progress.remarks.append(f"There is no welfare_bound, since {reason}.")

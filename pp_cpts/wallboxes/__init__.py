@@ -1,0 +1,1 @@
+"""Cars that charge while parked: at home, at work and in depots."""
