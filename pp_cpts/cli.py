@@ -271,7 +271,7 @@ def run(
             else solve_timeseries(net, road, options, executor, progress)[0]
         )
     try:
-        is_whole = getattr(result, "status", "") != "stopped" and not any("Ctrl-C" in own for own in result.messages)
+        is_whole = getattr(result, "status", "") != "stopped" and not getattr(result, "_is_interrupted", False)
         if risk and is_whole and result.risk is None and (road is not None or len(result.wallboxes)):
             with collecting_warnings() as notes, contextlib.suppress(KeyboardInterrupt):
                 result.risk = pp_cpts.assess_risk(net, result, seed=result.settings["seed"])

@@ -50,8 +50,8 @@ def charts(net: Net, result: PricingResult, flat: PricingResult | None) -> dict[
     }
     loading = _lines(result, {name: highest_loading(net, run) for name, run in runs.items()}, "%", ".1f")
     band, limits = _lines(result, voltages, "pu", ".3f"), bus_limits(net)
-    if (is_free := limits["min_vm_pu"] < limits["max_vm_pu"]).any():  # a source's band is often one value
-        limits = limits[is_free]
+    if len(fed := limits.drop(net.ext_grid["bus"])):  # a source's band is often just its set point
+        limits = fed
     for limit in (limits["min_vm_pu"].max(), limits["max_vm_pu"].min()):
         band.add_hline(limit, line=LIMIT)
     return {

@@ -54,8 +54,8 @@ class _Draws(NamedTuple):
 class Control(Protocol):
     """What the DSO does, window by window, where limits are broken."""
 
-    def respond(self, snapshots: Snapshots, broken: pd.DataFrame, run: Ints) -> tuple[Ints, Snapshots] | None:
-        """The rows that it changes, and what becomes of them. Within a run, it gets the windows in their order."""
+    def respond(self, snapshots: Snapshots, broken: pd.DataFrame) -> tuple[Ints, Snapshots] | None:
+        """The rows that it changes, and what becomes of them. It gets each run's windows in their order."""
 
 
 def assess_risk(
@@ -119,6 +119,9 @@ class Replay:
             raise InputError(f"runs is {runs}, which makes more than {_MOST_WINDOWS:,} windows. Give fewer.")
         return self._result(list(self._batches(runs)))
 
+    def broken_periods(self, runs: int) -> Ints:
+        return np.unique(np.concatenate([batch.broken["period"].to_numpy(int) for batch in self._batches(runs)]))
+
     def spread_mw(self) -> Floats:
         """Period x station: the standard deviation of a window's draw."""
         draw_mw = self._at_stations(0, max(_MOST_DAYS // self.n_days, 50))[0]
@@ -170,7 +173,7 @@ class Replay:
             table
             for number in np.unique(scenario).tolist()
             for grid in self.setting.grids(number)
-            for table in self._violations(grid, np.flatnonzero(scenario == number), draws, first_run)
+            for table in self._violations(grid, np.flatnonzero(scenario == number), draws)
         )
         draws.by_run["curtailed_mwh"] += self.window_h * (wanted_mw - draw_mw.sum(axis=(1, 2)))
         run, window = np.divmod(broken["period"].to_numpy(), n_windows)
@@ -188,7 +191,7 @@ class Replay:
             broken.groupby(_KEYS)["day"].nunique(),
         )
 
-    def _violations(self, grid: Dispatched, runs: Ints, draws: _Draws, first_run: int) -> Iterator[pd.DataFrame]:
+    def _violations(self, grid: Dispatched, runs: Ints, draws: _Draws) -> Iterator[pd.DataFrame]:
         """Their periods count the windows of all runs. What a control curtails is taken off the draws."""
         windows = np.arange(grid.periods.start * self.per_period, grid.periods.stop * self.per_period)
         rows = (runs[:, None] * len(self.day_of_window) + windows).ravel()
@@ -204,7 +207,7 @@ class Replay:
         for some in (parts[first : first + _PARTS_AT_ONCE] for first in range(0, len(parts), _PARTS_AT_ONCE)):
             for own, (snapshots, table) in zip(some, in_parallel(solved, some)):
                 run, window = np.divmod(own, len(self.day_of_window))
-                if self._control is not None and (answer := self._control.respond(snapshots, table, first_run + run)):
+                if self._control is not None and (answer := self._control.respond(snapshots, table)):
                     changed, after = answer
                     draws.station_mw[run[changed], window[changed]], left = after.draw_mw, after.violations()
                     yield left.assign(period=own[changed][left["period"]])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -19,7 +19,9 @@ from pp_cpts.elements.timing import on_clock
 from pp_cpts.elements.wallboxes import by_bus, wallbox_loads
 from pp_cpts.errors import InputError, collecting_warnings, warn
 from pp_cpts.grid.checks.snapshots import Snapshots
-from pp_cpts.grid.reading.case import read_cases
+from pp_cpts.grid.reading.case import GridCase, read_cases
+from pp_cpts.grid.reading.support import in_service
+from pp_cpts.grid.result import GridResult
 from pp_cpts.market.compile import Compiled
 from pp_cpts.market.contracts import contract_of, is_sheet, wholesale_at_stations, wholesale_prices
 from pp_cpts.market.dso.step import Point
@@ -125,16 +127,9 @@ class Setting:
 def read_setting(net: Net, result: Any) -> Setting:
     if not isinstance(result, (PricingResult, TimeseriesResult)):
         raise InputError(f"result is a {type(result).__name__}. Give one of run_pricing_equilibrium or run_timeseries.")
-    stations = read_stations(net)
-    if not stations.names.equals(result.load_mw.columns):
-        raise InputError("The result belongs to another net: their stations differ. Give the net that was run.")
+    stations = _stations_of(net, result)
     with collecting_warnings():  # the run gave them
-        setting = (
-            _of_day(net, stations, result) if isinstance(result, PricingResult) else _of_days(net, stations, result)
-        )
-    if set(setting.wallboxes.buses) != set(result.wallbox_mw.columns):
-        raise InputError("The result belongs to another net: their wallboxes differ. Give the net that was run.")
-    return setting
+        return _of_day(net, stations, result) if isinstance(result, PricingResult) else _of_days(net, stations, result)
 
 
 def setting_of_point(market: Compiled, point: Point) -> Setting:
@@ -162,15 +157,42 @@ def setting_of_point(market: Compiled, point: Point) -> Setting:
     )
 
 
+def _cases_of(net: Net, stations: Stations, grids: Sequence[GridResult]) -> list[GridCase]:
+    """Without the wallboxes."""
+    first = grids[0]
+    clock = Clock(len(first.load_mw), first.period_h, None if first.time is None else first.time[0])
+    profiles, typical_mw = _idle(net, on_clock(net, read_profiles(net), clock)), first.load_mw.max().to_numpy()
+    return read_cases(net, stations, profiles, [grid.scenario for grid in grids], typical_mw, False)
+
+
+def _as_dispatched(case: GridCase, grid: GridResult) -> Snapshots:
+    table = grid.dispatch.pivot(index="period", columns=["element", "index"])
+    tables = table["p_mw"], table["q_mvar"], table["vm_pu"], grid.tap_pos, grid.trafo3w_tap_pos
+    return Snapshots.of_tables(case, grid.load_mw.to_numpy(), *tables)
+
+
+def snapshots_of(net: Net, grid: GridResult) -> Snapshots:
+    (case,) = _cases_of(net, _stations_of(net, grid), [grid])
+    return _as_dispatched(case, grid).plus(grid.wallbox_mw.columns, grid.wallbox_mw.to_numpy())
+
+
+def _stations_of(net: Net, result: PricingResult | TimeseriesResult | GridResult) -> Stations:
+    stations, grid = read_stations(net), result.grid if isinstance(result, PricingResult) else result
+    parked = net.load["bus"][wallbox_loads(net).intersection(in_service(net.load))]
+    for what, is_same in (
+        ("stations", stations.names.equals(grid.load_mw.columns)),
+        ("wallboxes", set(parked) == set(grid.wallbox_mw.columns)),
+        ("buses", set(net.bus.index) >= set(grid.vm_pu.columns)),
+    ):
+        if not is_same:
+            raise InputError(f"The result belongs to another net: their {what} differ. Give the net that was run.")
+    return stations
+
+
 def _of_day(net: Net, stations: Stations, result: PricingResult) -> Setting:
-    clock = Clock(len(result.price), result.grid.period_h, None if result.time is None else result.time[0])
-    profiles = on_clock(net, stored := read_profiles(net), clock)
-    cases = read_cases(net, stations, _idle(net, profiles), list(result.grids), result.load_mw.max().to_numpy(), False)
-    weights, grids = result.scenarios["weight"].to_numpy(), []
-    for case, grid in zip(cases, result.grids.values()):
-        table = grid.dispatch.pivot(index="period", columns=["element", "index"])
-        tables = table["p_mw"], table["q_mvar"], table["vm_pu"], grid.tap_pos, grid.trafo3w_tap_pos
-        grids.append(Dispatched(slice(0, clock.n_periods), Snapshots.of_tables(case, grid.load_mw.to_numpy(), *tables)))
+    cases, weights = _cases_of(net, stations, list(result.grids.values())), result.scenarios["weight"].to_numpy()
+    profiles, whole = cases[0].profiles, slice(0, len(result.price))
+    grids = [Dispatched(whole, _as_dispatched(case, grid)) for case, grid in zip(cases, result.grids.values())]
     return Setting(
         profiles.clock,
         cases[0].equipment,
@@ -182,7 +204,7 @@ def _of_day(net: Net, stations: Stations, result: PricingResult) -> Setting:
         cases[0].feeder.network.n_nodes,
         _tariff(result),
         lambda: wholesale_prices(cases, weights),
-        Wallboxes(net, stored, profiles),
+        Wallboxes(net, read_profiles(net), profiles),
         result.settings["tariff"],
         result.wallbox_mw,
     )

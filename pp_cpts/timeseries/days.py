@@ -55,7 +55,7 @@ class DayAnswer(NamedTuple):
     peak_prices: list[Floats]  # by station and charge: what one MW more of its floor is worth
 
 
-class _DayMarket:
+class DayMarket:
     """For the days of one kind of traffic, which share the road's costs."""
 
     def __init__(self, traffic: TrafficInputs, game: str, first: Day) -> None:
@@ -94,13 +94,13 @@ Source = bytes | TrafficInputs  # a pickled market, or what to make one from
 
 def _answer_days(game: str, sources: dict[int, Source], days: list[tuple[int, Day]], budget: Budget) -> list[DayAnswer]:
     """Each task starts from markets of its own, and so ends the same wherever it runs."""
-    markets, answers = dict[int, _DayMarket](), list[DayAnswer]()
+    markets, answers = dict[int, DayMarket](), list[DayAnswer]()
     for kind, day in days:
         if budget.spent:
             break
         if kind not in markets:
             source = sources[kind]
-            markets[kind] = pickle.loads(source) if isinstance(source, bytes) else _DayMarket(source, game, day)
+            markets[kind] = pickle.loads(source) if isinstance(source, bytes) else DayMarket(source, game, day)
         answers.append(markets[kind].answer(day))
     return answers
 
@@ -140,7 +140,7 @@ class DailyGames:
         kinds, sources = self._traffic.kind_of_day, dict[int, Source]()
         for number, day in days.items():
             if (kind := int(kinds[number])) not in self._markets and np.count_nonzero(kinds == kind) > 3:
-                self._markets[kind] = pickle.dumps(_DayMarket(self._traffic.inputs(number), self._game, day))
+                self._markets[kind] = pickle.dumps(DayMarket(self._traffic.inputs(number), self._game, day))
             sources[kind] = self._markets.get(kind) or sources.get(kind) or self._traffic.inputs(number)
         return self._game, sources, [(int(kinds[number]), day) for number, day in days.items()], self._budget
 

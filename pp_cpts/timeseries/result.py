@@ -80,6 +80,7 @@ class TimeseriesResult:
     wallbox_mw: pd.DataFrame = field(default_factory=pd.DataFrame)
     wallboxes: pd.DataFrame = field(default_factory=pd.DataFrame)
     _study: LongStudy | Callable[[], LongStudy] | None = None
+    _is_interrupted: bool = False
     _audits: dict[int, Any] = field(default_factory=dict)
 
     @property

@@ -29,7 +29,7 @@ from pp_cpts.timeseries.study import LongStudy, TimeseriesOptions
 from pp_cpts.timeseries.tables import charging_of, tabulate_days
 from pp_cpts.traffic.choice.precompile import helping_to_compile
 
-_N_SAMPLED = 2
+_N_SAMPLED, _NOT_CONVERGED = 2, "Not converged: "
 _LOAD_TOLERANCE = 5e-3  # of the day's highest load
 
 
@@ -82,7 +82,7 @@ def solve_timeseries(
     net: Net, road: Road | None, options: TimeseriesOptions, executor: Executor | None, progress: bool | None = False
 ) -> tuple[TimeseriesResult, list[str], list[str]]:
     """With those of its messages that say why it has not converged, and those that are warnings."""
-    started, budget, causes = time.perf_counter(), Budget(), list[str]()
+    started, budget = time.perf_counter(), Budget()
     with solving() as notes, contextlib.ExitStack() as stack:
         with helping_to_compile() as finish_compiling:
             study = LongStudy(net, road, options)
@@ -90,19 +90,41 @@ def solve_timeseries(
         hidden = None if progress is None else not progress
         bar = stack.enter_context(tqdm(total=len(study.horizon.days), unit=" days", disable=hidden, leave=False))
         stack.enter_context(budget.catching_interrupt())
-        contract, games = _play(study, executor, budget, bar, causes)
-        charging = charging_of(study, games)
-        bar.set_description("grid")
-        blocks = _carry(study, charging["draw_mw"], executor, budget, bar, causes)
-        result = tabulate_days(study, contract, games, charging, blocks)
+        result = _run_days(study, executor, budget, bar)
         bar.set_description("audit")
-        _audit(result, budget, causes)
+        audit_days(result, budget)
+    faults = [message for message in result.messages if message.startswith(_NOT_CONVERGED)]
+    result.messages[len(faults) : len(faults)] = notes
+    result.runtime_s, result._is_interrupted = time.perf_counter() - started, budget.interrupted
+    return result, faults, notes
+
+
+def run_days(study: LongStudy, executor: Executor | None = None) -> TimeseriesResult:
+    """All of them or none, and without the audits."""
+    result = _run_days(study, executor, Budget(), tqdm(total=0, disable=True))
+    if len(result.days) < len(study.horizon.days):
+        raise SolverError(result.messages[0])
+    return result
+
+
+def _run_days(study: LongStudy, executor: Executor | None, budget: Budget, bar: tqdm) -> TimeseriesResult:
+    causes: list[str] = []
+    contract, games = _play(study, executor, budget, bar, causes)
+    charging = charging_of(study, games)
+    bar.set_description("grid")
+    blocks = _carry(study, charging["draw_mw"], executor, budget, bar, causes)
+    result = tabulate_days(study, contract, games, charging, blocks)
     if len(unsolved := result.days.index[~result.days["converged"]]):
         causes.append(f"the operators' first-order conditions do not hold on {listed(unsolved.strftime('%Y-%m-%d'))}")
-    faults = [f"Not converged: {cause}." for cause in dict.fromkeys(causes)]
-    result.converged, result.messages = not faults, [*faults, *notes, *result.messages]
-    result.runtime_s = time.perf_counter() - started
-    return result, faults, notes
+    _add_faults(result, causes)
+    return result
+
+
+def _add_faults(result: TimeseriesResult, causes: list[str]) -> None:
+    """They come first among the messages."""
+    faults = [own for own in result.messages if own.startswith(_NOT_CONVERGED)]
+    faults += [f"{_NOT_CONVERGED}{cause}." for cause in causes]
+    result.converged, result.messages = not faults, list(dict.fromkeys([*faults, *result.messages]))
 
 
 def _play(
@@ -150,9 +172,9 @@ def _carry(
     return blocks
 
 
-def _audit(result: TimeseriesResult, budget: Budget, causes: list[str]) -> None:
+def audit_days(result: TimeseriesResult, budget: Budget) -> None:
     """The days with the highest loading and the longest overload, and a sample of the rest."""
-    days, generator = result.days, np.random.default_rng(result.settings["seed"])
+    days, generator, causes = result.days, np.random.default_rng(result.settings["seed"]), list[str]()
     highest, longest = days["max_loading_percent"].fillna(0), days["overload_h"]
     worst = pd.Index([highest.idxmax(), (longest if longest.any() else highest).idxmax()]).unique()
     rest = days.index.difference(worst)
@@ -179,3 +201,4 @@ def _audit(result: TimeseriesResult, budget: Budget, causes: list[str]) -> None:
                 causes.append(f"the audit of {date:%Y-%m-%d} ends with {audited.status}. See that day's messages")
             elif error_share > _LOAD_TOLERANCE:
                 causes.append(f"the audit of {date:%Y-%m-%d} finds loads that differ by {error_share:.1%}")
+    _add_faults(result, causes)

@@ -41,7 +41,7 @@ class Wallboxes:
 
     def __init__(self, net: Net, stored: StoredProfiles, profiles: Profiles) -> None:
         self.groups = [group for group in read_groups(net) if len(group.wallboxes)]
-        self.clock = profiles.clock
+        self.clock, self._users = profiles.clock, dict[tuple[int, Clock], Users]()
         if self.groups and self.clock.start is None:
             raise InputError(
                 f"The wallboxes {listed(group.name for group in self.groups)} cannot be placed in time, since the "
@@ -93,7 +93,9 @@ class Wallboxes:
                     "set_profile(net, 'ext_grid', 'price_per_mwh', ...)."
                 )
             wholesale = self._import_prices if own is not None and own.wholesale else []
-            schedules.append(GroupSchedule(group, clock, own, wholesale, power_kw))
+            if (group.row, clock) not in self._users:
+                self._users[group.row, clock] = Users(group, clock)
+            schedules.append(GroupSchedule(group, self._users[group.row, clock], own, wholesale, power_kw))
         return schedules
 
     def charged(self, clock: Clock, tariff: Any) -> WallboxLoad:
@@ -135,10 +137,10 @@ class GroupSchedule:
     """One group under one sheet. Stays reach beyond the horizon, so its prices do too."""
 
     def __init__(
-        self, group: Group, clock: Clock, sheet: Tariff | None, wholesale: list[Timed | float], power_kw: Timed | None
+        self, group: Group, users: Users, sheet: Tariff | None, wholesale: list[Timed | float], power_kw: Timed | None
     ) -> None:
-        self._group, self._clock, self._sheet, self.users = group, clock, sheet, Users(group, clock)
-        users, rules = self.users, sheet or Tariff()
+        self._group, self._clock, self._sheet, self.users = group, users.clock, sheet, users
+        clock, rules = users.clock, sheet or Tariff()
         series = [*wholesale, power_kw, *(charge.series for charge in rules.energy)]
         steps_s = [clock.period_s, *(charge.step_s for charge in (*rules.energy, *rules.demand))]
         steps_s += [60 * charge.window_min for charge in rules.demand]
@@ -190,7 +192,7 @@ class GroupSchedule:
 
     def billed(self) -> tuple[Floats, pd.DataFrame]:
         """Period x load in MW, and a row for each wallbox, which has a meter of its own."""
-        group, visits, step_s, sheet = self._group, self.users.planned(), self._slice_s, self._sheet
+        group, visits, step_s, sheet = self._group, self.users.planned, self._slice_s, self._sheet
         numbers, times = group.wallboxes["number"].to_numpy(), _times(self._clock, step_s)
         billing = sheet and billing_of(sheet, times, np.full(len(times), step_s), self._wholesale)
         if billing and billing.share_note:

@@ -41,7 +41,7 @@ class Users:
         assert clock.start is not None
         self._group, self._log, self._zone = group, group.log, stamps.zone_name(clock.start.tz)
         self.start_s = int(stamps.seconds_of(pd.DatetimeIndex([clock.start]))[0])
-        self.length_s = clock.n_periods * clock.period_s
+        self.clock, self.length_s = clock, clock.n_periods * clock.period_s
         self.margin_s = DAY_S * (2 + int((group.log.departure_s - group.log.arrival_s).max()) // DAY_S)
         self._first_s = (self.start_s - self.margin_s) // DAY_S * DAY_S
         wall_s = np.arange(self._first_s, self.start_s + self.length_s + self.margin_s, _HALF_HOUR_S)
@@ -67,6 +67,7 @@ class Users:
         )
         return Visits(log.user, arrival_s, np.maximum(departure_s, arrival_s + 1), log.energy_kwh)
 
+    @cached_property
     def planned(self) -> Visits:
         group = self._group
         if group.is_replayed:

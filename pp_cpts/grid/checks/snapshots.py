@@ -13,7 +13,9 @@ from pp_cpts.grid.checks.taps import with_taps
 from pp_cpts.grid.checks.violations import unsolved_rows, violations_of
 from pp_cpts.grid.flow.bulk import bulk_operation
 from pp_cpts.grid.flow.newton import Operation, PowerFlow
-from pp_cpts.grid.reading.case import GridCase
+from pp_cpts.grid.reading.case import VOLTAGE_WEIGHT, GridCase
+
+_NO_FLOW_USE = 10.0
 
 
 @dataclass(frozen=True)
@@ -50,8 +52,8 @@ class Snapshots:
     def with_demand(self, demand: np.ndarray) -> Snapshots:
         return replace(self, case=replace(self.case, injections=replace(self.case.injections, demand=demand)))
 
-    def plus(self, buses: pd.Series | pd.Index, load_mw: Floats) -> Snapshots:
-        """With more load, which is row x bus. That at an unsupplied bus takes no part."""
+    def plus(self, buses: pd.Series | pd.Index, load_mw: np.ndarray) -> Snapshots:
+        """With more load, which is row x bus and may be complex. That at an unsupplied bus takes no part."""
         if not len(buses):
             return self
         nodes, network = self.case.feeder.circuit.nodes(pd.Series(buses)), self.case.feeder.network
@@ -60,6 +62,25 @@ class Snapshots:
 
     def operation(self) -> Operation:
         return bulk_operation(PowerFlow(self.case), self.draw_mw, self.unit_power, self.vm_pu)
+
+    def voltage_band(self) -> tuple[Floats, Floats]:
+        """By node. Taps do not change it, and so one row serves all."""
+        return self.case.at(np.zeros(1, int)).voltage_band()
+
+    def use(self, operation: Operation | None = None) -> Floats:
+        """Row x limit, with 1 at the limit: loadings, low voltages and the sources' import. 0.1 pu counts as 1."""
+        operation, case = operation or self.operation(), self.case
+        is_source = case.injections.units["source"].to_numpy()
+        beyond_mw = (operation.unit_power.real - case.injections.limits["max_p_mw"])[:, is_source]
+        beyond = VOLTAGE_WEIGHT * (self.voltage_band()[0] - operation.vm_pu), beyond_mw / case.base_mva
+        return np.hstack([operation.loading, *(np.maximum(1 + own, 0) for own in beyond)])
+
+    def highest_use(self, operation: Operation | None = None) -> Floats:
+        """By row. A high voltage counts only once it breaks its limit, since more load lowers it."""
+        operation = operation or self.operation()
+        too_high = VOLTAGE_WEIGHT * (operation.vm_pu - self.voltage_band()[1]).max(axis=1)
+        highest = np.maximum(self.use(operation).max(axis=1), np.where(too_high > 1e-4, 1 + too_high, 0))
+        return np.nan_to_num(highest, nan=_NO_FLOW_USE)
 
     def violations(self, operation: Operation | None = None) -> pd.DataFrame:
         """Of the grid's limits. Ramps need an order in time, and are not judged."""

@@ -1,0 +1,174 @@
+"""The remedies. Each sizes itself on one set of random arrivals, and is judged on another."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from pp_cpts._checks import counted, listed
+from pp_cpts.clock.labels import spans
+from pp_cpts.elements.net import Net
+from pp_cpts.elements.profiles import BASE, set_profile
+from pp_cpts.errors import CptsError
+from pp_cpts.grid.checks.risk import RiskResult
+from pp_cpts.market.dso.objective import Objective
+from pp_cpts.planning.costs import Costs
+from pp_cpts.planning.design import GERMAN_RULES, designed
+from pp_cpts.planning.plan import planned, uncured_in_words
+from pp_cpts.planning.relief import Batteries, Curtailment
+from pp_cpts.planning.sample import use_by_period
+from pp_cpts.planning.trial import WINDOW_MIN, Arrivals, Scene
+from pp_cpts.planning.worst import WorstMoments
+from pp_cpts.sweep.variants import apply_variant
+from pp_cpts.tariffs.sheet import Tariff
+from pp_cpts.timeseries.result import TimeseriesResult
+
+DIMMED_KW, _MOST_DIMMING_ROUNDS = 4.2, 8
+RUN_SETTINGS = ("tariff", "game", "run_control")
+
+
+class NotApplicable(CptsError):
+    """The reason why a remedy has no figures."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Today's state, from which every remedy starts."""
+
+    scene: Scene
+    result: TimeseriesResult
+    sizing: RiskResult
+    worst: WorstMoments
+    arrivals: Arrivals  # that judge
+    costs: Costs
+
+
+@dataclass(frozen=True)
+class Tried:
+    result: TimeseriesResult
+    risk: RiskResult
+    measure: str  # in words
+    investment: float = 0.0
+    annuity: float = 0.0
+    detail: Any = None
+    remarks: list[str] = field(default_factory=list)
+
+
+def _nothing(problem: Problem) -> Tried:
+    return Tried(problem.result, problem.arrivals.risk(problem.scene.net, problem.result), "nothing")
+
+
+def _reinforcement(problem: Problem) -> Tried:
+    plan = planned(problem.scene.net, problem.sizing, problem.costs, problem.worst)
+    result = problem.scene._replace(net=plan.net).run() if len(plan.measures) else problem.result
+    remarks = [uncured_in_words(plan)] if len(plan.uncured) else []
+    money = plan.investment, plan.annual_cost
+    return Tried(result, problem.arrivals.risk(plan.net, result), plan._in_words(), *money, plan, remarks)
+
+
+def _flexible_connection(problem: Problem) -> Tried:
+    names, costs = problem.result.draw_mw.columns, problem.costs
+    if problem.scene.road is None or names.empty:
+        raise NotApplicable("There is no station to curtail.")
+    control = Curtailment.sized(problem.worst.snapshots()) if problem.worst.limits else Curtailment(names != names)
+    risk, names = problem.arrivals.risk(problem.scene.net, problem.result, control), names[control.is_flexible]
+    words = f"curtail {listed(names, 4)} while a limit would be broken" if len(names) else "no station is curtailed"
+    investment = len(names) * costs.control_per_station
+    return Tried(problem.result, risk, words, investment, costs.annuity(investment, costs.control_years), list(names))
+
+
+def _battery(problem: Problem) -> Tried:
+    net, result, costs = problem.scene.net, problem.result, problem.costs
+    table, control = pd.DataFrame({"power_mw": [], "energy_mwh": []}).rename_axis("bus"), None
+    if problem.worst.limits:
+        window_h = result.period_h / max(round(60 * result.period_h / WINDOW_MIN), 1)
+        unlimited = Batteries.sized(problem.worst.snapshots(), window_h)
+        problem.arrivals.for_sizing().risk(net, result, unlimited)
+        control = replace(unlimited, energy_mwh=np.maximum(unlimited.deepest_mwh, window_h * unlimited.power_mw))
+        table = pd.DataFrame(
+            {"power_mw": control.power_mw, "energy_mwh": control.energy_mwh}, control.buses.rename("bus")
+        )
+    investment = float((table @ [costs.battery_per_mw, costs.battery_per_mwh]).sum())
+    sizes = [f"{power:.3g} MW and {energy:.3g} MWh at bus {bus}" for bus, power, energy in table.itertuples(name=None)]
+    risk, annuity = problem.arrivals.risk(net, result, control), costs.annuity(investment, costs.battery_years)
+    return Tried(result, risk, "; ".join(sizes) or "no battery", investment, annuity, table)
+
+
+def _time_of_use(problem: Problem) -> Tried:
+    """It aims as far below each limit at the mean load as random arrivals have gone beyond the mean."""
+    worst_use = problem.worst.snapshots().highest_use().max() if problem.worst.limits else 1.0
+    target = min(max(use_by_period(problem.result).max() - (worst_use - 1), 0), 1)
+    design = designed(problem.result, GERMAN_RULES, Objective("welfare"), target, None, tqdm(disable=True))
+    if design.revenue_fault:
+        raise NotApplicable(design.revenue_fault)
+    risk = problem.arrivals.risk(problem.scene.net, design.result)
+    return Tried(design.result, risk, sheet_in_words(design.sheet), detail=design.sheet)
+
+
+def sheet_in_words(sheet: Tariff) -> str:
+    standard, *windows = sheet.energy
+    parts = [f"{own.per_mwh:g} from {' to '.join(np.ravel(own.hours))}" for own in windows]
+    return ", ".join([*parts, f"else {standard.per_mwh:g} per MWh"])
+
+
+def _dimming(problem: Problem) -> Tried:
+    """In each month, in the hours of the day in which a limit is broken. What is put off may break it later."""
+    result, costs, study = problem.result, problem.costs, problem.result._own_study()
+    if not study.wallboxes:
+        raise NotApplicable("There are no wallboxes to dim.")
+    net, slot = problem.scene.net, (24 * result.time.month + result.time.hour).to_numpy()
+    is_dimmed, sizing = np.zeros(len(slot), bool), problem.arrivals.for_sizing()
+    for _ in range(_MOST_DIMMING_ROUNDS):
+        is_broken = np.isin(slot, slot[sizing.replay(net, result).broken_periods(sizing.runs)])
+        if not (is_broken & ~is_dimmed).any():
+            break
+        is_dimmed |= is_broken
+        net = _dimmed(problem.scene.net, result, is_dimmed)
+    result = problem.scene._replace(net=net).run() if is_dimmed.any() else result
+    risk, count = problem.arrivals.risk(net, result), len(result.wallboxes)
+    if not is_dimmed.any():
+        return Tried(result, risk, "no wallbox is dimmed")
+    when = spans(np.flatnonzero(is_dimmed), result.time, result.period_h)
+    hours = counted(round(result.period_h * is_dimmed.sum()), "hour")
+    words = f"{count:,} wallboxes to {DIMMED_KW} kW for {hours}, within {when}"
+    investment, detail = count * costs.control_per_wallbox, pd.Series(is_dimmed, result.time, name="is_dimmed")
+    return Tried(result, risk, words, investment, costs.annuity(investment, costs.control_years), detail)
+
+
+def _dimmed(net: Net, result: TimeseriesResult, is_dimmed: np.ndarray) -> Net:
+    study, net = result._own_study(), copy.copy(net)
+    net["wallboxes"] = net.wallboxes.copy()
+    for group in study.wallboxes.groups:
+        rated_kw = np.full((len(is_dimmed), 1), group.power_kw)
+        own_kw = study.grid.profiles.overlay("wallboxes", "power_kw", pd.Index([group.row]), rated_kw, BASE)[:, 0]
+        dimmed_kw = pd.Series(np.where(is_dimmed, np.minimum(own_kw, DIMMED_KW), own_kw), result.time)
+        set_profile(net, "wallboxes", "power_kw", dimmed_kw, group.row)
+    return net
+
+
+def own_remedy(problem: Problem, variant: Mapping[str, Any]) -> Tried:
+    net, road = copy.deepcopy((variant.get("net", problem.scene.net), problem.scene.road))
+    apply_variant(net, road, variant)
+    options = replace(problem.scene.options, **{name: variant[name] for name in RUN_SETTINGS if name in variant})
+    result, investment = Scene(net, road, options).run(), float(variant.get("investment", 0))
+    annuity = problem.costs.annuity(investment, variant.get("years", problem.costs.cable_years))
+    changes = [name for name in variant if name not in ("investment", "years")]
+    return Tried(
+        result, problem.arrivals.risk(net, result), f"your change of {', '.join(changes)}", investment, annuity
+    )
+
+
+REMEDIES: dict[str, Callable[[Problem], Tried]] = {
+    "nothing": _nothing,
+    "reinforcement": _reinforcement,
+    "flexible_connection": _flexible_connection,
+    "battery": _battery,
+    "time_of_use": _time_of_use,
+    "dimming": _dimming,
+}

@@ -1,0 +1,58 @@
+"""The moments at which each limit is broken worst, which is all that sizing a remedy needs."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_cpts.elements.net import Net
+from pp_cpts.errors import InputError, collecting_warnings
+from pp_cpts.grid.checks.risk import RiskResult
+from pp_cpts.grid.checks.snapshots import Snapshots
+from pp_cpts.grid.result import GridResult
+from pp_cpts.risk.replay import Replay
+from pp_cpts.risk.setting import read_setting, snapshots_of
+
+LIMIT = ["element", "index", "limit"]
+
+
+class WorstMoments:
+    """As a replay's control it only watches."""
+
+    def __init__(self) -> None:
+        self._worst: dict[tuple[Any, ...], tuple[float, Snapshots, int]] = {}
+
+    def respond(self, snapshots: Snapshots, broken: pd.DataFrame) -> None:
+        worst = broken.sort_values("excess", ascending=False, kind="stable").drop_duplicates(LIMIT)
+        found = zip(worst[LIMIT].itertuples(index=False, name=None), worst["excess"], worst["period"])
+        if worse := [own for own in found if own[0] not in self._worst or own[1] > self._worst[own[0]][0]]:
+            rows, positions = np.unique([row for *_, row in worse], return_inverse=True)
+            kept = snapshots.at(rows)
+            self._worst |= {limit: (excess, kept, at) for (limit, excess, _), at in zip(worse, positions.tolist())}
+
+    @property
+    def limits(self) -> set[tuple[Any, ...]]:
+        return set(self._worst)
+
+    def snapshots(self) -> Snapshots:
+        distinct = {(id(kept), at): (kept, at) for _, kept, at in self._worst.values()}
+        return Snapshots.joined([kept.at(np.array([at])) for kept, at in distinct.values()])
+
+
+def worst_moments(net: Net, result: Any) -> WorstMoments:
+    """Of a result at its mean load. Of a risk, also among the very vehicles that it replayed."""
+    worst, risk = WorstMoments(), result if isinstance(result, RiskResult) else None
+    if risk is not None and risk._source is None:
+        raise InputError("A risk from a file cannot replay its vehicles. Call assess_risk again, and give its result.")
+    with collecting_warnings():  # the run gave them
+        if isinstance(result, GridResult):
+            worst.respond(own := snapshots_of(net, result), own.violations())
+            return worst
+        setting = read_setting(net, result if risk is None else risk._source[0])
+        for snapshots in setting.at_mean_load():
+            worst.respond(snapshots, snapshots.violations())
+        if risk is not None:
+            Replay(setting, risk._source[1], risk.window_min, risk.seed, worst).run(risk.runs)
+    return worst
