@@ -38,8 +38,12 @@ def open_study(study: str, flags: dict[str, Any] | None = None) -> tuple[Any, An
 def checked_study(study: str) -> tuple[Any, Any]:
     """Without a road it has no clock of its own, so only its files are checked."""
     from pp_cpts.io.study.folder import has_only_wallboxes
+    from pp_cpts.planning.files import comparison_settings
 
-    return pp_cpts.load_study(study) if has_only_wallboxes(Path(study)) else open_study(study)[:2]
+    net, road = pp_cpts.load_study(study) if has_only_wallboxes(Path(study)) else open_study(study)[:2]
+    if (path := Path(study) / "study.toml").exists():
+        comparison_settings(path)
+    return net, road
 
 
 def open_long_study(study: str, flags: dict[str, Any], span: dict[str, Any]) -> tuple[Any, Any, Any]:
@@ -59,13 +63,27 @@ def open_long_study(study: str, flags: dict[str, Any], span: dict[str, Any]) -> 
     known = {name: options.pop(name) for name in vars(TimeseriesOptions()) if name in options}
     if unused := [name for name, value in options.items() if value != usual[name]]:
         raise InputError(
-            f"A run with --end has no use for {', '.join(unused)}. Leave that out of the flags and of [run]."
+            f"A run over many days has no use for {', '.join(unused)}. Leave that out of the flags and of [run]."
         )
     return (
         net,
         road if road is not None and "demand" in road.graph else None,
         TimeseriesOptions(start=start, **span, **known),
     )
+
+
+def open_comparison(study: str, flags: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
+    """The net, the road and the other arguments of `compare_remedies`."""
+    from pp_cpts.planning.files import comparison_settings
+
+    of_run = {name: flags.pop(name) for name in ("tariff", "game", "seed")}
+    net, road, options = open_long_study(study, of_run, {})
+    if options.tariff is None or (isinstance(options.tariff, str) and options.tariff != "flat"):
+        raise InputError("A comparison starts from today's tariff. Give --tariff, or a sheet under [run.tariff].")
+    path = Path(study) / "study.toml"
+    arguments = {name: getattr(options, name) for name in ("game", "run_control", "seed")} | {"today": options.tariff}
+    arguments |= comparison_settings(path) if path.exists() else {}
+    return net, road, arguments | {name: value for name, value in flags.items() if value not in (None, ())}
 
 
 def _change_demand(road: Any, changes: dict[str, Any]) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 import pp_cpts
-from pp_cpts._cli_studies import BUNDLED, checked_study, number_or_text, open_long_study, open_study
+from pp_cpts._cli_studies import BUNDLED, checked_study, number_or_text, open_comparison, open_long_study, open_study
 from pp_cpts.errors import CptsError, InfeasibleError, InputError, collecting_warnings
 
 SOLVER_FAILED, BAD_INPUT, NOT_CONVERGED, INFEASIBLE, INTERRUPTED = 1, 2, 3, 4, 130
@@ -354,6 +354,44 @@ def sweep(
         click.echo(textwrap.shorten(f"Variant {number} failed: {error}", 300), err=True)
     click.echo(f"\nTable: {path}")
     if not table["converged"].all():
+        sys.exit(NOT_CONVERGED)
+
+
+@main.command()
+@click.argument("study")
+@click.option("--out", type=_FOLDER, help="The folder for the report, the tables and the measures.")
+@click.option("--tariff", help="Today's: a TOML or JSON sheet, or a number.  [default: that under [run]]")
+@click.option("--start", help="[default: the study's]")
+@click.option("--end", help="[default: a year later]")
+@click.option("--period-h", type=float, help="[default: the study's]")
+@click.option("--remedy", "remedies", multiple=True, help="Once for each.  [default: all]")
+@click.option("--tolerance", "tolerance_h_per_year", type=float, help="Hours of overload a year.  [default: 1]")
+@click.option("--sensitivity/--no-sensitivity", default=None, help="Repeat it for more and less responsive drivers.")
+@click.option("--runs", type=int, help="Replays of the horizon.  [default: for 1,000 days]")
+@click.option("--game", type=click.Choice(["competitive", "cooperative", "regulated"]), help="[default: competitive]")
+@click.option("--seed", type=int, help="[default: 0]")
+@click.option("--progress/--no-progress", default=None, help="[default: on a terminal]")
+@click.option("--workers", type=click.IntRange(min=1), help="Local processes.")
+@click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler, in place of local processes.")
+def compare(
+    study: str, out: Path | None, progress: bool | None, workers: int | None, scheduler: str | None, **flags: Any
+) -> None:
+    """Find the cheapest remedy for STUDY's overloads. Flags override [run], [compare] and [costs] in study.toml."""
+    from pp_cpts.io.study.results import REPORT_FILE
+    from pp_cpts.planning.files import check_comparison_folder, save_comparison
+
+    with _printing_warnings():
+        net, road, arguments = open_comparison(study, flags)
+        if out is not None:
+            check_comparison_folder(out)
+    with _executor(scheduler, workers) as executor, collecting_warnings():  # the summary holds them
+        comparison = pp_cpts.compare_remedies(net, road, **arguments, executor=executor, progress=progress)
+    click.echo(comparison.summary())
+    if out is not None:
+        save_comparison(out, comparison)
+        click.echo(f"\nTables: {out}")
+        _write_report(out / REPORT_FILE, net, road, comparison)
+    if not comparison.converged:
         sys.exit(NOT_CONVERGED)
 
 

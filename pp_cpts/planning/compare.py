@@ -238,7 +238,7 @@ def _tables(rows: dict[str, _Row], years: float, tolerance_h: float) -> tuple[pd
     """The remedies' figures, and who pays."""
     table = pd.DataFrame([row.figures for row in rows.values()], list(rows), [*_FIGURES, *_MONEY, "annuity"], float)
     paid = pd.DataFrame({name: (rows["nothing"].gains - row.gains) / years for name, row in rows.items()}).T
-    paid["dso"] += table.pop("annuity")
+    paid["dso"] += table["annuity"]
     table["annual_cost"] = paid.sum(axis=1, skipna=False)
     table["holds"] = (table["overload_h"] <= tolerance_h) & table["annual_cost"].notna()
     table["measure"] = [row.measure for row in rows.values()]

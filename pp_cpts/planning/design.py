@@ -25,8 +25,8 @@ from pp_cpts.timeseries.run import run_days
 from pp_cpts.timeseries.study import LongStudy, TimeseriesOptions
 
 GERMAN_RULES = SheetRules(3, 2, 0.1, 2, 0.4)
-_REVENUE_TOLERANCE, _NEAR_REVENUE, _MOST_SCALINGS = 0.004, 0.01, 6
-_N_TYPICAL, _N_STARTS, _MOST_ROUNDS = 4, 4, 4
+_REVENUE_TOLERANCE, _NEAR_REVENUE, _MOST_SCALINGS = 0.004, 0.005, 6
+_N_TYPICAL, _N_STARTS, _MOST_ROUNDS = 4, 5, 4
 _UNSEEN_USE = 0.005  # by which a day outside the sample must be worse to join it
 _NO_NEW_PEAK = 1.005
 
@@ -136,9 +136,7 @@ def designed(
         return _Judge(sample, rules, sheet, critical, typical, target, objective.peak_cost_per_mw, bar)
 
     first = critical[0] if drawn[critical[0]] > 0.5 * drawn.mean() else critical[-1]
-    draft = judge(critical[:1], {first: float(len(drawn))})
-    starts = sorted(draft.scored(own) for own in rules.starts())[:_N_STARTS]
-    finalists = sorted({draft.improved(own.windows, (2, 1)).windows for own in starts})
+    finalists = judge(critical[:1], {first: float(len(drawn))}).finalists()
     tried: list[tuple[float, _Scored, TimeseriesResult]] = []
     for _ in range(_MOST_ROUNDS):
         full = judge(critical, typical)
@@ -278,6 +276,18 @@ class _Judge:
             self._best, self._correction = excess, standard / (1 + error) / unmoved
         # A tenth of the revenue weighs as much as 0.01% of a limit.
         return _Scored(excess - 1e-3 * (value - self._value) / self._revenue, windows, standard / (1 + error))
+
+    def finalists(self) -> list[Windows]:
+        """The local optima from the best starts, which differ in their low windows' lengths or places."""
+        day, time = self._critical[0], self._sample.study.horizon
+        peak_hour = time.time[time.days[day]].hour[self._sample.outcome(day, self._today).use.argmax()]
+        kinds: dict[tuple[int, int], Windows] = {}
+        for _, windows, _ in sorted(map(self.scored, self._rules.starts(int(peak_hour)))):
+            kinds.setdefault((windows.low_hours // 8, windows.low_start // 8), windows)
+        found = sorted({self.improved(own, (2, 1)) for own in list(kinds.values())[:_N_STARTS]})
+        while (other := min(map(self.scored, self._rules.alternatives(found[0].windows)), default=found[0])) < found[0]:
+            found.insert(0, self.improved(other.windows, (1,)))
+        return [own.windows for own in found]
 
     def improved(self, windows: Windows, steps: tuple[int, ...]) -> _Scored:
         """A pattern search, which takes the first gain that it meets."""

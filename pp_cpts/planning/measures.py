@@ -47,10 +47,10 @@ class Catalogue:
         self._known: dict[tuple[str, int], list[Measure]] = {}
 
     def options(self, element: str, row: int) -> list[Measure]:
-        """The cheapest first, and of those the strongest. None ends with more than twice the units that are there."""
+        """The cheapest first, and of those the one with the least losses. None more than doubles the units."""
         if (element, row) not in self._known:
             found = self._options(element, row) if element in _TAKEN_OVER else []
-            self._known[element, row] = sorted(found, key=lambda own: (own.investment, -own.rating, own.impedance))
+            self._known[element, row] = sorted(found, key=lambda own: (own.investment, own.impedance, -own.rating))
         return self._known[element, row]
 
     def _options(self, element: str, row: int) -> Iterator[Measure]:

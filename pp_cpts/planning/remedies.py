@@ -61,7 +61,7 @@ class Tried:
 
 
 def _nothing(problem: Problem) -> Tried:
-    return Tried(problem.result, problem.arrivals.risk(problem.scene.net, problem.result), "nothing")
+    return Tried(problem.result, problem.arrivals.risk(problem.scene.net, problem.result), "")
 
 
 def _reinforcement(problem: Problem) -> Tried:

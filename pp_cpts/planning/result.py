@@ -28,7 +28,8 @@ class Comparison:
     ----------
     table
         By remedy: investment and annual_cost; over the horizon overload_h, curtailed_mwh, network_revenue,
-        operator_profit and driver_surplus; whether it holds, its measure in words, and the reason if it fails.
+        operator_profit and driver_surplus; the annuity within annual_cost; whether it holds,
+        its measure in words, and the reason if it fails.
     best
         The cheapest remedy whose overload_h is at most `tolerance_h`, or None.
     who_pays
@@ -124,12 +125,17 @@ def verdict_in_words(comparison: Comparison) -> list[str]:
         sentences = [
             f"The cheapest way to keep {within} is {title_of(best)}, at {table.at[best, 'annual_cost']:z,.0f} a year."
         ]
+        annuity, welfare = table.at[best, "annuity"], table.at[best, "annual_cost"] - table.at[best, "annuity"]
+        if annuity and abs(welfare) > 0.1 * annuity:
+            gain = "saved in the grid's losses" if best == "reinforcement" else "of welfare gained"
+            rest = f"less {-welfare:,.0f} {gain}" if welfare < 0 else f"plus {welfare:,.0f} of welfare lost"
+            sentences.append(f"That is an annuity of {annuity:,.0f}, {rest}.")
         for name, cost in table["annual_cost"][table["holds"]].drop(best).head(1).items():
             sentences.append(f"Next comes {title_of(str(name))}, at {cost:z,.0f}.")
     others = {drivers: own for drivers, own in comparison.best_by_drivers.items() if drivers != AS_GIVEN}
     if comparison.best_holds:
-        sentences.append(f"That holds for {' and for '.join(others)} drivers too.")
+        sentences.append(f"The choice holds for {' and for '.join(others)} drivers too.")
     elif others:
         parts = [f"for {drivers} drivers the best is {title_of(own)}" for drivers, own in others.items()]
-        sentences.append(f"That depends on the drivers: {', and '.join(parts)}.")
+        sentences.append(f"The choice depends on the drivers: {', and '.join(parts)}.")
     return [" ".join(sentences)]

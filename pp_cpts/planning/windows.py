@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -100,26 +100,40 @@ class SheetRules:
                 charges.append(EnergyCharge(round(count * unit, digits), hours=window))
         return replace(today, energy=charges, name="")
 
-    def starts(self) -> list[Windows]:
-        """All windows on a coarse grid at their strongest, and short ones at their strongest and their mildest."""
+    def starts(self, peak_hour: int) -> list[Windows]:
+        """All windows on a coarse grid. And short high ones over the peak, with a short low one or the longest."""
         shortest = math.ceil(self.min_hours)
         coarse = list(itertools.product(range(0, 24, _COARSE_H), range(0, 24, _COARSE_H)))
-        short = [(0, 0), *((first, shortest) for first in range(0, 24, _COARSE_H))]
         found = [Windows(*low, *high) for low in coarse for high in coarse]
-        found += [Windows(*low, *high, grade, grade) for low in short for high in short for grade in (0, _GRADES)]
+        for hours in range(shortest, shortest + 3):
+            for first in range(peak_hour - hours + 1, peak_hour + 1):
+                longest, after = 24 - hours - shortest, first + hours
+                lows = [(0, 0), (after, longest), (after + shortest, longest), (after + 8, shortest)]
+                grades = itertools.product((0, _GRADES), (0, _GRADES // 2, _GRADES))
+                found += [Windows(*low, first, hours, *own) for own in grades for low in lows]
         return [own for own in dict.fromkeys(map(_normal, found)) if self.allows(own)]
 
     def neighbours(self, own: Windows, step: int) -> Iterator[Windows]:
         """One edge moves, or one window, or the two edges that face each other, or both windows; or a ratio."""
         moves = [(1, -1, 0, 0), (0, 1, 0, 0), (0, 0, 1, -1), (0, 0, 0, 1), (1, 0, 0, 0), (0, 0, 1, 0)]
         moves += [(0, 1, 1, -1), (1, -1, 0, 1), (1, 0, 1, 0)]
-        for sign in (step, -step):
-            changes = [(*(sign * part for part in move), 0, 0) for move in moves]
-            for change in [*changes, (0, 0, 0, 0, 3 * sign, 0), (0, 0, 0, 0, 0, sign)]:
-                moved = [old + more for old, more in zip(own, change)]
-                other = _normal(Windows(*moved[:4], *(min(max(grade, 0), _GRADES) for grade in moved[4:])))
-                if other != own and self.allows(other):
-                    yield other
+        changes = [(*move, 0, 0) for move in moves] + [(0, 0, 0, 0, 3, 0), (0, 0, 0, 0, 0, 1)]
+        return self._allowed(
+            own, (np.add(own, sign * np.array(change)) for sign in (step, -step) for change in changes)
+        )
+
+    def alternatives(self, own: Windows) -> Iterator[Windows]:
+        """With one window anywhere else, or with the ratios traded against each other."""
+        lows = (own._replace(low_start=first) for first in range(24))
+        highs = (own._replace(high_start=first) for first in range(24))
+        grades = itertools.product(range(0, _GRADES + 1, 3), range(own.high_grade - 2, own.high_grade + 3))
+        return self._allowed(own, [*lows, *highs, *((*own[:4], *pair) for pair in grades)])
+
+    def _allowed(self, own: Windows, others: Iterable[Any]) -> Iterator[Windows]:
+        for values in others:
+            other = _normal(Windows(*map(int, values[:4]), *(int(np.clip(grade, 0, _GRADES)) for grade in values[4:])))
+            if other != own and self.allows(other):
+                yield other
 
 
 def _normal(own: Windows) -> Windows:

@@ -25,10 +25,12 @@ from pp_cpts.io.tables.text import PathLike
 from pp_cpts.market.contracts import is_network_tariff, is_sheet, tariff_in_words
 from pp_cpts.market.options import Options
 from pp_cpts.market.result import PricingResult
+from pp_cpts.planning.result import Comparison
 from pp_cpts.pricing import solve_pricing
 from pp_cpts.report.answer import broken_table, findings, gains_table, risk_table
 from pp_cpts.report.atlas import map_data
 from pp_cpts.report.charts import payoff_table
+from pp_cpts.report.decision import write_decision_page
 from pp_cpts.report.figures import charts
 from pp_cpts.report.page import PageTable, page_table, write_page
 from pp_cpts.report.timeseries import write_timeseries_page
@@ -68,7 +70,7 @@ def write_report(
     path: PathLike,
     net: Net,
     road: Road,
-    result: PricingResult | TimeseriesResult,
+    result: PricingResult | TimeseriesResult | Comparison,
     *,
     flat: PricingResult | None = None,
     compare: bool = True,
@@ -91,6 +93,9 @@ def write_report(
         write_timeseries_page(path, result, getattr(net, "name", None) or "Study")
         return
     check_net(net)
+    if isinstance(result, Comparison):
+        write_decision_page(path, net, result)
+        return
     check_result(result, "result")
     with collecting_warnings():  # the result's own notes already hold those about the input
         # A flat tariff is a seller's, so a network company's profit cannot be held against it.

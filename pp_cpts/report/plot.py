@@ -2,6 +2,7 @@
 
 from pp_cpts.report.charts import convergence, loads, mean_prices, payoffs, prices, profits, tariffs, voltages
 from pp_cpts.report.maps import grid_loading, road_flows, system
+from pp_cpts.report.remedies import remedy_costs, remedy_map
 from pp_cpts.report.sheets import tariff_sheet
 
 __all__ = [
@@ -12,6 +13,8 @@ __all__ = [
     "payoffs",
     "prices",
     "profits",
+    "remedy_costs",
+    "remedy_map",
     "road_flows",
     "system",
     "tariff_sheet",

@@ -30,7 +30,11 @@ _LOADING_COLOURS = [
 
 def write_timeseries_page(path: Path, result: TimeseriesResult, name: str) -> None:
     parked = wallbox_parts(result._own_study().net if len(result.wallboxes) else None, result)
-    parts = [*parked.findings, *_findings(result)], parked.charts | _charts(result), [*parked.tables, *_tables(result)]
+    parts = (
+        [*parked.findings, *_findings(result)],
+        parked.charts | long_run_charts(result),
+        [*parked.tables, *_tables(result)],
+    )
     write_page(path, "timeseries.html", *parts, name=name, result=result)
 
 
@@ -61,7 +65,7 @@ def _findings(result: TimeseriesResult) -> list[Finding]:
     return findings
 
 
-def _charts(result: TimeseriesResult) -> dict[str, go.Figure]:
+def long_run_charts(result: TimeseriesResult) -> dict[str, go.Figure]:
     worst = result.days["max_loading_percent"].fillna(0).idxmax()
     periods = np.flatnonzero(result.time.tz_localize(None).normalize() == worst)
     fullest, labels = _fullest(result), clock_labels(result.time[periods])

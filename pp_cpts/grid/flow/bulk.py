@@ -29,13 +29,6 @@ def bulk_operation(
 
 def _by_newton(case: GridCase, periods: Ints, load_mw: Floats, start: Parts, found: Parts) -> None:
     flow, power = PowerFlow(case.at(periods)), start.p_mw[periods] + 1j * start.q_mvar[periods]
-    operation = flow.solve(load_mw[periods], flow.start(load_mw[periods], power, start.vm_pu[periods]))
-    if operation is None and len(periods) > 1:
-        for half in np.array_split(periods, 2):
-            _by_newton(case, half, load_mw, start, found)
-        return
-    for number, part in enumerate(found):
-        part[periods] = np.nan
-        if operation is not None:
-            is_served = (operation.served_mw == operation.load_mw).all(axis=1)
-            part[periods[is_served]] = flow.parts(operation.point)[number][is_served]
+    point, solved = flow.newton(load_mw[periods], flow.start(load_mw[periods], power, start.vm_pu[periods]))
+    for own, part in zip(found, flow.parts(point)):
+        own[periods] = np.where(solved[:, None], part, np.nan)

@@ -115,16 +115,26 @@ class PowerFlow:
         held = self.case.injections.held_vm_pu
         np.copyto(self.parts(start).vm_pu, held, where=~np.isnan(held))
         while (operation := self._solve(load_mw, start, unknowns)) is not None:
-            start, unknowns = self._at_reactive_limits(operation)
+            start, unknowns = self._at_reactive_limits(operation.point, operation.unknowns)
             if unknowns is operation.unknowns:
                 break
         return operation
 
-    def _at_reactive_limits(self, operation: Operation) -> tuple[Floats, Ints]:
+    def newton(self, load_mw: Floats, start: Floats) -> tuple[Floats, Bools]:
+        """The point at the whole load, and which periods have one."""
+        unknowns = self.unknowns
+        while True:
+            point, solved = self._newton(load_mw, start, unknowns)
+            start, changed = self._at_reactive_limits(np.where(solved[self.period], point, start), unknowns)
+            if changed is unknowns:
+                return point, solved
+            unknowns = changed
+
+    def _at_reactive_limits(self, point: Floats, unknowns: Ints) -> tuple[Floats, Ints]:
         """Where a node's gens pass their reactive limits they stay at them, and its voltage becomes the unknown."""
-        case, units, point = self.case, self.case.yielding_units, operation.point.copy()
+        case, units, point = self.case, self.case.yielding_units, point.copy()
         if not len(units):
-            return point, operation.unknowns
+            return point, unknowns
         node, q_mvar = case.injections.units["node"].to_numpy()[units], self.parts(point).q_mvar
         at_same_node = node[:, None] == node
         low, high = (limit[:, units] for limit in case.unit_band("q_mvar")[:2])
@@ -133,9 +143,9 @@ class PowerFlow:
         room_mvar = np.minimum(np.where(excess_mvar > 0, high - kept, kept - low), 1e9) @ at_same_node
         period, position = np.nonzero(np.abs(excess_mvar) > room_mvar + 1e-9)
         if not len(period):
-            return point, operation.unknowns
+            return point, unknowns
         q_mvar[period, units[position]] = np.where(excess_mvar > 0, high, low)[period, position]
-        unknowns, places = operation.unknowns.copy(), self._n_nodes + period * operation.vm_pu.shape[1] + node[position]
+        unknowns, places = unknowns.copy(), self._n_nodes + period * case.feeder.network.n_nodes + node[position]
         unknowns[places] = places
         return point, unknowns
 
