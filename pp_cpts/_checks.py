@@ -19,7 +19,7 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _TRUE = {"true", "yes", "y", "1", "wahr", "ja", "vrai", "oui", "verdadero", "vero", "waar"}
 _FALSE = {"false", "no", "n", "0", "falsch", "nein", "faux", "non", "falso", "onwaar"}
 

@@ -4,9 +4,11 @@ import networkx as nx
 import numpy as np
 import pandapower.networks
 import pandas as pd
+from pandapower.topology import connected_component, create_nxgraph
 
 import pp_cpts
 from pp_cpts.errors import collecting_warnings
+from pp_cpts.networks.shapes import FAST_CHARGING
 
 # By hour: traffic and households in percent of their peaks, and the wholesale price.
 DAY = np.array(
@@ -68,3 +70,31 @@ def norwegian_homes(shared):
     for name in ("arrival", "departure"):
         log[name] = (log[name] + pd.Timedelta(weeks=261)).dt.tz_localize("Europe/Berlin", "NaT", "NaT")
     return net, log.dropna()
+
+
+def simbench_year(shared):
+    """Six parks of 40 chargers on SimBench's semi-urban net, three of them on its busiest feeder, at 2024's prices."""
+    import simbench
+
+    net, generator = simbench.get_simbench_net("1-MV-semiurb--0-sw"), np.random.default_rng(1)
+    pp_cpts.set_simbench_profiles(net)
+    prices = pp_cpts.read_time_series(
+        shared / "real/smard_day_ahead_2024.csv", "Deutschland/Luxemburg", tz="Europe/Berlin"
+    )
+    pp_cpts.set_profile(net, "ext_grid", "price_per_mwh", prices)
+    road = pp_cpts.read_tntp(shared / "tntp/SiouxFalls_net.tntp", shared / "tntp/SiouxFalls_trips.tntp")
+    hours = [f"{hour}:00" for hour in range(24)]
+    shapes = {"profile": pd.Series(DAY[0] / 100, hours), "ev_profile": pd.Series(FAST_CHARGING, hours)}
+    drivers = {"energy_kwh": 32.2, "value_of_time_per_h": 15, "choice": pp_cpts.ChargingChoice(600, 30, 4, 7)}
+    share = 420 / road.graph["demand"]["trips"]["gv_vph"].sum()
+    pp_cpts.update_demand(road, start="2024-01-01 Europe/Berlin", ev_share=share, **shapes, **drivers)
+
+    substation = set(connected_component(create_nxgraph(net, include_lines=False), net.ext_grid.at[0, "bus"]))
+    outside, load_mw = set(net.bus.index) - substation, net.load.groupby("bus")["p_mw"].sum()
+    feeders = nx.connected_components(create_nxgraph(net).subgraph(outside))
+    busiest = max(feeders, key=lambda buses: load_mw.reindex(list(buses)).sum())
+    buses = np.concatenate([generator.choice(sorted(own), 3, False) for own in (busiest, outside - busiest)])
+    site = {"n_chargers": 40, "charging_time_min": 32.9, "min_price_per_mwh": 250, "max_price_per_mwh": 1200}
+    for number, (bus, node) in enumerate(zip(buses.tolist(), generator.choice(sorted(road), 6, False).tolist())):
+        pp_cpts.create_evcs(net, bus, node, f"op{number % 3}", name=f"s{number}", **site)
+    return net, road

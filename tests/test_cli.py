@@ -131,6 +131,7 @@ def test_init_goes_from_a_grid_and_a_map_to_a_report(tmp_path):
 
     rows = [{"name": "a", "bus": 1, "road_node": 3}, {"name": "b", "bus": 2, "road_node": 9}]
     table = pd.DataFrame(rows, columns=pd.read_csv(study / "stations.csv").columns)
+    assert {"max_draw_mw", "battery_mw", "battery_mwh"} <= set(table)
     table.assign(operator=["Volt", "Ampere"], n_chargers=4).to_csv(study / "stations.csv", index=False)
     code, output = call("run", study, "--out", tmp_path / "out", "--effort", 0)
     assert (code, "The trips are synthetic" in output) == (0, True)

@@ -212,7 +212,10 @@ def _tried(problem: Problem, name: str, variant: Mapping[str, Any] | None, in_fu
             result, risk = tried.result, replace(tried.risk, _source=None)
             if in_full and result is not problem.result:
                 audited(result)
-            earned, lost_mwh = gains(result, risk, problem.costs), risk.curtailed_mwh - result.figures["curtailed_mwh"]
+            earned, lost_mwh = (
+                gains(result, risk, problem.costs, problem.result),
+                risk.curtailed_mwh - result.figures["curtailed_mwh"],
+            )
             revenue = result.figures["network_revenue"] - lost_mwh * result.bills["energy"].sum() / max(
                 result.figures["energy_mwh"], 1e-12
             )
@@ -250,7 +253,7 @@ def _reason(row: _Row) -> str:
     if row.risk is None or row.risk.elements.empty:
         return " ".join(row.remarks)
     worst = row.risk.elements.iloc[0].to_dict()
-    where = "the power flow fails" if worst["limit"] == "power_flow" else f"at {element_name(worst)}"
+    where = "without a power flow" if worst["limit"] == "power_flow" else f"at {element_name(worst)}"
     return " ".join([f"It leaves {row.risk.overload_h:,.2f} h of overload, mostly {where}.", *row.remarks])
 
 
@@ -279,6 +282,7 @@ def _comparison(
         table,
         cheapest(table),
         tolerance_h,
+        years,
         who_pays,
         pd.concat({drivers: own[[*_FIGURES, "holds"]] for drivers, (own, _) in tables.items()}, names=["drivers"]),
         {name: row.detail for name, row in own.items() if row.detail is not None},
@@ -311,7 +315,11 @@ def _assumptions(problem: Problem, table: pd.DataFrame, years: float, has_other_
     )
     sentences = [
         f"The annual cost is the annuity at {costs.interest_rate:.1%} plus the welfare lost against doing nothing"
-        + ("." if years == 1 else f", scaled up from {len(result.days)} days as if all the year were like them."),
+        + (
+            "."
+            if years == 1
+            else f", scaled from {checks.counted(len(result.days), 'day')} as if all the year were alike."
+        ),
         f"Each remedy is sized to cure the worst of {problem.sizing.n_days:,} days of random arrivals, and judged on "
         f"as many others, by windows of {WINDOW_MIN} minutes. The load does not grow.",
         *([f"Costs: {listed}.{'' if is_own else f' {source}'}"] if listed else []),
@@ -327,7 +335,7 @@ def _assumptions(problem: Problem, table: pd.DataFrame, years: float, has_other_
         worth.append(f"A MWh that a wallbox leaves unmet costs {costs.unmet_per_mwh:,.0f}.")
         others.append("half of the wallboxes that charge on arrival seeking the cheapest hours, or the reverse")
     if pd.isna(result.figures["grid_cost"]):
-        worth.append("The net has no wholesale price, so energy and losses cost nothing.")
+        worth.append("Energy and losses are not counted, for want of a wholesale price or of a power flow.")
     sentences += [" ".join(worth)] if worth else []
     return sentences + (
         [f"More and less responsive means {', and '.join(others)}."] if has_other_drivers and others else []

@@ -230,7 +230,7 @@ class _Judge:
         )
         before, horizon = {day: sample.outcome(day, today) for day in typical}, sample.study.horizon
         self._revenue, self._value = (max(self._sum(before, "revenue"), 1e-12), self._sum(before, "value"))
-        self._mwh_by_hour = sum(
+        self._mwh_by_hour: Any = sum(
             weight * np.bincount(horizon.time[horizon.days[day]].hour, before[day].billed_mwh, 24)
             for day, weight in typical.items()
         )
@@ -274,8 +274,10 @@ class _Judge:
         )
         if (excess := self._excess(outcomes)) < self._best:
             self._best, self._correction = excess, standard / (1 + error) / unmoved
-        # A tenth of the revenue weighs as much as 0.01% of a limit.
-        return _Scored(excess - 1e-3 * (value - self._value) / self._revenue, windows, standard / (1 + error))
+        # A tenth of the revenue weighs as much as 0.01% of a limit. Among near equals, today's level is preferred.
+        standard, harshness = standard / (1 + error), abs(np.log(standard * self._mwh_by_hour.sum() / self._revenue))
+        score = excess - 1e-3 * (value - self._value) / self._revenue + (5e-4 if excess else 1e-6) * harshness
+        return _Scored(score, windows, standard)
 
     def finalists(self) -> list[Windows]:
         """The local optima from the best starts, which differ in their low windows' lengths or places."""

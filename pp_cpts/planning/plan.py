@@ -59,7 +59,8 @@ class ReinforcementPlan:
 
     def summary(self) -> str:
         """The plan as text to print."""
-        lines = [f"Reinforce {self._in_words()}: {self.investment:,.0f}, or {self.annual_cost:,.0f} a year."]
+        total = f"Reinforce {self._in_words()}: {self.investment:,.0f}, or {self.annual_cost:,.0f} a year."
+        lines = [total if len(self.measures) else "There is nothing to reinforce."]
         for row in self.measures.to_dict("records"):
             new = f"{row['parallel']} x {row['new_type'] or 'its own type'}"
             lines.append(f"- {element_name(row)}: {row['action']}, to {new}, for {row['investment']:,.0f}")

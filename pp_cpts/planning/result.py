@@ -9,7 +9,6 @@ from typing import Any
 import pandas as pd
 
 from pp_cpts._checks import counted
-from pp_cpts.clock.stamps import written
 from pp_cpts.grid.checks.risk import RiskResult
 from pp_cpts.grid.checks.violations import element_name
 from pp_cpts.planning.costs import Costs
@@ -32,6 +31,8 @@ class Comparison:
         its measure in words, and the reason if it fails.
     best
         The cheapest remedy whose overload_h is at most `tolerance_h`, or None.
+    years
+        The horizon's length.
     who_pays
         Remedy x party: each one's part of annual_cost.
     sensitivity, best_holds
@@ -47,6 +48,7 @@ class Comparison:
     table: pd.DataFrame
     best: str | None
     tolerance_h: float
+    years: float
     who_pays: pd.DataFrame
     sensitivity: pd.DataFrame
     details: dict[str, Any]
@@ -80,6 +82,7 @@ class Comparison:
         after = [
             f"- {name}: {' '.join(filter(None, [row['measure'] and row['measure'] + '.', row['reason']]))}"
             for name, row in shown.iterrows()
+            if row["measure"] or row["reason"]
         ]
         after += [line for message in self.messages for line in ("", f"Note: {message}")]
         wrapped = [[textwrap.fill(line, 110) for line in part] for part in (lines, after)]
@@ -102,15 +105,16 @@ def title_of(remedy: str | None) -> str:
 
 def problem_in_words(comparison: Comparison) -> list[str]:
     risk, today = comparison.risks["nothing"], comparison.today
-    span = f"the {counted(len(today.days), 'day')} from {written(today.time[0])}"
+    span = f"{counted(len(today.days), 'day')} from {today.time[0]:%d %B %Y}"
     if risk.elements.empty:
         return [f"With vehicles coming one by one, no limit was broken in {risk.runs:,} replays of {span}."]
     worst, (low, high) = risk.elements.iloc[0].to_dict(), risk.intervals.loc["overload_h"]
     value = {"max_loading_percent": f", up to {worst['value']:.0f}%", "min_vm_pu": f", down to {worst['value']:.3f} pu"}
+    form = ",.1f" if low >= 1 else ".2f"
     what = "the power flow" if worst["limit"] == "power_flow" else element_name(worst)
     others = f" In all, {len(risk.elements)} limits are at risk." if len(risk.elements) > 1 else ""
     return [
-        f"In {span}, the grid breaks a limit for {risk.overload_h:,.1f} h ({low:,.1f} to {high:,.1f}), on "
+        f"In {span}, the grid breaks a limit for {risk.overload_h:{form}} h ({low:{form}} to {high:{form}}), on "
         f"{risk.probability:.1%} of the days. Most often {what} fails, at {worst['hours']}"
         f"{value.get(worst['limit'], '')}.{others}"
     ]
@@ -118,20 +122,19 @@ def problem_in_words(comparison: Comparison) -> list[str]:
 
 def verdict_in_words(comparison: Comparison) -> list[str]:
     table, best = ranked(comparison.table), comparison.best
-    within = f"the overload within {comparison.tolerance_h:.3g} h"
+    within = f"the overload within {comparison.tolerance_h / comparison.years:.3g} h a year"
     if best is None:
         sentences = [f"No remedy keeps {within}. The nearest is {title_of(table['overload_h'].idxmin())}."]
     else:
-        sentences = [
-            f"The cheapest way to keep {within} is {title_of(best)}, at {table.at[best, 'annual_cost']:z,.0f} a year."
-        ]
+        cost = table.at[best, "annual_cost"]
+        sentences = [f"The cheapest way to keep {within} is {title_of(best)}. It costs {cost:z,.0f} a year."]
         annuity, welfare = table.at[best, "annuity"], table.at[best, "annual_cost"] - table.at[best, "annuity"]
         if annuity and abs(welfare) > 0.1 * annuity:
             gain = "saved in the grid's losses" if best == "reinforcement" else "of welfare gained"
             rest = f"less {-welfare:,.0f} {gain}" if welfare < 0 else f"plus {welfare:,.0f} of welfare lost"
             sentences.append(f"That is an annuity of {annuity:,.0f}, {rest}.")
-        for name, cost in table["annual_cost"][table["holds"]].drop(best).head(1).items():
-            sentences.append(f"Next comes {title_of(str(name))}, at {cost:z,.0f}.")
+        if best != "nothing" and len(rest_costs := table["annual_cost"][table["holds"]].drop(best)):
+            sentences.append(f"Next comes {title_of(rest_costs.index[0])}, at {rest_costs.iloc[0]:z,.0f}.")
     others = {drivers: own for drivers, own in comparison.best_by_drivers.items() if drivers != AS_GIVEN}
     if comparison.best_holds:
         sentences.append(f"The choice holds for {' and for '.join(others)} drivers too.")

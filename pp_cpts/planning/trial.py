@@ -76,10 +76,10 @@ def worth_of_energy(result: TimeseriesResult) -> pd.Series:
     return pd.Series([bills["energy"] - bought, margin, surplus, 0.0], PARTIES)
 
 
-def gains(result: TimeseriesResult, risk: RiskResult, costs: Costs) -> pd.Series:
+def gains(result: TimeseriesResult, risk: RiskResult, costs: Costs, today: TimeseriesResult) -> pd.Series:
     """By party over the horizon, after what the replay curtails. Only differences between runs mean anything."""
     figures, worth = result.figures, worth_of_energy(result)
-    dso = figures["network_revenue"] if pd.isna(figures["dso_profit"]) else figures["dso_profit"]
+    dso = figures["network_revenue" if pd.isna(today.figures["dso_profit"]) else "dso_profit"]
     parked = -result.wallboxes["total"].sum() - costs.unmet_per_mwh * figures["unmet_mwh"]
     planned = pd.Series([dso, figures["operator_profit"], figures["driver_surplus"], parked], PARTIES)
     # What is curtailed even at the mean load is off the accounts already, but not off the drivers' surplus.

@@ -39,7 +39,7 @@ def remedy_costs(comparison: Comparison, ax: Axes | None = None) -> Axes:
 
 
 def remedy_map(net: Net, comparison: Comparison, ax: Axes | None = None) -> Axes:
-    """The grid with what is at risk today, and with each remedy's measures."""
+    """The grid around what is at risk today, with each remedy's measures."""
     details, (places, is_map), ax = _checked(comparison).details, bus_places(net), axes(ax)
     courses = {
         (element, index): np.array(tree_course(places, tuple(buses), is_map))
@@ -49,6 +49,8 @@ def remedy_map(net: Net, comparison: Comparison, ax: Axes | None = None) -> Axes
     }
     ax.add_collection(LineCollection(list(courses.values()), colors="#b4bbc5", linewidths=0.7))
 
+    marked: list[Any] = []
+
     def mark(table: Any, label: str, colour: str, width: float, order: int) -> None:
         keys = [key for key in zip(table["element"], table["index"]) if key in courses or key[0] == "bus"]
         if lines := [courses[key] for key in keys if key[0] == "line"]:
@@ -57,12 +59,13 @@ def remedy_map(net: Net, comparison: Comparison, ax: Axes | None = None) -> Axes
         points = [
             places[index] if own == "bus" else courses[own, index].mean(axis=0) for own, index in keys if own != "line"
         ]
+        marked.extend([*points, *(end for line in lines for end in line)])
         if points:
-            dots(ax, points, s=24 * width, color=colour, label=label, zorder=order + 4, linewidths=0)
+            dots(ax, points, s=24 * width, color=colour, label=label, zorder=order + 2, linewidths=0)
 
     if "reinforcement" in details:
-        mark(details["reinforcement"].measures, "reinforcement", "#7fb2e8", 7, 2)
-    mark(comparison.risks["nothing"].elements, "at risk today", _BROKEN, 2, 3)
+        mark(details["reinforcement"].measures, "reinforcement", "#7fb2e8", 7, 3)
+    mark(comparison.risks["nothing"].elements, "at risk today", _BROKEN, 2, 4)
     stations, wallboxes = comparison.today.stations["bus"], comparison.today.wallboxes["bus"].unique()
     for label, buses, style in (
         ("source", net.ext_grid["bus"], {"marker": "s", "s": 30, "facecolor": "none", "edgecolor": "black"}),
@@ -76,9 +79,15 @@ def remedy_map(net: Net, comparison: Comparison, ax: Axes | None = None) -> Axes
         ("battery", getattr(details.get("battery"), "index", []), {"marker": "D", "s": 45, "color": "#ef7d00"}),
     ):
         if points := [places[bus] for bus in buses if bus in places]:
-            dots(ax, points, label=label, zorder=8, **style)
+            dots(ax, points, label=label, zorder=2, **style)
+            marked += points if label in ("flexible", "battery") else []
     ax.autoscale()
-    ax.set_aspect("equal" if is_map else "auto", "datalim")
+    if marked and is_map:  # on a whole town, a measure would be a speck
+        low, high = np.min(marked, axis=0), np.max(marked, axis=0)
+        reach = max(0.75 * (high - low).max(), 0.15 * np.ptp(list(places.values()), axis=0).max())
+        middle = (low + high) / 2
+        ax.set(xlim=(middle[0] - reach, middle[0] + reach), ylim=(middle[1] - 0.8 * reach, middle[1] + 0.8 * reach))
+    ax.set_aspect("equal" if is_map else "auto")
     ax.set_axis_off()
     legend_below(ax, 0)
     return ax

@@ -51,20 +51,18 @@ def listed_variants(variants: Any, net: Net) -> list[dict[str, Any]]:
     for number, variant in enumerate(listed):
         for name in variant:
             checks.choice(name, f"Variant {number}: a setting", VARIANT_KEYS)
-        changes = variant.get("stations", {})
-        if not isinstance(changes, Mapping) or not all(isinstance(columns, Mapping) for columns in changes.values()):
-            raise InputError(f"Variant {number}: stations must look like {{'n7': {{'road_node': 8}}}}.")
-        for station, columns in changes.items():
-            checks.choice(checks.label(station), f"Variant {number}: a station", stations)
-            for name in columns:
-                checks.choice(name, f"Variant {number}: a column of {station!r}", _STATION_KEYS)
-        changes = variant.get("wallboxes", {})
-        if not isinstance(changes, Mapping) or not all(isinstance(own, Mapping) for own in changes.values()):
-            raise InputError(f"Variant {number}: wallboxes must look like {{'homes': {{'behaviour': 'spread'}}}}.")
-        for group, settings in changes.items():
-            checks.choice(checks.label(group), f"Variant {number}: a group of wallboxes", groups)
-            for name in settings:
-                checks.choice(name, f"Variant {number}: a setting of {group!r}", [*SETTINGS, "buses"])
+        for key, names, settings, example in (
+            ("stations", stations, _STATION_KEYS, "{'n7': {'road_node': 8}}"),
+            ("wallboxes", groups, [*SETTINGS, "buses"], "{'homes': {'behaviour': 'spread'}}"),
+        ):
+            changes = variant.get(key, {})
+            if not isinstance(changes, Mapping) or not all(isinstance(own, Mapping) for own in changes.values()):
+                raise InputError(f"Variant {number}: {key} must look like {example}.")
+            what = "station" if key == "stations" else "group of wallboxes"
+            for element, own in changes.items():
+                checks.choice(checks.label(element), f"Variant {number}: a {what}", names)
+                for name in own:
+                    checks.choice(name, f"Variant {number}: a column of {element!r}", settings)
     return [dict(variant) for variant in listed]
 
 

@@ -103,7 +103,10 @@ class Wallboxes:
             return WallboxLoad()
         what = f"The load of wallboxes at {len(self.buses):,} buses"
         refuse_beyond_memory(32.0 * len(self.buses) * clock.n_periods, what, "Use longer periods, or fewer days.")
-        loads, tables = zip(*(schedule.billed() for schedule in self.schedules(clock, tariff)))
+        schedules = self.schedules(clock, tariff)
+        for schedule in schedules if clock == self.clock else ():
+            schedule.users.check()
+        loads, tables = zip(*(schedule.billed() for schedule in schedules))
         sold = [
             (own["total"] - own["levies"]).sum(skipna=False) / max(own["energy_mwh"].sum(), 1e-12) for own in tables
         ]

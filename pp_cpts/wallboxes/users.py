@@ -68,31 +68,33 @@ class Users:
         return Visits(log.user, arrival_s, np.maximum(departure_s, arrival_s + 1), log.energy_kwh)
 
     @cached_property
+    def _own_tracks(self) -> tuple[Ints, Ints, set[str]]:
+        users = self._group.generator(1).permutation(self._log.n_users)
+        return self._tracks(users, np.tile(np.arange(len(_OFFSETS)), (len(users), 1)))
+
+    @cached_property
     def planned(self) -> Visits:
-        group = self._group
-        if group.is_replayed:
-            users = group.generator(1).permutation(self._log.n_users)
-            *tracks, remarks = self._tracks(users, np.tile(np.arange(len(_OFFSETS)), (len(users), 1)))
-            for words in sorted(remarks):
-                warn(f"The wallboxes {group.name!r} {words}.")
-            return self._replayed(*tracks)
-        every = self._standing
-        visits, late_s = self._within(every), self.length_s - every.departure_s.max()
-        if not len(visits.wallbox) and (every.arrival_s.min() >= self.length_s or late_s >= self.length_s):
+        return self._replayed(*self._own_tracks[:2]) if self._group.is_replayed else self._within(self._standing)
+
+    def check(self) -> None:
+        """Say where the log does not fit the horizon."""
+        name = self._group.name
+        if self._group.is_replayed:
+            for words in sorted(self._own_tracks[2]):
+                warn(f"The wallboxes {name!r} {words}.")
+            return
+        every, n_played = self._standing, len(self.planned.wallbox)
+        early_s, late_s = every.arrival_s.min(), self.length_s - every.departure_s.max()
+        if max(early_s, late_s) >= self.length_s:
             raise InputError(
-                f"The sessions of the wallboxes {group.name!r} run from {self._log.extent}, all outside the horizon. "
+                f"The sessions of the wallboxes {name!r} run from {self._log.extent}, all outside the horizon. "
                 "Change start, or give the wallboxes buses, so that the sessions are moved to it."
             )
-        if n_outside := len(every.wallbox) - len(visits.wallbox):
-            warn(
-                f"The wallboxes {group.name!r} have {counted(n_outside, 'session')} outside the horizon, beside "
-                f"{len(visits.wallbox):,} that are played."
-            )
-        if max(every.arrival_s.min(), late_s) > _WEEK_S:
-            warn(
-                f"The sessions of the wallboxes {group.name!r} run only from {self._log.extent}. Beyond, they are idle."
-            )
-        return visits
+        if n_outside := len(every.wallbox) - n_played:
+            outside = counted(n_outside, "session")
+            warn(f"The wallboxes {name!r} have {outside} outside the horizon, beside {n_played:,} that are played.")
+        if max(early_s, late_s) > _WEEK_S:
+            warn(f"The sessions of the wallboxes {name!r} run only from {self._log.extent}. Beyond, they are idle.")
 
     def drawn(self, generator: np.random.Generator) -> Visits:
         """With other users, in other weeks of the season."""

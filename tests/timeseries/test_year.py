@@ -13,6 +13,7 @@ from click.testing import CliRunner
 
 import pp_cpts
 from pp_cpts import ChargingChoice, DemandCharge, InputError, Tariff, run_pricing_equilibrium, run_timeseries
+from pp_cpts._checks import FORMAT_VERSION
 from pp_cpts.cli import main
 from pp_cpts.networks.shapes import FAST_CHARGING, WEEKDAY_TRAFFIC
 from pp_cpts.timeseries import days
@@ -200,7 +201,11 @@ def test_the_bundled_year_is_seeded_and_runs():
     assert day.converged and 50 < day.figures["energy_mwh"] < 100
 
 
-def test_a_stored_long_run_still_opens():
-    days = pp_cpts.load_result(Path(__file__).parents[1] / "io/format_5/days")
+@pytest.mark.parametrize("version", range(5, FORMAT_VERSION + 1))
+def test_a_stored_long_run_still_opens(version):
+    days = pp_cpts.load_result(Path(__file__).parents[1] / f"io/format_{version}/days")
+    assert days.figures["wallbox_mwh"] == pytest.approx(days.period_h * days.wallbox_mw.sum().sum())
+    with pytest.warns(pp_cpts.CptsWarning, match="n_chargers"):
+        assert pp_cpts.assess_risk(days._own_study().net, days, 2).n_days == 4
     assert days.converged and days.risk.n_days == 6 and "2 days from 2024-06-12" in days.summary()
     assert_loads(days.day("2024-06-13").load_mw, days.load_mw.loc["2024-06-13"], 5e-3)

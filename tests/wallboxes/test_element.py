@@ -107,7 +107,7 @@ def test_the_command_line_runs_wallboxes_without_a_road(tmp_path):
     pp.to_json(street(), study / "net.json")
     (study / "log.csv").write_text("Start;Ende;kWh;Nutzer\n13.06.2022 18:00;14.06.2022 07:00;22,5;a\n")
     (study / "study.toml").write_text(
-        'format_version = 5\n[run.tariff]\nenergy = [{per_mwh = 90}, {per_mwh = 10, hours = ["00:00", "06:00"]}]\n'
+        'format_version = 6\n[run.tariff]\nenergy = [{per_mwh = 90}, {per_mwh = 10, hours = ["00:00", "06:00"]}]\n'
         '[[wallboxes]]\nsessions = "log.csv"\nbuses = [2]\nbehaviour = "cheapest"\n'
         '[[wallboxes]]\nname = "homes"\nsessions = "home"\nbuses = [3, 3, 4]\ntariff = 200\n'
     )
@@ -120,3 +120,20 @@ def test_the_command_line_runs_wallboxes_without_a_road(tmp_path):
     assert "makes no new peak" in (out / "report.html").read_text(encoding="utf-8")
     (study / "study.toml").write_text((study / "study.toml").read_text().replace("[3, 3, 4]", "[3, 44]"))
     assert "wallboxes 2: buses holds 44" in call("check", study)[1]
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_merged_groups_of_one_name_can_be_changed_saved_and_dropped(tmp_path):
+    nets = [street(), street(), street()]
+    for net, power_kw in zip(nets, (11, 11, 22)):
+        pp_cpts.create_wallboxes(net, "home", [2, 3] * 3, power_kw)
+    merged = nets[0]
+    for net in nets[1:]:
+        merged = pp.toolbox.merge_nets(merged, net, validate=False, merge_results=False)
+    assert charged(merged)[1]["power_kw"].value_counts().to_dict() == {11: 12, 22: 6}
+    pp_cpts.save_study(tmp_path, merged, None)
+    same_load(merged, pp_cpts.load_study(tmp_path)[0])
+    pp_cpts.update_wallboxes(merged, behaviour="spread")
+    assert charged(merged)[1]["behaviour"].tolist() == ["spread"] * 18
+    pp_cpts.drop_wallboxes(merged)
+    assert len(merged.load) == 9

@@ -119,3 +119,10 @@ def test_a_year_of_measured_sessions_gives_the_reference(shared, behaviour, peak
     assert (load_kw.sum(axis=1).max(), table["total"].sum()) == pytest.approx((peak_kw, bill), rel=0.01)
     assert table["energy_mwh"].sum() == pytest.approx(121.225, abs=1e-3)
     assert (f"{load_kw.sum(axis=1).idxmax():%H:%M}" == "00:00") == (behaviour == "cheapest")
+
+
+def test_days_beyond_the_logs_end_are_run_and_audited():
+    pp_cpts.create_wallboxes(net := street(), systems.sessions(("2024-06-12 18:00", 3, 20, 2)))
+    days = pp_cpts.run_timeseries(net, None, NIGHT, "2024-06-10", "2024-06-16")
+    assert days.converged and days.day("2024-06-15").wallbox_mw[2].sum() == 0
+    assert days.figures["wallbox_mwh"] == pytest.approx(0.02) == pp_cpts.assess_risk(net, days, 5).wallbox_mwh

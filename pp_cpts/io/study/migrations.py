@@ -8,6 +8,8 @@ import pandas as pd
 from pp_cpts.market.result import PricingResult, weighted_mean
 from pp_cpts.market.status import Status
 from pp_cpts.tariffs.billing import BILL_COLUMNS
+from pp_cpts.timeseries.result import TimeseriesResult
+from pp_cpts.wallboxes.result import WallboxLoad
 
 # Format 1 gave the reason for not converging in words only.
 _REASONS_OF_FORMAT_1 = {
@@ -32,10 +34,19 @@ def migrated(result: PricingResult, version: int) -> PricingResult:
         result.figures["energy_weighted_tariff"] = float(paid)
     if version < 5:
         _add_bills(result)
+    if version < 6:
+        result.wallboxes = WallboxLoad().table
     if version < 2 and not result.converged:
         reason = result.messages[0].removeprefix("Not converged: ")
         known = (status for start, status in _REASONS_OF_FORMAT_1.items() if reason.startswith(start))
         result.status = next(known, Status.STOP_RULE_MISSED)
+    return result
+
+
+def migrated_days(result: TimeseriesResult, version: int) -> TimeseriesResult:
+    if version < 6:
+        result.wallbox_mw, result.wallboxes = pd.DataFrame(index=result.time), (none := WallboxLoad()).table
+        result.figures = pd.concat([result.figures, pd.Series(none.figures(), name="value")])
     return result
 
 

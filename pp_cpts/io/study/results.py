@@ -18,7 +18,7 @@ from pp_cpts.errors import InputError
 from pp_cpts.io.atomic import check_writable, finish_pending, write_folder
 from pp_cpts.io.study.codec import decode, encode
 from pp_cpts.io.study.folder import study_files
-from pp_cpts.io.study.migrations import migrated
+from pp_cpts.io.study.migrations import migrated, migrated_days
 from pp_cpts.io.study.timeseries_files import ARRAYS_FILE, read_timeseries, timeseries_files
 from pp_cpts.io.tables.sheets import frame_bytes
 from pp_cpts.io.tables.text import FILE_TOO_LARGE, PathLike, read_text
@@ -91,7 +91,8 @@ def load_result(folder: PathLike) -> Any:
     document = _document(Path(folder))
     try:
         if ARRAYS_FILE in document["files"]:
-            return read_timeseries(Path(folder), Path(folder) / INPUT_FOLDER, document["result"])
+            days = read_timeseries(Path(folder), Path(folder) / INPUT_FOLDER, document["result"])
+            return migrated_days(days, document["format_version"])
         return migrated(decode(document["result"]), document["format_version"])
     except (KeyError, TypeError, ValueError, IndexError, AttributeError, OSError, EOFError, BadZipFile) as error:
         raise InputError(f"{Path(folder) / RESULT_FILE} is damaged ({error!r}). Run the study again.") from error

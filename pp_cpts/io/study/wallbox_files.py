@@ -27,14 +27,12 @@ _KNOWN = [*list(inspect.signature(create_wallboxes).parameters)[1:], "tz", "colu
 
 
 def wallbox_files(net: Net, table_format: str) -> tuple[Net, list[dict[str, Any]], dict[str, pd.DataFrame]]:
-    """The net with only their loads, the sections, and the tables. A group that is not whole stays in the net."""
-    groups, sections, tables = (
-        [group for group in read_groups(net) if group.is_whole],
-        list[Any](),
-        dict[str, pd.DataFrame](),
-    )
-    if not groups or len({group.name for group in groups}) < len(groups):
+    """The net with only their loads, the sections, and the tables. What no section can give stays in the net."""
+    every, sections, tables = read_groups(net), list[Any](), dict[str, pd.DataFrame]()
+    names = [group.name for group in every]
+    if not (groups := [group for group in every if group.is_whole and names.count(group.name) == 1]):
         return net, [], {}
+    is_in_order = [group.row for group in groups] == list(range(len(net.wallboxes)))
     bare = copy.copy(net)
     bare["load"], bare["res_load"] = net.load.copy(), net.res_load.copy()
     for group in groups:
@@ -43,7 +41,7 @@ def wallbox_files(net: Net, table_format: str) -> tuple[Net, list[dict[str, Any]
             times = {name: [time.isoformat(" ") for time in sessions[name]] for name in ("arrival", "departure")}
             tables[name := f"saved_sessions_{len(tables) + 1}"] = sessions.assign(**times)
             section |= {"sessions": f"{name}.{table_format}", "tz": group.log.zone or None}
-        sections.append(plain(section | {"index": None if group.row == len(sections) else group.row}))
+        sections.append(plain(section | {"index": None if is_in_order else group.row}))
         drop_wallboxes(bare, group.row)
     bare["load"], bare["res_load"] = net.load, net.res_load
     return bare, sections, tables

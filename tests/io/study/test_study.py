@@ -195,7 +195,9 @@ def test_files_of_every_format_still_open(tmp_path, version):
     assert result.status == "converged"
     paid = (result.tariff * result.draw_mw).to_numpy().sum() / result.draw_mw.to_numpy().sum()
     assert result.figures["energy_weighted_tariff"] == pytest.approx(paid)
-    assert result.bills.iloc[:, :4].sum().sum() == pytest.approx(result.figures["network_revenue"])
+    assert result.bills.iloc[:, :4].sum().sum() + result.wallboxes["energy"].sum() == pytest.approx(
+        result.figures["network_revenue"]
+    )
     pp_cpts.save_result(tmp_path / "again", result, net, road)
     pp_cpts.write_report(tmp_path / "report.html", net, road, result, compare=False)
     assert "Who gains" in (tmp_path / "report.html").read_text("utf-8")
