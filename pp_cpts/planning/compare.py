@@ -6,25 +6,21 @@ import copy
 import time
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-import pandas as pd
 from tqdm import tqdm
 
 from pp_cpts import _checks as checks
 from pp_cpts._budget import Budget
 from pp_cpts._tasks import Lost, check_executor, each
 from pp_cpts.elements.net import Net, check_net
-from pp_cpts.errors import ConvergenceWarning, CptsError, InputError, SolverError, warn
-from pp_cpts.grid.checks.risk import RiskResult
-from pp_cpts.grid.checks.violations import element_name
+from pp_cpts.errors import ConvergenceWarning, InputError, SolverError, warn
 from pp_cpts.market.market import solving
 from pp_cpts.planning.costs import Costs, checked_costs
-from pp_cpts.planning.remedies import REMEDIES, RUN_SETTINGS, Problem, own_remedy
-from pp_cpts.planning.result import AS_GIVEN, Comparison, cheapest
-from pp_cpts.planning.trial import PARTIES, WINDOW_MIN, Arrivals, Scene, audited, gains, worth_of_energy
+from pp_cpts.planning.remedies import REMEDIES, RUN_SETTINGS, Problem
+from pp_cpts.planning.result import AS_GIVEN, Comparison
+from pp_cpts.planning.tables import RemedyRow, comparison_of, row_of, unfinished
+from pp_cpts.planning.trial import Arrivals, Scene, audited
 from pp_cpts.planning.worst import WorstMoments
 from pp_cpts.risk.setting import read_setting
 from pp_cpts.risk.vehicles import session_shapes
@@ -40,20 +36,6 @@ _REPLAYED_DAYS, _YEAR_H = 1000, 8766
 _DRIVERS = {"more responsive": (1 / 3, "immediate", "cheapest"), "less responsive": (3, "cheapest", "immediate")}
 _OWN_KEYS = [*RUN_SETTINGS, *(name for name in DEMAND_KEYS if name not in ("start", "period_h", "n_periods"))]
 _OWN_KEYS += ["stations", "wallboxes", "net", "investment", "years"]
-_FIGURES = ["overload_h", "investment", "annual_cost", "curtailed_mwh"]
-_MONEY = ["network_revenue", "operator_profit", "driver_surplus"]
-
-
-class _Row(NamedTuple):
-    """What a task returns of one remedy."""
-
-    figures: dict[str, float]
-    gains: pd.Series
-    measure: str
-    remarks: list[str]
-    risk: RiskResult | None
-    detail: Any
-    faults: list[str]
 
 
 def compare_remedies(
@@ -108,12 +90,17 @@ def compare_remedies(
         horizon, chosen = LongStudy(net, road, options).horizon, _chosen(net, remedies)
         runs = max(-(-_REPLAYED_DAYS // len(horizon.days)), 2) if runs is None else checks.whole_number(runs, "runs", 2)
         arrivals, scene = Arrivals(session_shapes(sessions), runs, seed), Scene(net, road, options)
-        scenes = {AS_GIVEN: scene} | {name: _with_drivers(scene, *change) for name, change in others.items()}
+        scenes = {AS_GIVEN: (scene, chosen)}
+        for name, change in others.items():
+            if (other := _with_drivers(scene, *change)) is not scene:
+                scenes[name] = other, {own: _for_drivers(variant, change) for own, variant in chosen.items()}
+        if others and len(scenes) == 1:
+            warn("No other drivers were tried, since nobody in this study can shift a charge.")
         with tqdm(total=len(scenes) * (1 + len(chosen)), unit=" runs", disable=hidden, leave=False) as bar:
-            problems, rows = _solve(scenes, chosen, arrivals, costs, executor, budget, bar)
+            problems, rows = _solve(scenes, arrivals, costs, executor, budget, bar)
     share = len(horizon.time) * horizon.clock.period_h / _YEAR_H
     years = 1.0 if abs(share - 1) < 0.003 else share
-    comparison = _comparison(problems[AS_GIVEN], rows, years, tolerance_h * years, notes)
+    comparison = comparison_of(problems[AS_GIVEN], rows, years, tolerance_h * years, notes)
     comparison.runtime_s = time.perf_counter() - started
     for message in comparison.messages:
         if message.startswith("Not converged"):
@@ -149,30 +136,38 @@ def _chosen(net: Net, remedies: Any) -> dict[str, Mapping[str, Any] | None]:
 
 
 def _with_drivers(scene: Scene, factor: float, behaviour: str, becomes: str) -> Scene:
-    net, road = copy.copy(scene.net), copy.deepcopy(scene.road)
-    net["load"] = net.load.copy()
-    if road is not None:
-        update_demand(road, shift_cost=factor * demand_arguments(road)["shift_cost"])
-    for group in read_groups(net):
-        half = group.shares.get(behaviour, 0) / 2
+    """The scene itself if that changes nothing."""
+    if scene.road is not None and (demand := demand_arguments(scene.road))["shift_cost"] and demand["max_shift"]:
+        update_demand(road := copy.deepcopy(scene.road), shift_cost=factor * demand["shift_cost"])
+        scene = scene._replace(road=road)
+    for group in (group for group in read_groups(scene.net) if behaviour in group.shares and len(group.wallboxes)):
+        net, half = copy.copy(scene.net), group.shares[behaviour] / 2
+        net["load"] = net.load.copy()
         shares = group.shares | {behaviour: half, becomes: min(group.shares.get(becomes, 0) + half, 1)}
         update_wallboxes(net, group.row, behaviour=shares)
-    return scene._replace(net=net, road=road)
+        scene = scene._replace(net=net)
+    return scene
+
+
+def _for_drivers(variant: Any, change: tuple[float, str, str]) -> Any:
+    """A net of the user's own has its own wallboxes, which must change alike."""
+    if variant is None or "net" not in variant:
+        return variant
+    return {**variant, "net": _with_drivers(Scene(variant["net"], None, TimeseriesOptions()), *change).net}
 
 
 def _solve(
-    scenes: dict[str, Scene],
-    chosen: dict[str, Any],
+    scenes: dict[str, tuple[Scene, dict[str, Any]]],
     arrivals: Arrivals,
     costs: Costs,
     executor: Executor | None,
     budget: Budget,
     bar: tqdm,
-) -> tuple[dict[str, Problem], dict[str, dict[str, _Row]]]:
+) -> tuple[dict[str, Problem], dict[str, dict[str, RemedyRow]]]:
     """Each kind of drivers' problem, and its rows."""
-    names, problems = list(scenes), dict[str, Problem]()
+    names, problems, chosen = list(scenes), dict[str, Problem](), scenes[AS_GIVEN][1]
     bar.set_description("today")
-    for position, problem in each(executor, _problem, ((own, arrivals, costs) for own in scenes.values()), budget):
+    for position, problem in each(executor, _problem, ((own, arrivals, costs) for own, _ in scenes.values()), budget):
         if isinstance(problem, Lost):
             raise SolverError(f"The run without a remedy has no result, because {problem.cause}.")
         problems[names[position]] = problem
@@ -181,162 +176,26 @@ def _solve(
     bar.set_description("remedies")
     # Every cost is counted against "nothing", so that comes first; and then the longest, which spreads best.
     order = sorted(chosen, key=lambda name: {"nothing": 0, "time_of_use": 1}.get(name, 2))
-    keys, done = [(drivers, name) for drivers in names for name in order], dict[tuple[str, str], _Row]()
-    tasks = ((problems[drivers], name, chosen[name], drivers == AS_GIVEN) for drivers, name in keys)
+    keys, done = [(drivers, name) for drivers in names for name in order], dict[tuple[str, str], RemedyRow]()
+    tasks = ((problems[drivers], name, scenes[drivers][1][name], drivers == AS_GIVEN) for drivers, name in keys)
     try:
-        for position, row in each(executor, _tried, tasks, budget):
-            done[keys[position]] = _unfinished(row.cause) if isinstance(row, Lost) else row
+        for position, row in each(executor, row_of, tasks, budget):
+            done[keys[position]] = unfinished(row.cause) if isinstance(row, Lost) else row
             bar.update()
     except KeyboardInterrupt:
         if (AS_GIVEN, "nothing") not in done:
             raise
     if done[AS_GIVEN, "nothing"].risk is None:
         raise SolverError(f"The run without a remedy has no replay. {done[AS_GIVEN, 'nothing'].remarks[0]}")
-    lacking = _unfinished("it was interrupted (Ctrl-C)")
+    lacking = unfinished("it was interrupted (Ctrl-C)")
     return problems, {drivers: {name: done.get((drivers, name), lacking) for name in chosen} for drivers in names}
 
 
 def _problem(scene: Scene, arrivals: Arrivals, costs: Costs) -> Problem:
-    with solving():  # its warnings are the caller's own
+    with solving() as notes:
         result, worst = scene.run(), WorstMoments()
         for snapshots in read_setting(scene.net, result).at_mean_load():
             worst.respond(snapshots, snapshots.violations())
-        return Problem(scene, result, arrivals.for_sizing().risk(scene.net, result, worst), worst, arrivals, costs)
-
-
-def _tried(problem: Problem, name: str, variant: Mapping[str, Any] | None, in_full: bool) -> _Row:
-    """In full, a new run gets its audits, and the row keeps the replay and the details."""
-    try:
-        with solving():
-            tried = REMEDIES[name](problem) if variant is None else own_remedy(problem, variant)
-            result, risk = tried.result, replace(tried.risk, _source=None)
-            if in_full and result is not problem.result:
-                audited(result)
-            earned, lost_mwh = (
-                gains(result, risk, problem.costs, problem.result),
-                risk.curtailed_mwh - result.figures["curtailed_mwh"],
-            )
-            revenue = result.figures["network_revenue"] - lost_mwh * result.bills["energy"].sum() / max(
-                result.figures["energy_mwh"], 1e-12
-            )
-    except CptsError as error:
-        return _failed(str(error))
-    unmet_mwh = max(result.figures["unmet_mwh"] - problem.result.figures["unmet_mwh"], 0)
-    figures = {"overload_h": risk.overload_h, "investment": tried.investment, "annuity": tried.annuity}
-    figures |= {"curtailed_mwh": risk.curtailed_mwh + unmet_mwh}
-    figures |= dict(zip(_MONEY, (revenue, earned["operators"], earned["drivers"])))
-    faults = [] if result.converged or (name != "nothing" and result is problem.result) else result.messages[:1]
-    return _Row(figures, earned, tried.measure, tried.remarks, risk, tried.detail if in_full else None, faults)
-
-
-def _failed(reason: str) -> _Row:
-    return _Row({}, pd.Series(np.nan, PARTIES), "", [reason], None, None, [])
-
-
-def _unfinished(cause: str) -> _Row:
-    return _failed(f"It was not finished, because {cause}.")._replace(faults=[f"Not converged: {cause}."])
-
-
-def _tables(rows: dict[str, _Row], years: float, tolerance_h: float) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The remedies' figures, and who pays."""
-    table = pd.DataFrame([row.figures for row in rows.values()], list(rows), [*_FIGURES, *_MONEY, "annuity"], float)
-    paid = pd.DataFrame({name: (rows["nothing"].gains - row.gains) / years for name, row in rows.items()}).T
-    paid["dso"] += table["annuity"]
-    table["annual_cost"] = paid.sum(axis=1, skipna=False)
-    table["holds"] = (table["overload_h"] <= tolerance_h) & table["annual_cost"].notna()
-    table["measure"] = [row.measure for row in rows.values()]
-    table["reason"] = ["" if holds else _reason(row) for row, holds in zip(rows.values(), table["holds"])]
-    return table.rename_axis("remedy"), paid.rename_axis("remedy")
-
-
-def _reason(row: _Row) -> str:
-    if row.risk is None or row.risk.elements.empty:
-        return " ".join(row.remarks)
-    worst = row.risk.elements.iloc[0].to_dict()
-    where = "without a power flow" if worst["limit"] == "power_flow" else f"at {element_name(worst)}"
-    return " ".join([f"It leaves {row.risk.overload_h:,.2f} h of overload, mostly {where}.", *row.remarks])
-
-
-def _comparison(
-    problem: Problem, rows: dict[str, dict[str, _Row]], years: float, tolerance_h: float, notes: list[str]
-) -> Comparison:
-    tables, own = {drivers: _tables(own, years, tolerance_h) for drivers, own in rows.items()}, rows[AS_GIVEN]
-    table, who_pays = tables[AS_GIVEN]
-    faults = [
-        f"{fault} That concerns {name!r}{'' if drivers == AS_GIVEN else f' with {drivers} drivers'}."
-        for drivers, by_name in rows.items()
-        for name, row in by_name.items()
-        for fault in row.faults
-    ]
-    risks = {name: row.risk for name, row in own.items() if row.risk is not None}
-    problem.result.risk = risks["nothing"] = replace(
-        risks["nothing"], _source=(problem.result, problem.arrivals.shapes)
-    )
-    doubts = [
-        f"The overload of {name!r} is too near the tolerance for {risk.n_days:,} days to tell. Give more runs."
-        for name, risk in risks.items()
-        if risk.intervals.at["overload_h", "low"] < tolerance_h < risk.intervals.at["overload_h", "high"]
-    ]
-    remarks = [own for own in problem.result.messages if not own.startswith("Not converged")]
-    return Comparison(
-        table,
-        cheapest(table),
-        tolerance_h,
-        years,
-        who_pays,
-        pd.concat({drivers: own[[*_FIGURES, "holds"]] for drivers, (own, _) in tables.items()}, names=["drivers"]),
-        {name: row.detail for name, row in own.items() if row.detail is not None},
-        risks,
-        problem.result,
-        problem.costs,
-        _assumptions(problem, table, years, len(rows) > 1),
-        not faults,
-        list(dict.fromkeys([*faults, *doubts, *notes, *remarks])),
-        0.0,
-    )
-
-
-def _assumptions(problem: Problem, table: pd.DataFrame, years: float, has_other_drivers: bool) -> list[str]:
-    costs, result, usual = problem.costs, problem.result, Costs(problem.costs.area)
-    prices = {
-        "reinforcement": f"a cable {costs.lv_cable_per_km:,.0f} per km at low and {costs.mv_cable_per_km:,.0f} "
-        f"at medium voltage, for {costs.cable_years:g} years; a transformer {costs.lv_transformer:,.0f}, or from high "
-        f"voltage {costs.hv_transformer:,.0f}, for {costs.transformer_years:g}",
-        "battery": f"a battery {costs.battery_per_mwh:,.0f} per MWh and {costs.battery_per_mw:,.0f} per MW, for "
-        f"{costs.battery_years:g}, with no other earnings",
-        "flexible_connection": f"a station's control {costs.control_per_station:,.0f}, for {costs.control_years:g}",
-        "dimming": f"a wallbox's control {costs.control_per_wallbox:,.0f}, for {costs.control_years:g}",
-    }
-    listed = "; ".join(words for name, words in prices.items() if name in table.index and table.at[name, "measure"])
-    source = "Defaults are eDisGo's after dena (2012) for the grid, and else made up."
-    is_own = all(
-        getattr(costs, name) != getattr(usual, name)
-        for name in ("lv_cable_per_km", "mv_cable_per_km", "battery_per_mwh")
-    )
-    sentences = [
-        f"The annual cost is the annuity at {costs.interest_rate:.1%} plus the welfare lost against doing nothing"
-        + (
-            "."
-            if years == 1
-            else f", scaled from {checks.counted(len(result.days), 'day')} as if all the year were alike."
-        ),
-        f"Each remedy is sized to cure the worst of {problem.sizing.n_days:,} days of random arrivals, and judged on "
-        f"as many others, by windows of {WINDOW_MIN} minutes. The load does not grow.",
-        *([f"Costs: {listed}.{'' if is_own else f' {source}'}"] if listed else []),
-    ]
-    worth, others = [], []
-    if problem.scene.road is not None:
-        worth.append(
-            f"A curtailed MWh is worth {worth_of_energy(result).sum():,.0f} to drivers, operators and the DSO."
-        )
-        shift_cost = demand_arguments(problem.scene.road)["shift_cost"]
-        others.append(f"a third or three times the cost of {shift_cost:g} for shifting a trip")
-    if len(result.wallboxes):
-        worth.append(f"A MWh that a wallbox leaves unmet costs {costs.unmet_per_mwh:,.0f}.")
-        others.append("half of the wallboxes that charge on arrival seeking the cheapest hours, or the reverse")
-    if pd.isna(result.figures["grid_cost"]):
-        worth.append("Energy and losses are not counted, for want of a wholesale price or of a power flow.")
-    sentences += [" ".join(worth)] if worth else []
-    return sentences + (
-        [f"More and less responsive means {', and '.join(others)}."] if has_other_drivers and others else []
-    )
+        sizing = arrivals.for_sizing().risk(scene.net, result, worst)
+    result.messages += notes
+    return Problem(scene, result, sizing, worst, arrivals, costs)

@@ -17,6 +17,7 @@ from pp_cpts.elements.net import Net
 from pp_cpts.elements.profiles import BASE, set_profile
 from pp_cpts.errors import CptsError
 from pp_cpts.grid.checks.risk import RiskResult
+from pp_cpts.market.contracts import is_network_tariff
 from pp_cpts.market.dso.objective import Objective
 from pp_cpts.planning.costs import Costs
 from pp_cpts.planning.design import GERMAN_RULES, designed
@@ -156,6 +157,11 @@ def own_remedy(problem: Problem, variant: Mapping[str, Any]) -> Tried:
     net, road = copy.deepcopy((variant.get("net", problem.scene.net), problem.scene.road))
     apply_variant(net, road, variant)
     options = replace(problem.scene.options, **{name: variant[name] for name in RUN_SETTINGS if name in variant})
+    if is_network_tariff(options.tariff) != is_network_tariff(problem.scene.options.tariff):
+        raise NotApplicable(
+            "Only one of its tariff and today's adds the wholesale price, so their welfare does not compare. Give it "
+            "a Tariff with today's wholesale and levies."
+        )
     result, investment = Scene(net, road, options).run(), float(variant.get("investment", 0))
     annuity = problem.costs.annuity(investment, variant.get("years", problem.costs.cable_years))
     changes = [name for name in variant if name not in ("investment", "years")]

@@ -127,7 +127,8 @@ def verdict_in_words(comparison: Comparison) -> list[str]:
         sentences = [f"No remedy keeps {within}. The nearest is {title_of(table['overload_h'].idxmin())}."]
     else:
         cost = table.at[best, "annual_cost"]
-        sentences = [f"The cheapest way to keep {within} is {title_of(best)}. It costs {cost:z,.0f} a year."]
+        verb = "saves" if cost <= -0.5 else "costs"
+        sentences = [f"The cheapest way to keep {within} is {title_of(best)}. It {verb} {abs(cost):,.0f} a year."]
         annuity, welfare = table.at[best, "annuity"], table.at[best, "annual_cost"] - table.at[best, "annuity"]
         if annuity and abs(welfare) > 0.1 * annuity:
             gain = "saved in the grid's losses" if best == "reinforcement" else "of welfare gained"

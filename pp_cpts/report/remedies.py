@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PathCollection
 
 from pp_cpts.elements.net import Net
 from pp_cpts.errors import InputError
@@ -76,18 +76,24 @@ def remedy_map(net: Net, comparison: Comparison, ax: Axes | None = None) -> Axes
             stations[details.get("flexible_connection", [])],
             {"s": 130, "facecolor": "none", "edgecolor": _BEST, "lw": 2},
         ),
-        ("battery", getattr(details.get("battery"), "index", []), {"marker": "D", "s": 45, "color": "#ef7d00"}),
+        (
+            "battery",
+            getattr(details.get("battery"), "index", []),
+            {"marker": "D", "s": 190, "facecolor": "none", "edgecolor": "#ef7d00", "lw": 1.6},
+        ),
     ):
         if points := [places[bus] for bus in buses if bus in places]:
             dots(ax, points, label=label, zorder=2, **style)
             marked += points if label in ("flexible", "battery") else []
-    ax.autoscale()
     if marked and is_map:  # on a whole town, a measure would be a speck
         low, high = np.min(marked, axis=0), np.max(marked, axis=0)
-        reach = max(0.75 * (high - low).max(), 0.15 * np.ptp(list(places.values()), axis=0).max())
-        middle = (low + high) / 2
-        ax.set(xlim=(middle[0] - reach, middle[0] + reach), ylim=(middle[1] - 0.8 * reach, middle[1] + 0.8 * reach))
-    ax.set_aspect("equal" if is_map else "auto")
+        reach = np.maximum(0.6 * (high - low), 0.1 * np.ptp(list(places.values()), axis=0).max())
+        ax.dataLim.set_points((low + high) / 2 + np.array([-reach, reach]))
+    ax.autoscale()
+    ax.set_aspect("equal" if is_map else "auto", "datalim")
     ax.set_axis_off()
     legend_below(ax, 0)
+    for handle in getattr(ax.get_legend(), "legend_handles", ()):
+        if isinstance(handle, PathCollection):
+            handle.set_sizes(np.minimum(handle.get_sizes(), 50))
     return ax

@@ -15,6 +15,7 @@ from pp_cpts.elements.wallboxes import by_bus
 from pp_cpts.errors import warn
 from pp_cpts.grid.checks.violations import unsolved_rows
 from pp_cpts.market.audit.run import versions
+from pp_cpts.market.contracts import is_network_tariff
 from pp_cpts.market.money import Contract
 from pp_cpts.market.result import weighted_mean
 from pp_cpts.sites.plain import Schedule
@@ -97,6 +98,8 @@ def tabulate_days(
     result.days = _days(study, games, result)
     bought = _Bought(loss_mw, sum(block.cost for block in blocks), sum(block.retail_revenue for block in blocks))
     retail, cost = contract.retail_and_cost(bought) if study.has_prices else (np.nan, np.nan)
+    if study.has_prices and not len(stations) and is_network_tariff(study.options.tariff):  # no contract says so
+        retail, cost = 0.0, hours * float(study.grid.source_prices()[done].mean(axis=1) @ loss_mw)
     result.figures = _figures(result, accounts.network_revenue + parked.network_revenue, retail, cost, parked)
     return result
 

@@ -168,3 +168,13 @@ def test_the_report_opens_with_one_printed_page_that_holds_the_whole_decision(co
     wanted = ["The problem", "line 1 fails", "Who pays", "Where", "<b>cap</b>", "A curtailed MWh is worth"]
     wanted += [f"{cost:z,.0f}" for cost in comparison.table["annual_cost"].dropna()]
     assert [words for words in wanted if words not in first] == [] and "Charts" not in first
+
+
+def test_what_cannot_be_compared_or_varied_is_said():
+    net, road = parks()
+    pp_cpts.update_demand(road, max_shift=0)
+    own = {"other role": {"tariff": pp_cpts.Tariff(20, wholesale=True)}, "per kWh": {"tariff": 0.1}}
+    with pytest.warns(pp_cpts.CptsWarning, match="No other drivers were tried"):
+        found = pp_cpts.compare_remedies(net, road, 100, **DAY, remedies=[own], runs=5)
+    assert found.best_holds is None and "does not compare" in found.table.at["other role", "reason"]
+    assert any(re.match("With 'per kWh': .*kWh", message) for message in found.messages)

@@ -126,3 +126,11 @@ def test_days_beyond_the_logs_end_are_run_and_audited():
     days = pp_cpts.run_timeseries(net, None, NIGHT, "2024-06-10", "2024-06-16")
     assert days.converged and days.day("2024-06-15").wallbox_mw[2].sum() == 0
     assert days.figures["wallbox_mwh"] == pytest.approx(0.02) == pp_cpts.assess_risk(net, days, 5).wallbox_mwh
+
+
+def test_a_network_company_without_stations_earns_their_charges_and_buys_its_losses():
+    pp_cpts.create_wallboxes(net := street(), systems.sessions(("2024-06-12 18:00", 3, 20, 2)))
+    sheet = pp_cpts.Tariff(50, wholesale=True, levies_per_mwh=10)
+    figures = pp_cpts.run_timeseries(net, None, sheet, "2024-06-12", "2024-06-13").figures
+    assert figures["wallbox_bill"] == pytest.approx(0.02 * (50 + 80 + 10))
+    assert figures["dso_profit"] == pytest.approx(0.02 * 50 - 80 * figures["loss_mwh"])
