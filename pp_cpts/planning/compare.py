@@ -17,7 +17,7 @@ from pp_cpts.elements.net import Net, check_net
 from pp_cpts.errors import ConvergenceWarning, InputError, SolverError, warn
 from pp_cpts.market.market import solving
 from pp_cpts.planning.costs import Costs, checked_costs
-from pp_cpts.planning.remedies import REMEDIES, RUN_SETTINGS, Problem
+from pp_cpts.planning.remedies import REMEDIES, RUN_SETTINGS, Baseline
 from pp_cpts.planning.result import AS_GIVEN, Comparison
 from pp_cpts.planning.tables import RemedyRow, comparison_of, row_of, unfinished
 from pp_cpts.planning.trial import Arrivals, Scene, audited
@@ -97,10 +97,10 @@ def compare_remedies(
         if others and len(scenes) == 1:
             warn("No other drivers were tried, since nobody in this study can shift a charge.")
         with tqdm(total=len(scenes) * (1 + len(chosen)), unit=" runs", disable=hidden, leave=False) as bar:
-            problems, rows = _solve(scenes, arrivals, costs, executor, budget, bar)
+            baselines, rows = _solve(scenes, arrivals, costs, executor, budget, bar)
     share = len(horizon.time) * horizon.clock.period_h / _YEAR_H
     years = 1.0 if abs(share - 1) < 0.003 else share
-    comparison = comparison_of(problems[AS_GIVEN], rows, years, tolerance_h * years, notes)
+    comparison = comparison_of(baselines[AS_GIVEN], rows, years, tolerance_h * years, notes)
     comparison.runtime_s = time.perf_counter() - started
     for message in comparison.messages:
         if message.startswith("Not converged"):
@@ -163,21 +163,21 @@ def _solve(
     executor: Executor | None,
     budget: Budget,
     bar: tqdm,
-) -> tuple[dict[str, Problem], dict[str, dict[str, RemedyRow]]]:
-    """Each kind of drivers' problem, and its rows."""
-    names, problems, chosen = list(scenes), dict[str, Problem](), scenes[AS_GIVEN][1]
+) -> tuple[dict[str, Baseline], dict[str, dict[str, RemedyRow]]]:
+    """Each kind of drivers' baseline, and its rows."""
+    names, baselines, chosen = list(scenes), dict[str, Baseline](), scenes[AS_GIVEN][1]
     bar.set_description("today")
-    for position, problem in each(executor, _problem, ((own, arrivals, costs) for own, _ in scenes.values()), budget):
-        if isinstance(problem, Lost):
-            raise SolverError(f"The run without a remedy has no result, because {problem.cause}.")
-        problems[names[position]] = problem
+    for position, baseline in each(executor, _baseline, ((own, arrivals, costs) for own, _ in scenes.values()), budget):
+        if isinstance(baseline, Lost):
+            raise SolverError(f"The run without a remedy has no result, because {baseline.cause}.")
+        baselines[names[position]] = baseline
         bar.update()
-    audited(problems[AS_GIVEN].result)
+    audited(baselines[AS_GIVEN].result)
     bar.set_description("remedies")
     # Every cost is counted against "nothing", so that comes first; and then the longest, which spreads best.
     order = sorted(chosen, key=lambda name: {"nothing": 0, "time_of_use": 1}.get(name, 2))
     keys, done = [(drivers, name) for drivers in names for name in order], dict[tuple[str, str], RemedyRow]()
-    tasks = ((problems[drivers], name, scenes[drivers][1][name], drivers == AS_GIVEN) for drivers, name in keys)
+    tasks = ((baselines[drivers], name, scenes[drivers][1][name], drivers == AS_GIVEN) for drivers, name in keys)
     try:
         for position, row in each(executor, row_of, tasks, budget):
             done[keys[position]] = unfinished(row.cause) if isinstance(row, Lost) else row
@@ -188,14 +188,14 @@ def _solve(
     if done[AS_GIVEN, "nothing"].risk is None:
         raise SolverError(f"The run without a remedy has no replay. {done[AS_GIVEN, 'nothing'].remarks[0]}")
     lacking = unfinished("it was interrupted (Ctrl-C)")
-    return problems, {drivers: {name: done.get((drivers, name), lacking) for name in chosen} for drivers in names}
+    return baselines, {drivers: {name: done.get((drivers, name), lacking) for name in chosen} for drivers in names}
 
 
-def _problem(scene: Scene, arrivals: Arrivals, costs: Costs) -> Problem:
+def _baseline(scene: Scene, arrivals: Arrivals, costs: Costs) -> Baseline:
     with solving() as notes:
         result, worst = scene.run(), WorstMoments()
         for snapshots in read_setting(scene.net, result).at_mean_load():
             worst.respond(snapshots, snapshots.violations())
         sizing = arrivals.for_sizing().risk(scene.net, result, worst)
     result.messages += notes
-    return Problem(scene, result, sizing, worst, arrivals, costs)
+    return Baseline(scene, result, sizing, worst, arrivals, costs)

@@ -276,7 +276,7 @@ class _Judge:
             self._best, self._correction = excess, standard / (1 + error) / unmoved
         # A tenth of the revenue weighs as much as 0.01% of a limit. Among near equals, today's level is preferred.
         standard, harshness = standard / (1 + error), abs(np.log(standard * self._mwh_by_hour.sum() / self._revenue))
-        score = excess - 1e-3 * (value - self._value) / self._revenue + (5e-4 if excess else 1e-6) * harshness
+        score = excess - 1e-3 * (value - self._value) / self._revenue + (5e-4 if excess else 1e-7) * harshness
         return _Scored(score, windows, standard)
 
     def finalists(self) -> list[Windows]:
@@ -289,7 +289,7 @@ class _Judge:
         found = sorted({self.improved(own, (2, 1)) for own in list(kinds.values())[:_N_STARTS]})
         while (other := min(map(self.scored, self._rules.alternatives(found[0].windows)), default=found[0])) < found[0]:
             found.insert(0, self.improved(other.windows, (1,)))
-        return [own.windows for own in found]
+        return [own.windows for own in found[:_N_STARTS]]
 
     def improved(self, windows: Windows, steps: tuple[int, ...]) -> _Scored:
         """A pattern search, which takes the first gain that it meets."""

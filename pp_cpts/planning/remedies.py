@@ -39,7 +39,7 @@ class NotApplicable(CptsError):
 
 
 @dataclass(frozen=True)
-class Problem:
+class Baseline:
     """Today's state, from which every remedy starts."""
 
     scene: Scene
@@ -61,54 +61,54 @@ class Tried:
     remarks: list[str] = field(default_factory=list)
 
 
-def _nothing(problem: Problem) -> Tried:
-    return Tried(problem.result, problem.arrivals.risk(problem.scene.net, problem.result), "")
+def _nothing(baseline: Baseline) -> Tried:
+    return Tried(baseline.result, baseline.arrivals.risk(baseline.scene.net, baseline.result), "")
 
 
-def _reinforcement(problem: Problem) -> Tried:
-    plan = planned(problem.scene.net, problem.sizing, problem.costs, problem.worst)
-    result = problem.scene._replace(net=plan.net).run() if len(plan.measures) else problem.result
+def _reinforcement(baseline: Baseline) -> Tried:
+    plan = planned(baseline.scene.net, baseline.sizing, baseline.costs, baseline.worst)
+    result = baseline.scene._replace(net=plan.net).run() if len(plan.measures) else baseline.result
     remarks = [uncured_in_words(plan)] if len(plan.uncured) else []
     money = plan.investment, plan.annual_cost
-    return Tried(result, problem.arrivals.risk(plan.net, result), plan._in_words(), *money, plan, remarks)
+    return Tried(result, baseline.arrivals.risk(plan.net, result), plan._in_words(), *money, plan, remarks)
 
 
-def _flexible_connection(problem: Problem) -> Tried:
-    names, costs = problem.result.draw_mw.columns, problem.costs
-    if problem.scene.road is None or names.empty:
+def _flexible_connection(baseline: Baseline) -> Tried:
+    names, costs = baseline.result.draw_mw.columns, baseline.costs
+    if baseline.scene.road is None or names.empty:
         raise NotApplicable("There is no station to curtail.")
-    control = Curtailment.sized(problem.worst.snapshots()) if problem.worst.limits else Curtailment(names != names)
-    risk, names = problem.arrivals.risk(problem.scene.net, problem.result, control), names[control.is_flexible]
+    control = Curtailment.sized(baseline.worst.snapshots()) if baseline.worst.limits else Curtailment(names != names)
+    risk, names = baseline.arrivals.risk(baseline.scene.net, baseline.result, control), names[control.is_flexible]
     words = f"curtail {listed(names, 4)} while a limit would be broken" if len(names) else "no station is curtailed"
     investment = len(names) * costs.control_per_station
-    return Tried(problem.result, risk, words, investment, costs.annuity(investment, costs.control_years), list(names))
+    return Tried(baseline.result, risk, words, investment, costs.annuity(investment, costs.control_years), list(names))
 
 
-def _battery(problem: Problem) -> Tried:
-    net, result, costs = problem.scene.net, problem.result, problem.costs
+def _battery(baseline: Baseline) -> Tried:
+    net, result, costs = baseline.scene.net, baseline.result, baseline.costs
     table, control = pd.DataFrame({"power_mw": [], "energy_mwh": []}).rename_axis("bus"), None
-    if problem.worst.limits:
+    if baseline.worst.limits:
         window_h = result.period_h / max(round(60 * result.period_h / WINDOW_MIN), 1)
-        unlimited = Batteries.sized(problem.worst.snapshots(), window_h)
-        problem.arrivals.for_sizing().risk(net, result, unlimited)
+        unlimited = Batteries.sized(baseline.worst.snapshots(), window_h)
+        baseline.arrivals.for_sizing().risk(net, result, unlimited)
         control = replace(unlimited, energy_mwh=np.maximum(unlimited.deepest_mwh, window_h * unlimited.power_mw))
         table = pd.DataFrame(
             {"power_mw": control.power_mw, "energy_mwh": control.energy_mwh}, control.buses.rename("bus")
         )
     investment = float((table @ [costs.battery_per_mw, costs.battery_per_mwh]).sum())
     sizes = [f"{power:.3g} MW and {energy:.3g} MWh at bus {bus}" for bus, power, energy in table.itertuples(name=None)]
-    risk, annuity = problem.arrivals.risk(net, result, control), costs.annuity(investment, costs.battery_years)
+    risk, annuity = baseline.arrivals.risk(net, result, control), costs.annuity(investment, costs.battery_years)
     return Tried(result, risk, "; ".join(sizes) or "no battery", investment, annuity, table)
 
 
-def _time_of_use(problem: Problem) -> Tried:
+def _time_of_use(baseline: Baseline) -> Tried:
     """It aims as far below each limit at the mean load as random arrivals have gone beyond the mean."""
-    worst_use = problem.worst.snapshots().highest_use().max() if problem.worst.limits else 1.0
-    target = min(max(use_by_period(problem.result).max() - (worst_use - 1), 0), 1)
-    design = designed(problem.result, GERMAN_RULES, Objective("welfare"), target, None, tqdm(disable=True))
+    worst_use = baseline.worst.snapshots().highest_use().max() if baseline.worst.limits else 1.0
+    target = min(max(use_by_period(baseline.result).max() - (worst_use - 1), 0), 1)
+    design = designed(baseline.result, GERMAN_RULES, Objective("welfare"), target, None, tqdm(disable=True))
     if design.revenue_fault:
         raise NotApplicable(design.revenue_fault)
-    risk = problem.arrivals.risk(problem.scene.net, design.result)
+    risk = baseline.arrivals.risk(baseline.scene.net, design.result)
     return Tried(design.result, risk, sheet_in_words(design.sheet), detail=design.sheet)
 
 
@@ -118,21 +118,21 @@ def sheet_in_words(sheet: Tariff) -> str:
     return ", ".join([*parts, f"else {standard.per_mwh:g} per MWh"])
 
 
-def _dimming(problem: Problem) -> Tried:
+def _dimming(baseline: Baseline) -> Tried:
     """In each month, in the hours of the day in which a limit is broken. What is put off may break it later."""
-    result, costs, study = problem.result, problem.costs, problem.result._own_study()
+    result, costs, study = baseline.result, baseline.costs, baseline.result._own_study()
     if not study.wallboxes:
         raise NotApplicable("There are no wallboxes to dim.")
-    net, slot = problem.scene.net, (24 * result.time.month + result.time.hour).to_numpy()
-    is_dimmed, sizing = np.zeros(len(slot), bool), problem.arrivals.for_sizing()
+    net, slot = baseline.scene.net, (24 * result.time.month + result.time.hour).to_numpy()
+    is_dimmed, sizing = np.zeros(len(slot), bool), baseline.arrivals.for_sizing()
     for _ in range(_MOST_DIMMING_ROUNDS):
         is_broken = np.isin(slot, slot[sizing.replay(net, result).broken_periods(sizing.runs)])
         if not (is_broken & ~is_dimmed).any():
             break
         is_dimmed |= is_broken
-        net = _dimmed(problem.scene.net, result, is_dimmed)
-    result = problem.scene._replace(net=net).run() if is_dimmed.any() else result
-    risk, count = problem.arrivals.risk(net, result), len(result.wallboxes)
+        net = _dimmed(baseline.scene.net, result, is_dimmed)
+    result = baseline.scene._replace(net=net).run() if is_dimmed.any() else result
+    risk, count = baseline.arrivals.risk(net, result), len(result.wallboxes)
     if not is_dimmed.any():
         return Tried(result, risk, "no wallbox is dimmed")
     when = spans(np.flatnonzero(is_dimmed), result.time, result.period_h)
@@ -153,24 +153,24 @@ def _dimmed(net: Net, result: TimeseriesResult, is_dimmed: np.ndarray) -> Net:
     return net
 
 
-def own_remedy(problem: Problem, variant: Mapping[str, Any]) -> Tried:
-    net, road = copy.deepcopy((variant.get("net", problem.scene.net), problem.scene.road))
+def own_remedy(baseline: Baseline, variant: Mapping[str, Any]) -> Tried:
+    net, road = copy.deepcopy((variant.get("net", baseline.scene.net), baseline.scene.road))
     apply_variant(net, road, variant)
-    options = replace(problem.scene.options, **{name: variant[name] for name in RUN_SETTINGS if name in variant})
-    if is_network_tariff(options.tariff) != is_network_tariff(problem.scene.options.tariff):
+    options = replace(baseline.scene.options, **{name: variant[name] for name in RUN_SETTINGS if name in variant})
+    if is_network_tariff(options.tariff) != is_network_tariff(baseline.scene.options.tariff):
         raise NotApplicable(
             "Only one of its tariff and today's adds the wholesale price, so their welfare does not compare. Give it "
             "a Tariff with today's wholesale and levies."
         )
     result, investment = Scene(net, road, options).run(), float(variant.get("investment", 0))
-    annuity = problem.costs.annuity(investment, variant.get("years", problem.costs.cable_years))
+    annuity = baseline.costs.annuity(investment, variant.get("years", baseline.costs.cable_years))
     changes = [name for name in variant if name not in ("investment", "years")]
     return Tried(
-        result, problem.arrivals.risk(net, result), f"your change of {', '.join(changes)}", investment, annuity
+        result, baseline.arrivals.risk(net, result), f"your change of {', '.join(changes)}", investment, annuity
     )
 
 
-REMEDIES: dict[str, Callable[[Problem], Tried]] = {
+REMEDIES: dict[str, Callable[[Baseline], Tried]] = {
     "nothing": _nothing,
     "reinforcement": _reinforcement,
     "flexible_connection": _flexible_connection,

@@ -14,7 +14,7 @@ from pp_cpts.errors import CptsError
 from pp_cpts.grid.checks.risk import RiskResult
 from pp_cpts.grid.checks.violations import element_name
 from pp_cpts.market.market import solving
-from pp_cpts.planning.remedies import REMEDIES, Problem, own_remedy
+from pp_cpts.planning.remedies import REMEDIES, Baseline, own_remedy
 from pp_cpts.planning.result import AS_GIVEN, Comparison, cheapest
 from pp_cpts.planning.trial import PARTIES, WINDOW_MIN, audited, gains, worth_of_energy
 from pp_cpts.road.demand import demand_arguments
@@ -37,24 +37,24 @@ class RemedyRow(NamedTuple):
     is_finished: bool = True
 
 
-def row_of(problem: Problem, name: str, variant: Mapping[str, Any] | None, in_full: bool) -> RemedyRow:
+def row_of(baseline: Baseline, name: str, variant: Mapping[str, Any] | None, in_full: bool) -> RemedyRow:
     """In full, a new run gets its audits, and the row keeps the replay and the details."""
     try:
         with solving() as notes:
-            tried = REMEDIES[name](problem) if variant is None else own_remedy(problem, variant)
+            tried = REMEDIES[name](baseline) if variant is None else own_remedy(baseline, variant)
             result, risk = tried.result, replace(tried.risk, _source=None)
-            if in_full and result is not problem.result:
+            if in_full and result is not baseline.result:
                 audited(result)
     except CptsError as error:
         return _failed(str(error))
-    earned = gains(result, risk, problem.costs, problem.result)
+    earned = gains(result, risk, baseline.costs, baseline.result)
     lost_share = (risk.curtailed_mwh - result.figures["curtailed_mwh"]) / max(result.figures["energy_mwh"], 1e-12)
     revenue = result.figures["network_revenue"] - lost_share * result.bills["energy"].sum()
-    unmet_mwh = max(result.figures["unmet_mwh"] - problem.result.figures["unmet_mwh"], 0)
+    unmet_mwh = max(result.figures["unmet_mwh"] - baseline.result.figures["unmet_mwh"], 0)
     figures = {"overload_h": risk.overload_h, "investment": tried.investment, "annuity": tried.annuity}
     figures |= {"curtailed_mwh": risk.curtailed_mwh + unmet_mwh}
     figures |= dict(zip(_MONEY, (revenue, earned["operators"], earned["drivers"])))
-    faults = [] if result.converged or (name != "nothing" and result is problem.result) else result.messages[:1]
+    faults = [] if result.converged or (name != "nothing" and result is baseline.result) else result.messages[:1]
     return RemedyRow(
         figures, earned, tried.measure, tried.remarks, risk, tried.detail if in_full else None, faults, notes
     )
@@ -91,11 +91,11 @@ def _reason(row: RemedyRow) -> str:
 
 
 def comparison_of(
-    problem: Problem, rows: dict[str, dict[str, RemedyRow]], years: float, tolerance_h: float, notes: list[str]
+    baseline: Baseline, rows: dict[str, dict[str, RemedyRow]], years: float, tolerance_h: float, notes: list[str]
 ) -> Comparison:
     own, is_whole = rows[AS_GIVEN], {name: all(row.is_finished for row in own.values()) for name, own in rows.items()}
     tables = {name: _tables(rows[name], years, tolerance_h) for name in rows if is_whole[name] or name == AS_GIVEN}
-    known = {*notes, *problem.result.messages, *own["nothing"].notes}
+    known = {*notes, *baseline.result.messages, *own["nothing"].notes}
     more = [f"With {name!r}: {note}" for name, row in own.items() for note in row.notes if note not in known]
     table, who_pays = tables[AS_GIVEN]
     faults = [
@@ -105,15 +105,15 @@ def comparison_of(
         for fault in row.faults
     ]
     risks = {name: row.risk for name, row in own.items() if row.risk is not None}
-    problem.result.risk = risks["nothing"] = replace(
-        risks["nothing"], _source=(problem.result, problem.arrivals.shapes)
+    baseline.result.risk = risks["nothing"] = replace(
+        risks["nothing"], _source=(baseline.result, baseline.arrivals.shapes)
     )
     doubts = [
         f"The overload of {name!r} is too near the tolerance for {risk.n_days:,} days to tell. Give more runs."
         for name, risk in risks.items()
         if risk.intervals.at["overload_h", "low"] < tolerance_h < risk.intervals.at["overload_h", "high"]
     ]
-    remarks = [own for own in problem.result.messages if not own.startswith("Not converged")]
+    remarks = [own for own in baseline.result.messages if not own.startswith("Not converged")]
     return Comparison(
         table,
         cheapest(table),
@@ -123,17 +123,17 @@ def comparison_of(
         pd.concat({drivers: own[[*_FIGURES, "holds"]] for drivers, (own, _) in tables.items()}, names=["drivers"]),
         {name: row.detail for name, row in own.items() if row.detail is not None},
         risks,
-        problem.result,
-        problem.costs,
-        _assumptions(problem, table, years, len(tables) > 1),
+        baseline.result,
+        baseline.costs,
+        _assumptions(baseline, table, years, len(tables) > 1),
         not faults,
         list(dict.fromkeys([*faults, *doubts, *notes, *remarks, *own["nothing"].notes, *more])),
         0.0,
     )
 
 
-def _assumptions(problem: Problem, table: pd.DataFrame, years: float, has_other_drivers: bool) -> list[str]:
-    costs, result = problem.costs, problem.result
+def _assumptions(baseline: Baseline, table: pd.DataFrame, years: float, has_other_drivers: bool) -> list[str]:
+    costs, result = baseline.costs, baseline.result
     prices = {
         "reinforcement": f"a cable {costs.lv_cable_per_km:,.0f} per km at low and {costs.mv_cable_per_km:,.0f} "
         f"at medium voltage, for {costs.cable_years:g} years; a transformer {costs.lv_transformer:,.0f}, or from high "
@@ -149,16 +149,16 @@ def _assumptions(problem: Problem, table: pd.DataFrame, years: float, has_other_
     sentences = [
         f"The annual cost is the annuity at {costs.interest_rate:.1%} plus the welfare lost against doing "
         f"nothing{scaled}.",
-        f"Each remedy is sized to cure the worst of {problem.sizing.n_days:,} days of random arrivals, and judged on "
+        f"Each remedy is sized to cure the worst of {baseline.sizing.n_days:,} days of random arrivals, and judged on "
         f"as many others, by windows of {WINDOW_MIN} minutes. The load does not grow.",
         *([f"Costs: {listed}. {source}"] if listed else []),
     ]
     worth, others = [], []
-    if problem.scene.road is not None:
+    if baseline.scene.road is not None:
         worth.append(
             f"A curtailed MWh is worth {worth_of_energy(result).sum():,.0f} to drivers, operators and the DSO."
         )
-        shift_cost = demand_arguments(problem.scene.road)["shift_cost"]
+        shift_cost = demand_arguments(baseline.scene.road)["shift_cost"]
         others.append(f"a third or three times the cost of {shift_cost:g} for shifting a trip")
     if len(result.wallboxes):
         worth.append(f"A MWh that a wallbox leaves unmet costs {costs.unmet_per_mwh:,.0f}.")

@@ -123,11 +123,15 @@ class SheetRules:
         )
 
     def alternatives(self, own: Windows) -> Iterator[Windows]:
-        """With one window anywhere else, or with the ratios traded against each other."""
-        lows = (own._replace(low_start=first) for first in range(24))
-        highs = (own._replace(high_start=first) for first in range(24))
+        """With one window anywhere else, or the ratios traded; or another low window, and a high level to match."""
+        others: list[Any] = [
+            own._replace(**{name: first}) for name in ("low_start", "high_start") for first in range(24)
+        ]
         grades = itertools.product(range(0, _GRADES + 1, 3), range(own.high_grade - 2, own.high_grade + 3))
-        return self._allowed(own, [*lows, *highs, *((*own[:4], *pair) for pair in grades)])
+        lows = itertools.product(range(0, 24, _COARSE_H), (math.ceil(self.min_hours), *range(_COARSE_H, 20, _COARSE_H)))
+        others += [(*own[:4], *pair) for pair in grades]
+        others += [(*low, *own[2:5], own.high_grade - stronger) for low in lows for stronger in (0, 2)]
+        return self._allowed(own, others)
 
     def _allowed(self, own: Windows, others: Iterable[Any]) -> Iterator[Windows]:
         for values in others:

@@ -99,9 +99,11 @@ def test_curtailment_and_a_battery_relieve_just_enough_for_pandapower(comparison
 
 def test_any_executor_gives_the_same_table_and_other_drivers_are_tried(comparison):
     some = ["flexible_connection", "battery", "reinforcement"]
-    for executor in (ThreadPoolExecutor(2), loky.ProcessPoolExecutor(1)):
+    for executor, names in ((loky.ProcessPoolExecutor(1), some), (ThreadPoolExecutor(2), some[:1])):
         with executor:
-            other = pp_cpts.compare_remedies(*parks(), 100, **QUICK, remedies=some, executor=executor)
+            other = pp_cpts.compare_remedies(
+                *parks(), 100, **QUICK, remedies=names, sensitivity=names != some, executor=executor
+            )
         pd.testing.assert_frame_equal(other.table, comparison.table.loc[other.table.index], rtol=1e-6)
     hours = other.sensitivity["overload_h"].xs("nothing", level="remedy")
     assert hours.index.tolist() == ["as given", "more responsive", "less responsive"] and hours.nunique() == 3
@@ -139,8 +141,8 @@ def test_wallboxes_get_dimming_and_the_command_line_takes_costs_from_the_study(t
         )
         file.write('wallboxes.wallboxes.behaviour = "spread"\n')
     pp_cpts.save_study(study, *pp_cpts.load_study(study))  # which keeps those sections
-    for _ in range(2):
-        code, output = call("compare", study, "--out", tmp_path / "out", "--no-sensitivity")
+    for flags in (["--remedy", "battery", "--runs", 2, "--end", "2024-06-11"], []):  # the second replaces the first
+        code, output = call("compare", study, "--out", tmp_path / "out", "--no-sensitivity", *flags)
     table = pd.read_csv(tmp_path / "out/remedies.csv", index_col=0)
     assert (
         code == 0

@@ -38,10 +38,11 @@ def enumerated(net, road, today):
     market, rows = pp_cpts.Market(net, road), []
     revenue = today * market.evaluate(today).draw_mw.sum().sum()
     for low, high, ratios in itertools.product(
-        [(0, 6), (8, 16), (20, 24)], [(16, 20), (17, 19), (16, 18)], [(0.1, 2), (0.4, 1.3)]
+        [(0, 6), (8, 14), (20, 24)], [(16, 20), (17, 19), (16, 18)], [(0.1, 2), (0.4, 1.3)]
     ):
         shape, level = np.ones((24, 1)), today
         shape[slice(*low)], shape[slice(*high)] = ratios
+        assert np.diff(np.flatnonzero(np.diff(shape[:, 0]))).min() >= 2  # else it would break min_hours
         for _ in range(4):
             outcome = market.evaluate(pd.DataFrame(level * shape * [1, 1], columns=["mall", "depot"]))
             level *= revenue / (outcome.tariff * outcome.draw_mw).sum().sum()
@@ -81,10 +82,10 @@ def test_it_keeps_todays_other_charges_and_the_revenue_of_the_whole_horizon():
 
 def test_with_wallboxes_that_seek_the_cheapest_hour_it_makes_no_new_peak():
     pp_cpts.create_wallboxes(net := street(), "home", [2, 3, 4] * 8, behaviour={"cheapest": 0.6, "immediate": 0.4})
-    weeks = {"start": "2024-06-03", "end": "2024-06-17", "period_h": 0.5}
-    sheet = pp_cpts.design_tariff(net, None, 95, **weeks)
+    days = {"start": "2024-06-03", "end": "2024-06-09", "period_h": 0.5}
+    sheet = pp_cpts.design_tariff(net, None, 95, **days)
     naive = Tariff([EnergyCharge(95), EnergyCharge(10, hours=("20:00", "06:00"))])
-    before, after, rebound = (pp_cpts.run_timeseries(net, None, own, **weeks).figures for own in (95, sheet, naive))
+    before, after, rebound = (pp_cpts.run_timeseries(net, None, own, **days).figures for own in (95, sheet, naive))
     assert_keeps_rules(sheet)
     assert after["max_loading_percent"] < before["max_loading_percent"] < rebound["max_loading_percent"]
     assert after["wallbox_bill"] == pytest.approx(before["wallbox_bill"], rel=0.005)

@@ -136,7 +136,7 @@ def test_any_executor_gives_the_same_answer(monkeypatch):
 
 
 def test_ctrl_c_returns_the_finished_days(monkeypatch, tmp_path):
-    answer, calls = days._DayMarket.answer, []
+    answer, calls = days.DayMarket.answer, []
 
     def answer_and_interrupt(market, day):
         calls.append(day)
@@ -144,7 +144,7 @@ def test_ctrl_c_returns_the_finished_days(monkeypatch, tmp_path):
             signal.raise_signal(signal.SIGINT)
         return answer(market, day)
 
-    monkeypatch.setattr(days._DayMarket, "answer", answer_and_interrupt)
+    monkeypatch.setattr(days.DayMarket, "answer", answer_and_interrupt)
     signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.warns(pp_cpts.ConvergenceWarning, match="Ctrl-C"):
         year = run_timeseries(*study(), Tariff(100, fixed_per_month=300), **WEEK)
@@ -153,7 +153,7 @@ def test_ctrl_c_returns_the_finished_days(monkeypatch, tmp_path):
 
 
 def test_a_gap_is_found_before_the_first_day(monkeypatch):
-    monkeypatch.delattr(days._DayMarket, "answer")
+    monkeypatch.delattr(days.DayMarket, "answer")
     with pytest.raises(InputError, match="price_per_mwh has no value at 2025-01-01 00:00"):
         run_timeseries(*study(), 120, "2024-12-01", "2025-01-03")
     for arguments, message in [((None,), "needs a fixed one"), ((120, "2024-02-01", "2024-01-05"), "after the start")]:

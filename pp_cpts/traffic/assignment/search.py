@@ -19,7 +19,7 @@ from pp_cpts.traffic.reading.paths import Forest, Graph, grow_forest
 _ROUNDING = 1e-14  # relative; a smaller saving is noise
 
 
-class Costs(NamedTuple):
+class SearchCosts(NamedTuple):
     """All that a search needs to know about the present flows."""
 
     arc_min: Floats
@@ -168,7 +168,7 @@ def _search_trips(
     graph: Graph,
     layout: Layout,
     travel: Travel,
-    costs: Costs,
+    costs: SearchCosts,
     forest: Forest,
     old: Routes,
     new: Routes,
@@ -255,7 +255,7 @@ def search_block(
     graph: Graph,
     layout: Layout,
     travel: Travel,
-    costs: Costs,
+    costs: SearchCosts,
     old: Routes,
     orders: Ints,
     origins: tuple[int, int],

@@ -14,7 +14,7 @@ from pp_cpts.traffic.assignment.curves import costs_and_slopes
 from pp_cpts.traffic.assignment.problem import Problem
 from pp_cpts.traffic.assignment.resplit import resplit
 from pp_cpts.traffic.assignment.routes import allocate, joined, load_arcs
-from pp_cpts.traffic.assignment.search import Costs, search_block
+from pp_cpts.traffic.assignment.search import SearchCosts, search_block
 from pp_cpts.traffic.assignment.swaps import Swaps, along_swaps, apply_swaps, find_swaps, swap_bounds
 from pp_cpts.traffic.reading.paths import grow_forest
 
@@ -115,12 +115,12 @@ class Assignment:
             elif ev_vph is not None:
                 self._balance(ev_vph, 0.2 * ev_allowed, ev_excess)
 
-    def costs(self, arc_min: Floats, keep_within_min: float, renews: bool = True) -> Costs:
+    def costs(self, arc_min: Floats, keep_within_min: float, renews: bool = True) -> SearchCosts:
         problem = self.problem
         tree_min = problem.tree_costs(arc_min)
         onward = grow_forest(problem.inputs.graph, tree_min, problem.travel.station_node, self._station_orders)
         onward_min = np.ascontiguousarray(onward.minutes.transpose(1, 2, 0))
-        return Costs(arc_min, tree_min, onward_min, onward.last_link, self.trip_vph, keep_within_min, renews)
+        return SearchCosts(arc_min, tree_min, onward_min, onward.last_link, self.trip_vph, keep_within_min, renews)
 
     def empty_road_min(self) -> Floats:
         """Each trip's least cost on empty roads with free charging."""

@@ -19,7 +19,7 @@ from pp_cpts.traffic.assignment.curves import CONSTANT
 from pp_cpts.traffic.assignment.problem import Layout, Travel
 from pp_cpts.traffic.assignment.routes import Routes, allocate, first_route, joined, taken, trimmed
 from pp_cpts.traffic.assignment.search import (
-    Costs,
+    SearchCosts,
     seal,
     shift_minutes,
     stop_minutes,
@@ -164,7 +164,7 @@ def _mark_path(tail: Ints, last_link: Ints, node: int, on_way: Bools) -> None:
 def _tied_options(
     layout: Layout,
     travel: Travel,
-    costs: Costs,
+    costs: SearchCosts,
     forest: Forest,
     held: Routes,
     origin: int,
@@ -226,7 +226,7 @@ def _ties_from_origins(
     graph: Graph,
     layout: Layout,
     travel: Travel,
-    costs: Costs,
+    costs: SearchCosts,
     held: Routes,
     orders: Ints,
     origins: tuple[int, int],
