@@ -38,7 +38,7 @@ def enumerated(net, road, today):
     market, rows = pp_cpts.Market(net, road), []
     revenue = today * market.evaluate(today).draw_mw.sum().sum()
     for low, high, ratios in itertools.product(
-        [(0, 6), (8, 14), (20, 24)], [(16, 20), (17, 19), (16, 18)], [(0.1, 2), (0.4, 1.3)]
+        [(0, 6), (8, 14), (22, 24)], [(16, 20), (17, 19), (16, 18)], [(0.1, 2), (0.4, 1.3)]
     ):
         shape, level = np.ones((24, 1)), today
         shape[slice(*low)], shape[slice(*high)] = ratios
