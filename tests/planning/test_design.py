@@ -37,11 +37,9 @@ def enumerated(net, road, today):
     """Loading and welfare of the sheets on a grid of windows and levels, each at today's revenue."""
     market, rows = pp_cpts.Market(net, road), []
     revenue = today * market.evaluate(today).draw_mw.sum().sum()
-    for low, high, ratios in itertools.product(
-        [(0, 6), (8, 14), (22, 24)], [(16, 20), (17, 19), (16, 18)], [(0.1, 2), (0.4, 1.3)]
-    ):
+    for low, *ratios in itertools.product([(0, 15), (8, 17), (19, 24)], [0.1, 0.4], [1.15, 1.3, 2]):
         shape, level = np.ones((24, 1)), today
-        shape[slice(*low)], shape[slice(*high)] = ratios
+        shape[slice(*low)], shape[17:19] = ratios
         assert np.diff(np.flatnonzero(np.diff(shape[:, 0]))).min() >= 2  # else it would break min_hours
         for _ in range(4):
             outcome = market.evaluate(pd.DataFrame(level * shape * [1, 1], columns=["mall", "depot"]))
