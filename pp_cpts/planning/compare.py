@@ -21,8 +21,8 @@ from pp_cpts.planning.remedies import REMEDIES, RUN_SETTINGS, Baseline
 from pp_cpts.planning.result import AS_GIVEN, Comparison
 from pp_cpts.planning.tables import RemedyRow, comparison_of, row_of, unfinished
 from pp_cpts.planning.trial import Arrivals, Scene, audited
-from pp_cpts.planning.worst import WorstMoments
-from pp_cpts.risk.setting import read_setting
+from pp_cpts.planning.worst import worst_moments
+from pp_cpts.risk.replay import most_runs
 from pp_cpts.risk.vehicles import session_shapes
 from pp_cpts.road.demand import demand_arguments, update_demand
 from pp_cpts.road.links import Road
@@ -31,7 +31,7 @@ from pp_cpts.timeseries.study import LongStudy, TimeseriesOptions
 from pp_cpts.wallboxes.create import update_wallboxes
 from pp_cpts.wallboxes.groups import read_groups
 
-_REPLAYED_DAYS, _YEAR_H = 1000, 8766
+_YEAR_H = 8766
 # The factor on the cost of shifting a trip; and the behaviour of wallboxes of which half turn to another.
 _DRIVERS = {"more responsive": (1 / 3, "immediate", "cheapest"), "less responsive": (3, "cheapest", "immediate")}
 _OWN_KEYS = [*RUN_SETTINGS, *(name for name in DEMAND_KEYS if name not in ("start", "period_h", "n_periods"))]
@@ -88,7 +88,7 @@ def compare_remedies(
     hidden, budget = None if progress is None else not progress, Budget()
     with solving() as notes:
         horizon, chosen = LongStudy(net, road, options).horizon, _chosen(net, remedies)
-        runs = max(-(-_REPLAYED_DAYS // len(horizon.days)), 2) if runs is None else checks.whole_number(runs, "runs", 2)
+        runs = most_runs(len(horizon.days)) if runs is None else checks.whole_number(runs, "runs", 2)
         arrivals, scene = Arrivals(session_shapes(sessions), runs, seed), Scene(net, road, options)
         scenes = {AS_GIVEN: (scene, chosen)}
         for name, change in others.items():
@@ -193,9 +193,7 @@ def _solve(
 
 def _baseline(scene: Scene, arrivals: Arrivals, costs: Costs) -> Baseline:
     with solving() as notes:
-        result, worst = scene.run(), WorstMoments()
-        for snapshots in read_setting(scene.net, result).at_mean_load():
-            worst.respond(snapshots, snapshots.violations())
+        worst = worst_moments(scene.net, result := scene.run())
         sizing = arrivals.for_sizing().risk(scene.net, result, worst)
     result.messages += notes
     return Baseline(scene, result, sizing, worst, arrivals, costs)

@@ -26,6 +26,7 @@ from pp_cpts.planning.relief import Batteries, Curtailment
 from pp_cpts.planning.sample import use_by_period
 from pp_cpts.planning.trial import WINDOW_MIN, Arrivals, Scene
 from pp_cpts.planning.worst import WorstMoments
+from pp_cpts.risk.replay import windows_per_period
 from pp_cpts.sweep.variants import apply_variant
 from pp_cpts.tariffs.sheet import Tariff
 from pp_cpts.timeseries.result import TimeseriesResult
@@ -88,7 +89,7 @@ def _battery(baseline: Baseline) -> Tried:
     net, result, costs = baseline.scene.net, baseline.result, baseline.costs
     table, control = pd.DataFrame({"power_mw": [], "energy_mwh": []}).rename_axis("bus"), None
     if baseline.worst.limits:
-        window_h = result.period_h / max(round(60 * result.period_h / WINDOW_MIN), 1)
+        window_h = result.period_h / windows_per_period(result.period_h, WINDOW_MIN)
         unlimited = Batteries.sized(baseline.worst.snapshots(), window_h)
         baseline.arrivals.for_sizing().risk(net, result, unlimited)
         control = replace(unlimited, energy_mwh=np.maximum(unlimited.deepest_mwh, window_h * unlimited.power_mw))

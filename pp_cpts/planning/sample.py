@@ -48,6 +48,7 @@ class SampleDays:
             dict[int, _Prepared](),
             dict[int, DayMarket](),
         )
+        self._loss_per_mwh = self.study.grid.source_prices().mean(axis=1)
         cost = objective.import_cost_per_mwh
         self._import_cost = self.study.horizon.values(
             read_values([cost] if isinstance(cost, float) else cost, "import_cost_per_mwh"), "import_cost_per_mwh"
@@ -90,7 +91,7 @@ class SampleDays:
         if self._objective.goal == "welfare":
             value = worth - operation.cost
         else:
-            prices = study.grid.source_prices()[study.horizon.days[number]].mean(axis=1)
+            prices = self._loss_per_mwh[study.horizon.days[number]]
             value = -clock.period_h * float(prices @ operation.loss_mw) if sheet.wholesale else -operation.cost
         value -= own.extras.of(operation.import_mw, operation.loss_mw, clock.period_h)
         billed_mwh, use = clock.period_h * billed_mw, snapshots.highest_use(operation)

@@ -87,6 +87,15 @@ def assess_risk(
         return replace(replay.run(runs), _source=(result, replay.shapes))
 
 
+def most_runs(n_days: int) -> int:
+    """By default, of a horizon of so many days."""
+    return max(-(-_MOST_DAYS // n_days), 2)
+
+
+def windows_per_period(period_h: float, window_min: float) -> int:
+    return max(round(60 * period_h / window_min), 1)
+
+
 class Replay:
     def __init__(
         self, setting: Setting, shapes: SessionShapes, window_min: float, seed: int, control: Control | None = None
@@ -94,7 +103,7 @@ class Replay:
         period_min = 60 * setting.clock.period_h
         if window_min < 1:
             raise InputError(f"window_min is {window_min:g}. Give 1 or more.")
-        self.per_period = max(round(period_min / window_min), 1)
+        self.per_period = windows_per_period(setting.clock.period_h, window_min)
         if not np.isclose(self.per_period * window_min, period_min):
             warn(
                 f"No window of {window_min:g} min divides the period, so it is {period_min / self.per_period:.4g} min."
@@ -129,7 +138,7 @@ class Replay:
 
     def _batches(self, runs: int | None) -> Iterator[_Batch]:
         size, n_runs, n_broken = max(_DAYS_PER_BATCH // self.n_days, 1), 0, 0
-        most = runs or max(-(-_MOST_DAYS // self.n_days), 2)
+        most = runs or most_runs(self.n_days)
         while n_runs < most:
             yield (batch := self._batch(n_runs, min(size, most - n_runs)))
             n_runs, n_broken = n_runs + len(batch.by_run), n_broken + int((batch.by_day["overload_h"] > 0).sum())

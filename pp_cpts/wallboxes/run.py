@@ -61,9 +61,12 @@ class Wallboxes:
             return None
         clock, own = self.clock, stored.attached[element, name][row][BASE]
         assert clock.start is not None
-        if isinstance(own, Timed) and own.times.has_dates:
-            is_covered = resampled(own, clock.start, clock.period_s, clock.n_periods)[1] is None
-            return own if is_covered else Timed(_times(clock, clock.period_s), values)
+        if (
+            isinstance(own, Timed)
+            and own.times.has_dates
+            and resampled(own, clock.start, clock.period_s, clock.n_periods)[1] is None
+        ):
+            return own
         return Timed(_times(clock, clock.period_s), values)
 
     def _read_import_prices(self, net: Net, stored: StoredProfiles, profiles: Profiles) -> list[Timed | float]:
