@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pp_cpts
 from benchmarks.measure import show, timed
-from tests.tariffs.test_urdb import draw_kw, pysam_bill
+from tests.model.tariffs.test_urdb import draw_kw, pysam_bill
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -63,7 +63,7 @@ def pandapower_series(net: Any, scaling: np.ndarray) -> None:
 
 def flows(n_buses: int, n_days: int) -> dict[str, Any]:
     """Microseconds per flow. Ours is the whole call with its tables, less the audit of three days."""
-    from pp_cpts.timeseries import run
+    from pp_cpts.simulate.timeseries import run
 
     net, time = feeder(n_buses), TIME[: 96 * n_days]
     scaling = np.random.default_rng(1).uniform(0.2, 1, len(time))

@@ -1,4 +1,4 @@
-from pp_cpts.cli import main
+from pp_cpts.cli.commands import main
 
 if __name__ == "__main__":
     main()

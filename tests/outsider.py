@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 import pp_cpts
-from pp_cpts._budget import Budget
+from pp_cpts.core.budget import Budget
 from pp_cpts.market.compile import compile_market
 from pp_cpts.market.options import Options, read_inputs, read_traffic
 from pp_cpts.traffic.choice.drivers import drivers_of

@@ -7,7 +7,7 @@ import pandas as pd
 from pandapower.topology import connected_component, create_nxgraph
 
 import pp_cpts
-from pp_cpts.errors import collecting_warnings
+from pp_cpts.core.errors import collecting_warnings
 from pp_cpts.networks.shapes import FAST_CHARGING
 
 # By hour: traffic and households in percent of their peaks, and the wholesale price.

@@ -10,7 +10,7 @@ import pandapower.networks
 import pandas as pd
 
 import pp_cpts
-from pp_cpts.elements.net import empty_net
+from pp_cpts.model.elements.net import empty_net
 
 STATIONS = ["n7", "n9", "n10", "n12"]
 

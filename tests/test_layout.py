@@ -1,4 +1,5 @@
 import ast
+import tomllib
 from collections import Counter
 from pathlib import Path
 
@@ -9,22 +10,20 @@ PACKAGE = Path(__file__).parents[1] / "pp_cpts"
 # Within each order, a package may import only those of earlier layers.
 ORDERS = {
     "all": [
-        ["clock"],
-        ["elements", "road"],
-        ["sites"],
-        ["tariffs"],
-        ["wallboxes"],
-        ["traffic", "grid"],
+        ["core"],
+        ["model"],
+        ["traffic", "grid", "charging"],
         ["market"],
-        ["timeseries", "analysis"],
-        ["risk"],
-        ["io"],
-        ["networks", "sweep"],
+        ["simulate"],
         ["planning"],
+        ["io"],
+        ["networks", "batch"],
         ["report"],
+        ["cli"],
     ],
+    "model": [["model.elements", "model.road", "model.tariffs"], ["model.wallboxes"]],
     "traffic": [["traffic.reading"], ["traffic.assignment"], ["traffic.choice"]],
-    "grid": [["grid.reading"], ["grid.flow"], ["grid.opf"], ["grid.checks"]],
+    "grid": [["grid.reading"], ["grid.flow"], ["grid.opf"], ["grid.limits"]],
     "market": [["market.operators"], ["market.dso"], ["market.audit"], ["market.optimise"]],
     "io": [["io.tables"], ["io.study", "io.roads"]],
 }
@@ -64,3 +63,9 @@ def test_no_modules_import_each_other():
 def test_no_two_classes_share_a_name():
     names = Counter(node.name for tree in TREES.values() for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
     assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_every_package_ships_in_the_wheel():
+    listed = tomllib.loads((PACKAGE.parent / "pyproject.toml").read_text(encoding="utf-8"))["tool"]["setuptools"]
+    found = {".".join(path.parent.relative_to(PACKAGE.parent).parts) for path in PACKAGE.rglob("*.py")}
+    assert found <= set(listed["packages"])

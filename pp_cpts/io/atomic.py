@@ -9,8 +9,8 @@ import uuid
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 
-from pp_cpts._checks import listed
-from pp_cpts.errors import InputError
+from pp_cpts.core.checks import listed
+from pp_cpts.core.errors import InputError
 
 # A complete set of new files waits here while it moves into place. Whoever finds it finishes the move.
 _PENDING = ".pp_cpts_pending"

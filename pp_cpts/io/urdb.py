@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from pp_cpts import _checks as checks
-from pp_cpts._checks import listed
-from pp_cpts._memory import explaining_memory_errors
-from pp_cpts.errors import InputError, warn
+from pp_cpts.core import checks
+from pp_cpts.core.checks import listed
+from pp_cpts.core.errors import InputError, warn
+from pp_cpts.core.memory import explaining_memory_errors
 from pp_cpts.io.tables.text import FILE_TOO_LARGE, PathLike, read_text
-from pp_cpts.tariffs.charges import DemandCharge, EnergyCharge, time_of_day
-from pp_cpts.tariffs.sheet import Tariff
+from pp_cpts.model.tariffs.charges import DemandCharge, EnergyCharge, time_of_day
+from pp_cpts.model.tariffs.sheet import Tariff
 
 Record = dict[str, Any]
 

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_cpts._budget import Budget
-from pp_cpts._checks import Floats
-from pp_cpts.elements.equipment import Equipment
-from pp_cpts.errors import collecting_warnings
+from pp_cpts.charging.sites.equipped import Peaks, sites_of
+from pp_cpts.charging.sites.plain import Sites
+from pp_cpts.core.budget import Budget
+from pp_cpts.core.checks import Floats
+from pp_cpts.core.errors import collecting_warnings
 from pp_cpts.grid.opf.dispatch import opf_of
 from pp_cpts.grid.opf.solvers import choose_solver
 from pp_cpts.market.demand import Response, Traffic
@@ -26,8 +27,7 @@ from pp_cpts.market.operators.game import ALLIANCE, SHARP, SMOOTH, Game, Regulat
 from pp_cpts.market.operators.newton import Stage, continuation
 from pp_cpts.market.operators.warm import HeldRoadOperators, Operators
 from pp_cpts.market.options import Inputs, Options
-from pp_cpts.sites.equipped import Peaks, sites_of
-from pp_cpts.sites.plain import Sites
+from pp_cpts.model.elements.equipment import Equipment
 from pp_cpts.traffic.choice.drivers import drivers_of
 from pp_cpts.traffic.reading.inputs import TrafficInputs
 

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_cpts._checks import Floats, Lookup, listed
-from pp_cpts.clock import stamps
-from pp_cpts.clock.periods import Clock
-from pp_cpts.clock.series import Times
-from pp_cpts.elements.stations import Stations
-from pp_cpts.errors import InputError
+from pp_cpts.core.checks import Floats, Lookup, listed
+from pp_cpts.core.clock import stamps
+from pp_cpts.core.clock.periods import Clock
+from pp_cpts.core.clock.series import Times
+from pp_cpts.core.errors import InputError
 from pp_cpts.grid.reading.case import GridCase
 from pp_cpts.market.money import Contract, NetworkContract, SheetContract, own_peak_charges
-from pp_cpts.tariffs.sheet import Tariff, billing_of
+from pp_cpts.model.elements.stations import Stations
+from pp_cpts.model.tariffs.sheet import Tariff, billing_of
 
 
 def is_sheet(tariff: Any) -> bool:

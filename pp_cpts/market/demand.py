@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Protocol
 
-from pp_cpts._budget import Budget
-from pp_cpts._checks import Floats, Ints
+from pp_cpts.core.budget import Budget
+from pp_cpts.core.checks import Floats, Ints
 
 
 class Sales(Protocol):

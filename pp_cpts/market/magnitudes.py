@@ -7,10 +7,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_cpts._checks import Floats, listed
-from pp_cpts.elements.stations import warn_of_lookalike_operators
-from pp_cpts.errors import warn
+from pp_cpts.core.checks import Floats, listed
+from pp_cpts.core.errors import warn
 from pp_cpts.grid.reading.case import GridCase
+from pp_cpts.model.elements.stations import warn_of_lookalike_operators
 from pp_cpts.traffic.reading.inputs import TrafficInputs
 
 _FAR_APART = 200  # prices per kWh and per MWh differ by 1,000, and real ones along the supply chain by far less

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pp_cpts._checks import Floats
+from pp_cpts.core.checks import Floats
 from pp_cpts.market.demand import Response
 from pp_cpts.market.dso.step import Dso, Point
 from pp_cpts.market.dso.supply import GridCost

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pp_cpts._checks import Floats
-from pp_cpts.clock.periods import Clock
-from pp_cpts.elements.stations import Stations
-from pp_cpts.errors import warn
+from pp_cpts.charging.sites.plain import Schedule
+from pp_cpts.charging.wallboxes.result import WallboxLoad
+from pp_cpts.core.checks import Floats
+from pp_cpts.core.clock.periods import Clock
+from pp_cpts.core.errors import warn
 from pp_cpts.market.demand import Sales
-from pp_cpts.sites.peaks import PeakCharge
-from pp_cpts.sites.plain import Schedule
-from pp_cpts.tariffs.billing import BILL_COLUMNS, OWN_CHARGES, Billing
-from pp_cpts.wallboxes.result import WallboxLoad
+from pp_cpts.model.elements.stations import Stations
+from pp_cpts.model.tariffs.billing import BILL_COLUMNS, OWN_CHARGES, Billing
+from pp_cpts.model.tariffs.peaks import PeakCharge
 
 _MOST_TIER_CHANGES = 4
 

@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_cpts import _checks as checks
-from pp_cpts._checks import Floats
-from pp_cpts.clock.periods import Clock, find_clock
-from pp_cpts.elements.net import Net, check_net
-from pp_cpts.elements.profiles import BASE, StoredProfiles, profile_times, read_profiles
-from pp_cpts.elements.stations import Stations, read_stations
-from pp_cpts.elements.timing import on_clock
-from pp_cpts.errors import Faults, InputError, warn
+from pp_cpts.charging.sites.equipped import has_equipment
+from pp_cpts.charging.wallboxes.run import Wallboxes
+from pp_cpts.core import checks
+from pp_cpts.core.checks import Floats
+from pp_cpts.core.clock.periods import Clock, find_clock
+from pp_cpts.core.errors import Faults, InputError, warn
 from pp_cpts.grid.opf.solvers import choose_solver
 from pp_cpts.grid.reading.case import GridCase, read_cases
 from pp_cpts.market.contracts import contract_of, is_sheet, wholesale_prices
@@ -25,11 +23,13 @@ from pp_cpts.market.dso.tariffs import TariffRule, TariffSpace, build_space
 from pp_cpts.market.magnitudes import warn_of_wrong_units
 from pp_cpts.market.money import Contract
 from pp_cpts.market.operators.game import GAMES
-from pp_cpts.road.demand import read_demand
-from pp_cpts.road.links import Road, check_road
-from pp_cpts.sites.equipped import has_equipment
+from pp_cpts.model.elements.net import Net, check_net
+from pp_cpts.model.elements.profiles import BASE, StoredProfiles, profile_times, read_profiles
+from pp_cpts.model.elements.stations import Stations, read_stations
+from pp_cpts.model.elements.timing import on_clock
+from pp_cpts.model.road.demand import read_demand
+from pp_cpts.model.road.links import Road, check_road
 from pp_cpts.traffic.reading.inputs import TrafficInputs, read_traffic_inputs
-from pp_cpts.wallboxes.run import Wallboxes
 
 METHODS = ("gradient", "aem")
 TARIFF_RULES = ("optimal", "dlmp", "flat")

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from pp_cpts._budget import Budget, OutOfTime
-from pp_cpts._checks import Floats
+from pp_cpts.core.budget import Budget, OutOfTime
+from pp_cpts.core.checks import Floats
+from pp_cpts.core.findings import Fault, Status
 from pp_cpts.market import money
 from pp_cpts.market.dso.step import Point, Step
 from pp_cpts.market.operators.regret import Regret
-from pp_cpts.market.status import Fault, Status
 
 logger = logging.getLogger("pp_cpts")
 

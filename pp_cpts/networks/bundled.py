@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from pp_cpts.elements.net import Net
 from pp_cpts.io.study.folder import load_study
-from pp_cpts.road.links import Road
+from pp_cpts.model.elements.net import Net
+from pp_cpts.model.road.links import Road
 
 
 def bundled_folder(name: str) -> Path:

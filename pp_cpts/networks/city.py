@@ -8,17 +8,17 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from pp_cpts import _checks as checks
-from pp_cpts._checks import Floats
-from pp_cpts._places import distance_m, node_coordinates
-from pp_cpts.elements.evcs import create_evcs
-from pp_cpts.elements.geo import bus_coordinates
-from pp_cpts.elements.net import Net
-from pp_cpts.elements.profiles import set_profile
-from pp_cpts.errors import InputError
+from pp_cpts.core import checks
+from pp_cpts.core.checks import Floats
+from pp_cpts.core.errors import InputError
+from pp_cpts.core.places import distance_m, node_coordinates
+from pp_cpts.model.elements.evcs import create_evcs
+from pp_cpts.model.elements.geo import bus_coordinates
+from pp_cpts.model.elements.net import Net
+from pp_cpts.model.elements.profiles import set_profile
+from pp_cpts.model.road.demand import set_demand
+from pp_cpts.model.road.links import Road
 from pp_cpts.networks.oberrhein import oberrhein_net
-from pp_cpts.road.demand import set_demand
-from pp_cpts.road.links import Road
 
 # Invented shapes of a weekday, at these hours.
 _HOURS = (0, 4, 8, 12, 15, 18, 21, 24)

@@ -13,17 +13,17 @@ import pandapower.networks
 import pandas as pd
 from scipy.signal import lfilter
 
-from pp_cpts._checks import whole_number
-from pp_cpts._places import distance_m
-from pp_cpts.elements.evcs import create_evcs
-from pp_cpts.elements.geo import bus_coordinates, nearest_site
-from pp_cpts.elements.net import Net
-from pp_cpts.elements.profiles import set_profile
+from pp_cpts.core.checks import whole_number
+from pp_cpts.core.places import distance_m
+from pp_cpts.model.elements.evcs import create_evcs
+from pp_cpts.model.elements.geo import bus_coordinates, nearest_site
+from pp_cpts.model.elements.net import Net
+from pp_cpts.model.elements.profiles import set_profile
+from pp_cpts.model.road.demand import set_demand, update_demand
+from pp_cpts.model.road.drivers import ChargingChoice
+from pp_cpts.model.road.gravity import make_trips
+from pp_cpts.model.road.links import Road
 from pp_cpts.networks.shapes import FAST_CHARGING, SESSION_KWH, SESSION_MIN, WEEKDAY_TRAFFIC
-from pp_cpts.road.demand import set_demand, update_demand
-from pp_cpts.road.drivers import ChargingChoice
-from pp_cpts.road.gravity import make_trips
-from pp_cpts.road.links import Road
 
 # Germany's day-ahead prices of 12 June 2024 in EUR (Bundesnetzagentur, SMARD.de, CC BY 4.0).
 _WHOLESALE_PER_MWH = (

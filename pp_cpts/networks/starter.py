@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_cpts.clock.periods import MAX_PERIODS, find_clock
-from pp_cpts.elements.net import Net
-from pp_cpts.elements.profiles import StoredProfiles, read_profiles, set_profile
-from pp_cpts.errors import InputError, warn
+from pp_cpts.core.clock.periods import MAX_PERIODS, find_clock
+from pp_cpts.core.errors import InputError, warn
 from pp_cpts.grid.reading.costs import priced_elements
 from pp_cpts.io.roads.gmns import read_gmns
 from pp_cpts.io.roads.kinds import kind_of, wrong_kind
@@ -20,11 +18,13 @@ from pp_cpts.io.roads.osm import read_osm
 from pp_cpts.io.roads.osmnx import read_osmnx
 from pp_cpts.io.roads.tntp import read_tntp
 from pp_cpts.io.study.net_json import read_net
+from pp_cpts.model.elements.net import Net
+from pp_cpts.model.elements.profiles import StoredProfiles, read_profiles, set_profile
+from pp_cpts.model.road.demand import read_demand, set_demand
+from pp_cpts.model.road.drivers import ChargingChoice
+from pp_cpts.model.road.gravity import make_trips
+from pp_cpts.model.road.links import Road, read_links
 from pp_cpts.networks.shapes import FAST_CHARGING, WEEKDAY_TRAFFIC
-from pp_cpts.road.demand import read_demand, set_demand
-from pp_cpts.road.drivers import ChargingChoice
-from pp_cpts.road.gravity import make_trips
-from pp_cpts.road.links import Road, read_links
 
 _USUAL_USE, _USUAL_TRIP_MIN = 0.1, 10  # of the links' capacity at the peak; they size the trips of an unknown town
 _SHAPES, _PERIODS_OF_A_DAY = {"profile": WEEKDAY_TRAFFIC, "ev_profile": FAST_CHARGING}, (24, 48, 96, 144, 288)

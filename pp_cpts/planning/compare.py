@@ -10,26 +10,26 @@ from typing import Any
 
 from tqdm import tqdm
 
-from pp_cpts import _checks as checks
-from pp_cpts._budget import Budget
-from pp_cpts._tasks import Lost, check_executor, each
-from pp_cpts.elements.net import Net, check_net
-from pp_cpts.errors import ConvergenceWarning, InputError, SolverError, warn
-from pp_cpts.market.market import solving
+from pp_cpts.charging.vehicles import session_shapes
+from pp_cpts.core import checks
+from pp_cpts.core.budget import Budget
+from pp_cpts.core.errors import ConvergenceWarning, InputError, SolverError, warn
+from pp_cpts.core.tasks import Lost, check_executor, each
+from pp_cpts.model.elements.net import Net, check_net
+from pp_cpts.model.road.demand import demand_arguments, update_demand
+from pp_cpts.model.road.links import Road
+from pp_cpts.model.wallboxes.create import update_wallboxes
+from pp_cpts.model.wallboxes.groups import read_groups
 from pp_cpts.planning.costs import Costs, checked_costs
 from pp_cpts.planning.remedies import REMEDIES, RUN_SETTINGS, Baseline
 from pp_cpts.planning.result import AS_GIVEN, Comparison
 from pp_cpts.planning.tables import RemedyRow, comparison_of, row_of, unfinished
 from pp_cpts.planning.trial import Arrivals, Scene, audited
 from pp_cpts.planning.worst import worst_moments
-from pp_cpts.risk.replay import most_runs
-from pp_cpts.risk.vehicles import session_shapes
-from pp_cpts.road.demand import demand_arguments, update_demand
-from pp_cpts.road.links import Road
-from pp_cpts.sweep.variants import DEMAND_KEYS, listed_variants
-from pp_cpts.timeseries.study import LongStudy, TimeseriesOptions
-from pp_cpts.wallboxes.create import update_wallboxes
-from pp_cpts.wallboxes.groups import read_groups
+from pp_cpts.simulate.pricing.market import solving
+from pp_cpts.simulate.replay.replay import most_runs
+from pp_cpts.simulate.timeseries.study import LongStudy, TimeseriesOptions
+from pp_cpts.simulate.variants import DEMAND_KEYS, listed_variants
 
 _YEAR_H = 8766
 # The factor on the cost of shifting a trip; and the behaviour of wallboxes of which half turn to another.

@@ -6,8 +6,8 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
-from pp_cpts import _checks as checks
-from pp_cpts.errors import Faults, InputError
+from pp_cpts.core import checks
+from pp_cpts.core.errors import Faults, InputError
 
 _CABLES_PER_KM = {"rural": (60_000.0, 80_000.0), "urban": (100_000.0, 140_000.0)}
 _RATE = checks.Range("a share from 0 to below 1, such as 0.05", 0, 1, low_allowed=True)

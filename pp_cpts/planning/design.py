@@ -9,20 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from pp_cpts import _checks as checks
-from pp_cpts._checks import Floats
-from pp_cpts._tasks import check_executor
-from pp_cpts.elements.net import Net
-from pp_cpts.errors import ConvergenceWarning, InputError, warn
+from pp_cpts.core import checks
+from pp_cpts.core.checks import Floats
+from pp_cpts.core.errors import ConvergenceWarning, InputError, warn
+from pp_cpts.core.tasks import check_executor
 from pp_cpts.market.dso.objective import Objective
-from pp_cpts.market.market import solving
+from pp_cpts.model.elements.net import Net
+from pp_cpts.model.road.links import Road
+from pp_cpts.model.tariffs.sheet import Tariff
 from pp_cpts.planning.sample import DayOutcome, SampleDays, use_by_period
 from pp_cpts.planning.windows import SheetRules, Windows
-from pp_cpts.road.links import Road
-from pp_cpts.tariffs.sheet import Tariff
-from pp_cpts.timeseries.result import TimeseriesResult
-from pp_cpts.timeseries.run import run_days
-from pp_cpts.timeseries.study import LongStudy, TimeseriesOptions
+from pp_cpts.simulate.pricing.market import solving
+from pp_cpts.simulate.results.timeseries import TimeseriesResult
+from pp_cpts.simulate.timeseries.run import run_days
+from pp_cpts.simulate.timeseries.study import LongStudy, TimeseriesOptions
 
 GERMAN_RULES = SheetRules(3, 2, 0.1, 2, 0.4)
 _REVENUE_TOLERANCE, _NEAR_REVENUE, _MOST_SCALINGS = 0.004, 0.005, 6

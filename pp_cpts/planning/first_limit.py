@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pp_cpts._checks import Floats, Ints
-from pp_cpts._kernels import inlined, kernel
+from pp_cpts.core.checks import Floats, Ints
+from pp_cpts.core.kernels import inlined, kernel
 
 
 class GridState(NamedTuple):

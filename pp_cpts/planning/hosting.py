@@ -9,21 +9,21 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from pp_cpts import _checks as checks
-from pp_cpts._budget import Budget
-from pp_cpts._checks import Floats, counted, listed, shown
-from pp_cpts._tasks import Lost
-from pp_cpts.elements.net import Net, check_net
-from pp_cpts.errors import InputError, SolverError, warn
-from pp_cpts.grid.checks.snapshots import Snapshots
-from pp_cpts.grid.checks.violations import element_name, worst_by_element
+from pp_cpts.core import checks
+from pp_cpts.core.budget import Budget
+from pp_cpts.core.checks import Floats, counted, listed, shown
+from pp_cpts.core.errors import InputError, SolverError, warn
+from pp_cpts.core.tasks import Lost
 from pp_cpts.grid.flow.bulk import bulk_operation
 from pp_cpts.grid.flow.newton import Operation, PowerFlow
-from pp_cpts.market.market import solving
+from pp_cpts.grid.limits.snapshots import Snapshots
+from pp_cpts.grid.limits.violations import element_name, worst_by_element
+from pp_cpts.model.elements.net import Net, check_net
 from pp_cpts.planning.first_limit import Bands, GridState, first_limits
-from pp_cpts.risk.setting import read_setting
-from pp_cpts.timeseries.grid import DISPATCH_TABLES
-from pp_cpts.timeseries.study import LongStudy, TimeseriesOptions
+from pp_cpts.simulate.pricing.market import solving
+from pp_cpts.simulate.replay.setting import read_setting
+from pp_cpts.simulate.timeseries.grid import DISPATCH_TABLES
+from pp_cpts.simulate.timeseries.study import LongStudy, TimeseriesOptions
 
 _LAST_STEP, _BRACKET, _MOST_STEPS = 4e-3, 1e-4, 60  # a chord step leaves a small share of its length as error
 _SAMPLE = 16

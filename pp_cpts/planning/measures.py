@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pp_cpts.elements.net import Net, empty_net, set_text
+from pp_cpts.model.elements.net import Net, empty_net, set_text
 from pp_cpts.planning.costs import Costs
 
 HIGH_VOLTAGE_KV = 60

@@ -8,17 +8,17 @@ from typing import Any
 
 import pandas as pd
 
-from pp_cpts._checks import counted, is_blank
-from pp_cpts.elements.net import Net, check_net
-from pp_cpts.errors import warn
-from pp_cpts.grid.checks.snapshots import Snapshots
-from pp_cpts.grid.checks.violations import element_in_words, element_name
+from pp_cpts.core.checks import counted, is_blank
+from pp_cpts.core.errors import warn
+from pp_cpts.grid.limits.snapshots import Snapshots
+from pp_cpts.grid.limits.violations import element_in_words, element_name
 from pp_cpts.grid.reading.ppc import scratch_copy
-from pp_cpts.market.market import solving
+from pp_cpts.model.elements.net import Net, check_net
 from pp_cpts.planning.costs import Costs, checked_costs
 from pp_cpts.planning.measures import HIGH_VOLTAGE_KV, Catalogue, Measure
 from pp_cpts.planning.reinforcement import Checked, Reinforcer
 from pp_cpts.planning.worst import LIMIT, WorstMoments, worst_moments
+from pp_cpts.simulate.pricing.market import solving
 
 _MOST_ROUNDS, _NAMED = 8, 3
 _COLUMNS = ["element", "index", "name", "action", "old_type", "new_type", "parallel", "length_km", "investment"]

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pp_cpts._checks import Floats
-from pp_cpts.elements.net import Net
-from pp_cpts.grid.checks.snapshots import Snapshots
-from pp_cpts.grid.checks.taps import with_taps
+from pp_cpts.core.checks import Floats
+from pp_cpts.grid.limits.snapshots import Snapshots
+from pp_cpts.grid.limits.taps import with_taps
 from pp_cpts.grid.reading.feeder import Feeder, build_feeder
+from pp_cpts.model.elements.net import Net
 from pp_cpts.planning.measures import Catalogue, Measure
 from pp_cpts.planning.worst import LIMIT
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from pp_cpts._checks import Bools, Floats, Ints
-from pp_cpts.grid.checks.snapshots import Snapshots
+from pp_cpts.core.checks import Bools, Floats, Ints
+from pp_cpts.grid.limits.snapshots import Snapshots
 
 _MOST_STEPS, _AIM, _TOLERANCE = 12, 0.9999, 1.00005  # the last two as shares of a limit
 _BEHIND = 0.2  # of the greatest effect on a limit, from which a site counts as standing behind it

@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from pp_cpts._checks import counted, listed
-from pp_cpts.clock.labels import spans
-from pp_cpts.elements.net import Net
-from pp_cpts.elements.profiles import BASE, set_profile
-from pp_cpts.errors import CptsError
-from pp_cpts.grid.checks.risk import RiskResult
+from pp_cpts.core.checks import counted, listed
+from pp_cpts.core.clock.labels import spans
+from pp_cpts.core.errors import CptsError
 from pp_cpts.market.contracts import is_network_tariff
 from pp_cpts.market.dso.objective import Objective
+from pp_cpts.model.elements.net import Net
+from pp_cpts.model.elements.profiles import BASE, set_profile
+from pp_cpts.model.tariffs.sheet import Tariff
 from pp_cpts.planning.costs import Costs
 from pp_cpts.planning.design import GERMAN_RULES, designed
 from pp_cpts.planning.plan import planned, uncured_in_words
@@ -26,10 +26,10 @@ from pp_cpts.planning.relief import Batteries, Curtailment
 from pp_cpts.planning.sample import use_by_period
 from pp_cpts.planning.trial import WINDOW_MIN, Arrivals, Scene
 from pp_cpts.planning.worst import WorstMoments
-from pp_cpts.risk.replay import windows_per_period
-from pp_cpts.sweep.variants import apply_variant
-from pp_cpts.tariffs.sheet import Tariff
-from pp_cpts.timeseries.result import TimeseriesResult
+from pp_cpts.simulate.replay.replay import windows_per_period
+from pp_cpts.simulate.results.risk import RiskResult
+from pp_cpts.simulate.results.timeseries import TimeseriesResult
+from pp_cpts.simulate.variants import apply_variant
 
 DIMMED_KW, _MOST_DIMMING_ROUNDS = 4.2, 8
 RUN_SETTINGS = ("tariff", "game", "run_control")

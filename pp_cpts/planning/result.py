@@ -8,11 +8,11 @@ from typing import Any
 
 import pandas as pd
 
-from pp_cpts._checks import counted
-from pp_cpts.grid.checks.risk import RiskResult
-from pp_cpts.grid.checks.violations import element_name
+from pp_cpts.core.checks import counted
+from pp_cpts.grid.limits.violations import element_name
 from pp_cpts.planning.costs import Costs
-from pp_cpts.timeseries.result import TimeseriesResult
+from pp_cpts.simulate.results.risk import RiskResult
+from pp_cpts.simulate.results.timeseries import TimeseriesResult
 
 AS_GIVEN = "as given"
 _TITLES = {"nothing": "doing nothing", "time_of_use": "a time-of-use tariff", "reinforcement": "reinforcement"}

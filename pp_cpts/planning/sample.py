@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_cpts._checks import Floats
-from pp_cpts.clock.series import read_values
-from pp_cpts.grid.checks.snapshots import Snapshots
+from pp_cpts.core.checks import Floats
+from pp_cpts.core.clock.series import read_values
+from pp_cpts.grid.limits.snapshots import Snapshots
 from pp_cpts.grid.opf.units import ExtraCosts
 from pp_cpts.market.dso.objective import Objective
-from pp_cpts.risk.setting import read_setting
-from pp_cpts.tariffs.sheet import Tariff
-from pp_cpts.timeseries.days import DayMarket
-from pp_cpts.timeseries.result import TimeseriesResult
+from pp_cpts.model.tariffs.sheet import Tariff
+from pp_cpts.simulate.replay.setting import read_setting
+from pp_cpts.simulate.results.timeseries import TimeseriesResult
+from pp_cpts.simulate.timeseries.days import DayMarket
 
 
 class DayOutcome(NamedTuple):

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pp_cpts import _checks as checks
-from pp_cpts.errors import CptsError
-from pp_cpts.grid.checks.risk import RiskResult
-from pp_cpts.grid.checks.violations import element_name
-from pp_cpts.market.market import solving
+from pp_cpts.core import checks
+from pp_cpts.core.errors import CptsError
+from pp_cpts.grid.limits.violations import element_name
+from pp_cpts.model.road.demand import demand_arguments
 from pp_cpts.planning.remedies import REMEDIES, Baseline, own_remedy
 from pp_cpts.planning.result import AS_GIVEN, Comparison, cheapest
 from pp_cpts.planning.trial import PARTIES, WINDOW_MIN, audited, gains, worth_of_energy
-from pp_cpts.road.demand import demand_arguments
+from pp_cpts.simulate.pricing.market import solving
+from pp_cpts.simulate.results.risk import RiskResult
 
 _FIGURES = ["overload_h", "investment", "annual_cost", "curtailed_mwh"]
 _MONEY = ["network_revenue", "operator_profit", "driver_surplus"]

@@ -7,19 +7,19 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from pp_cpts._budget import Budget
-from pp_cpts.elements.net import Net
-from pp_cpts.grid.checks.risk import RiskResult
+from pp_cpts.charging.vehicles import SessionShapes
+from pp_cpts.core.budget import Budget
 from pp_cpts.market.contracts import is_network_tariff
+from pp_cpts.model.elements.net import Net
+from pp_cpts.model.road.demand import demand_arguments
+from pp_cpts.model.road.links import Road
 from pp_cpts.planning.costs import Costs
-from pp_cpts.risk.replay import Control, Replay
-from pp_cpts.risk.setting import read_setting
-from pp_cpts.risk.vehicles import SessionShapes
-from pp_cpts.road.demand import demand_arguments
-from pp_cpts.road.links import Road
-from pp_cpts.timeseries.result import TimeseriesResult
-from pp_cpts.timeseries.run import audit_days, run_days
-from pp_cpts.timeseries.study import LongStudy, TimeseriesOptions
+from pp_cpts.simulate.replay.replay import Control, Replay
+from pp_cpts.simulate.replay.setting import read_setting
+from pp_cpts.simulate.results.risk import RiskResult
+from pp_cpts.simulate.results.timeseries import TimeseriesResult
+from pp_cpts.simulate.timeseries.run import audit_days, run_days
+from pp_cpts.simulate.timeseries.study import LongStudy, TimeseriesOptions
 
 PARTIES = ["dso", "operators", "drivers", "wallbox_users"]
 WINDOW_MIN = 15

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pp_cpts import _checks as checks
-from pp_cpts._checks import Floats
-from pp_cpts.errors import Faults
-from pp_cpts.tariffs.charges import EnergyCharge
-from pp_cpts.tariffs.sheet import Tariff
+from pp_cpts.core import checks
+from pp_cpts.core.checks import Floats
+from pp_cpts.core.errors import Faults
+from pp_cpts.model.tariffs.charges import EnergyCharge
+from pp_cpts.model.tariffs.sheet import Tariff
 
 _GRADES = 9  # from the strongest ratio at 0 to the mildest
 _MILDEST_HIGH = 0.1  # of the way from 1 to the highest ratio

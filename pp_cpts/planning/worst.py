@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_cpts.elements.net import Net
-from pp_cpts.errors import InputError, collecting_warnings
-from pp_cpts.grid.checks.risk import RiskResult
-from pp_cpts.grid.checks.snapshots import Snapshots
-from pp_cpts.grid.result import GridResult
-from pp_cpts.risk.replay import Replay
-from pp_cpts.risk.setting import read_setting, snapshots_of
+from pp_cpts.core.errors import InputError, collecting_warnings
+from pp_cpts.grid.limits.snapshots import Snapshots
+from pp_cpts.model.elements.net import Net
+from pp_cpts.simulate.replay.replay import Replay
+from pp_cpts.simulate.replay.setting import read_setting, snapshots_of
+from pp_cpts.simulate.results.grid import GridResult
+from pp_cpts.simulate.results.risk import RiskResult
 
 LIMIT = ["element", "index", "limit"]
 

@@ -5,15 +5,15 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pp_cpts._checks import counted
-from pp_cpts.clock.labels import numbered, spans
-from pp_cpts.grid.checks.risk import RiskResult
-from pp_cpts.grid.checks.violations import LIMITS_IN_WORDS, element_in_words, element_name, worst_by_element
+from pp_cpts.core.checks import counted
+from pp_cpts.core.clock.labels import numbered, spans
+from pp_cpts.core.findings import Status
+from pp_cpts.grid.limits.violations import LIMITS_IN_WORDS, element_in_words, element_name, worst_by_element
 from pp_cpts.market.contracts import is_network_tariff, is_sheet
-from pp_cpts.market.result import PricingResult, cycle_in_words, welfare_in_words
-from pp_cpts.market.status import Status
+from pp_cpts.model.tariffs.billing import OWN_CHARGES
 from pp_cpts.report.page import Finding, PageTable, page_table
-from pp_cpts.tariffs.billing import OWN_CHARGES
+from pp_cpts.simulate.results.pricing import PricingResult, cycle_in_words, welfare_in_words
+from pp_cpts.simulate.results.risk import RiskResult
 
 _NOTABLE_RISK = 0.05
 _OPPOSITES = {

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_cpts._checks import Floats, Lookup, flags
-from pp_cpts._places import are_degrees, node_coordinates
-from pp_cpts.clock.labels import period_labels
-from pp_cpts.elements.geo import bus_coordinates, line_courses
-from pp_cpts.elements.net import Net
-from pp_cpts.grid.checks import violations
-from pp_cpts.grid.checks.violations import worst_by_element
+from pp_cpts.core.checks import Floats, Lookup, flags
+from pp_cpts.core.clock.labels import period_labels
+from pp_cpts.core.places import are_degrees, node_coordinates
+from pp_cpts.grid.limits import violations
+from pp_cpts.grid.limits.violations import worst_by_element
 from pp_cpts.grid.reading.support import element_name
-from pp_cpts.market.result import PricingResult
+from pp_cpts.model.elements.geo import bus_coordinates, line_courses
+from pp_cpts.model.elements.net import Net
+from pp_cpts.model.road.geometry import line_points
+from pp_cpts.model.road.links import Road, directed_edges, read_links
 from pp_cpts.report.figures import as_text, base_layout, hex_colours, highest_loading, percent_of_limit
 from pp_cpts.report.layout import BRANCH_ENDS, bus_places, check_net_of, check_road_of, road_places, tree_course
-from pp_cpts.road.geometry import line_points
-from pp_cpts.road.links import Road, directed_edges, read_links
+from pp_cpts.simulate.results.pricing import PricingResult
 
 # These keep a city's page under 10 MB, half of which is plotly.
 _MOST_STATES, _MOST_LINES, _MOST_POINTS = 1_000_000, 25_000, 90_000

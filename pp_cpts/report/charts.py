@@ -12,15 +12,15 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
-from pp_cpts.analysis.prices import HOLD, JOIN, PayoffMatrix
-from pp_cpts.clock.labels import clock_labels, numbered
-from pp_cpts.clock.stamps import written
-from pp_cpts.elements.net import Net
+from pp_cpts.core.clock.labels import clock_labels, numbered
+from pp_cpts.core.clock.stamps import written
 from pp_cpts.grid.reading.feeder import bus_limits
-from pp_cpts.market.result import PricingResult
+from pp_cpts.model.elements.net import Net
 from pp_cpts.report.layout import supply_tree
 from pp_cpts.report.maps import chosen_period
 from pp_cpts.report.style import MOST_NAMED, axes, dots, finish, operator_colours, plain, wrapped
+from pp_cpts.simulate.pricing.questions import HOLD, JOIN, PayoffMatrix
+from pp_cpts.simulate.results.pricing import PricingResult
 
 _MARKERS, _DASHES = "osD^vP*X", ("-", "--", ":", "-.")
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pp_cpts.elements.net import Net
-from pp_cpts.grid.checks.violations import element_name
+from pp_cpts.grid.limits.violations import element_name
+from pp_cpts.model.elements.net import Net
 from pp_cpts.planning.result import Comparison, problem_in_words, ranked, verdict_in_words
 from pp_cpts.report.answer import risk_table
 from pp_cpts.report.page import Finding, PageTable, page_table, write_page

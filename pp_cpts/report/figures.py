@@ -9,11 +9,11 @@ import pandas as pd
 import plotly.graph_objects as go
 from matplotlib.colors import to_hex
 
-from pp_cpts.clock.labels import clock_labels
-from pp_cpts.elements.net import Net
+from pp_cpts.core.clock.labels import clock_labels
 from pp_cpts.grid.reading.feeder import bus_limits, max_loading
-from pp_cpts.market.result import PricingResult
+from pp_cpts.model.elements.net import Net
 from pp_cpts.report.style import MOST_NAMED, operator_colours, shortened
+from pp_cpts.simulate.results.pricing import PricingResult
 
 _DASHES = ("solid", "dash", "dot", "dashdot")
 LIMIT = {"color": "#b3261e", "dash": "dash", "width": 1}

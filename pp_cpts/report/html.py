@@ -10,23 +10,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_cpts.analysis.prices import PayoffMatrix, check_result, payoff_matrix
-from pp_cpts.clock.labels import by_clock
-from pp_cpts.clock.periods import Clock
-from pp_cpts.clock.stamps import written
-from pp_cpts.elements.equipment import read_equipment
-from pp_cpts.elements.net import Net, check_net
-from pp_cpts.elements.stations import read_stations
-from pp_cpts.errors import InputError, collecting_warnings
-from pp_cpts.grid.checks.violations import LIMITS_IN_WORDS, element_name
+from pp_cpts.core.clock.labels import by_clock
+from pp_cpts.core.clock.periods import Clock
+from pp_cpts.core.clock.stamps import written
+from pp_cpts.core.errors import InputError, collecting_warnings
+from pp_cpts.grid.limits.violations import LIMITS_IN_WORDS, element_name
 from pp_cpts.io.study.results import is_report
 from pp_cpts.io.study.settings import plain
 from pp_cpts.io.tables.text import PathLike
 from pp_cpts.market.contracts import is_network_tariff, is_sheet, tariff_in_words
 from pp_cpts.market.options import Options
-from pp_cpts.market.result import PricingResult
+from pp_cpts.model.elements.equipment import read_equipment
+from pp_cpts.model.elements.net import Net, check_net
+from pp_cpts.model.elements.stations import read_stations
+from pp_cpts.model.road.links import Road
 from pp_cpts.planning.result import Comparison
-from pp_cpts.pricing import solve_pricing
 from pp_cpts.report.answer import broken_table, findings, gains_table, risk_table
 from pp_cpts.report.atlas import map_data
 from pp_cpts.report.charts import payoff_table
@@ -35,8 +33,10 @@ from pp_cpts.report.figures import charts
 from pp_cpts.report.page import PageTable, page_table, write_page
 from pp_cpts.report.timeseries import write_timeseries_page
 from pp_cpts.report.wallboxes import wallbox_parts
-from pp_cpts.road.links import Road
-from pp_cpts.timeseries.result import TimeseriesResult
+from pp_cpts.simulate.pricing.questions import PayoffMatrix, check_result, payoff_matrix
+from pp_cpts.simulate.pricing.solve import solve_pricing
+from pp_cpts.simulate.results.pricing import PricingResult
+from pp_cpts.simulate.results.timeseries import TimeseriesResult
 
 _STATIONS_ACROSS, _MOST_CELLS = 10, 20_000
 _MOST_PAYOFF_PRICES, _MOST_PAYOFF_LINKS = 100, 10_000  # past these, the payoff matrix takes longer than the run

@@ -8,14 +8,14 @@ import networkx as nx
 import numpy as np
 import pandapower.topology
 
-from pp_cpts._checks import Floats
-from pp_cpts._places import are_degrees, node_coordinates
-from pp_cpts.elements.geo import bus_coordinates
-from pp_cpts.elements.net import Net
-from pp_cpts.errors import InputError
+from pp_cpts.core.checks import Floats
+from pp_cpts.core.errors import InputError
+from pp_cpts.core.places import are_degrees, node_coordinates
 from pp_cpts.grid.reading.support import in_service, slack_gens
-from pp_cpts.grid.result import GridResult
-from pp_cpts.road.links import Links, Road
+from pp_cpts.model.elements.geo import bus_coordinates
+from pp_cpts.model.elements.net import Net
+from pp_cpts.model.road.links import Links, Road
+from pp_cpts.simulate.results.grid import GridResult
 from pp_cpts.traffic.result import TrafficResult
 
 Places = dict[Any, Floats]

@@ -13,11 +13,11 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.patches import ConnectionPatch
 
-from pp_cpts import _checks as checks
-from pp_cpts._checks import Floats, Lookup
-from pp_cpts.clock.labels import numbered
-from pp_cpts.elements.net import Net
-from pp_cpts.market.result import PricingResult
+from pp_cpts.core import checks
+from pp_cpts.core.checks import Floats, Lookup
+from pp_cpts.core.clock.labels import numbered
+from pp_cpts.model.elements.net import Net
+from pp_cpts.model.road.links import Road, read_links
 from pp_cpts.report.layout import (
     BRANCH_ENDS,
     bus_places,
@@ -28,7 +28,7 @@ from pp_cpts.report.layout import (
     tree_course,
 )
 from pp_cpts.report.style import MOST_NAMED, axes, dots, legend_below, operator_colours, plain
-from pp_cpts.road.links import Road, read_links
+from pp_cpts.simulate.results.pricing import PricingResult
 
 _USE_COLOURS = ListedColormap(colormaps["viridis_r"](np.linspace(0.15, 1, 256))).with_extremes(over="red")
 

@@ -16,7 +16,7 @@ from markupsafe import Markup
 from plotly.offline import get_plotlyjs
 
 import pp_cpts
-from pp_cpts._checks import is_blank, is_number
+from pp_cpts.core.checks import is_blank, is_number
 from pp_cpts.io.atomic import write_file
 
 _MOST_ROWS = 672

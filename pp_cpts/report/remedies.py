@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PathCollection
 
-from pp_cpts.elements.net import Net
-from pp_cpts.errors import InputError
+from pp_cpts.core.errors import InputError
+from pp_cpts.model.elements.net import Net
 from pp_cpts.planning.result import Comparison, ranked
 from pp_cpts.report.layout import BRANCH_ENDS, bus_places, tree_course
 from pp_cpts.report.style import axes, dots, legend_below, plain

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pp_cpts import _checks as checks
-from pp_cpts.errors import InputError
+from pp_cpts.core import checks
+from pp_cpts.core.errors import InputError
+from pp_cpts.model.tariffs.sheet import Tariff
 from pp_cpts.report.style import axes, plain
-from pp_cpts.tariffs.sheet import Tariff
 
 _DAYS = {"weekdays": range(5), "weekends": range(5, 7)}
 

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from pp_cpts.market.result import PricingResult
+from pp_cpts.simulate.results.pricing import PricingResult
 
 MOST_NAMED = 8  # with more stations than this, plots name operators instead
 

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
-from pp_cpts.clock.labels import clock_labels
-from pp_cpts.grid.checks.violations import LIMITS_IN_WORDS, element_name, worst_by_element
+from pp_cpts.core.clock.labels import clock_labels
+from pp_cpts.grid.limits.violations import LIMITS_IN_WORDS, element_name, worst_by_element
 from pp_cpts.market.contracts import is_network_tariff, tariff_in_words
 from pp_cpts.report.answer import network_company_in_words, risk_findings, risk_table
 from pp_cpts.report.figures import LIMIT, as_text, chart
 from pp_cpts.report.page import Finding, PageTable, page_table, write_page
 from pp_cpts.report.wallboxes import wallbox_parts
-from pp_cpts.timeseries.result import TimeseriesResult, grid_in_words
+from pp_cpts.simulate.results.timeseries import TimeseriesResult, grid_in_words
 
 _CURVE_POINTS, _CURVES = 300, 3
 _LOADING_COLOURS = [

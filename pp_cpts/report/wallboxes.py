@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
-from pp_cpts.elements.net import Net
-from pp_cpts.errors import collecting_warnings
-from pp_cpts.market.result import PricingResult
+from pp_cpts.charging.wallboxes.result import wallboxes_in_words
+from pp_cpts.core.errors import collecting_warnings
+from pp_cpts.model.elements.net import Net
 from pp_cpts.report.figures import chart
 from pp_cpts.report.page import Finding, PageTable, page_table
-from pp_cpts.risk.setting import read_setting
-from pp_cpts.timeseries.result import TimeseriesResult
-from pp_cpts.wallboxes.result import wallboxes_in_words
+from pp_cpts.simulate.replay.setting import read_setting
+from pp_cpts.simulate.results.pricing import PricingResult
+from pp_cpts.simulate.results.timeseries import TimeseriesResult
 
 _NEW_PEAK = 1.01
 

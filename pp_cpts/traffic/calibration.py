@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from pp_cpts import _checks as checks
-from pp_cpts._checks import Floats
-from pp_cpts.elements.net import Net
-from pp_cpts.elements.profiles import profile_times
-from pp_cpts.elements.stations import read_stations
-from pp_cpts.errors import InputError
-from pp_cpts.road.demand import demand_arguments
-from pp_cpts.road.drivers import ChargingChoice, Elsewhere
-from pp_cpts.road.links import Road
+from pp_cpts.core import checks
+from pp_cpts.core.checks import Floats
+from pp_cpts.core.errors import InputError
+from pp_cpts.model.elements.net import Net
+from pp_cpts.model.elements.profiles import profile_times
+from pp_cpts.model.elements.stations import read_stations
+from pp_cpts.model.road.demand import demand_arguments
+from pp_cpts.model.road.drivers import ChargingChoice, Elsewhere
+from pp_cpts.model.road.links import Road
 from pp_cpts.traffic.choice.coupled import ChoiceEquilibrium, ChoosingDrivers
 from pp_cpts.traffic.choice.fixed_road import Choices, FixedRoad
 from pp_cpts.traffic.reading.inputs import TrafficInputs, read_traffic_inputs

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from pp_cpts._checks import Floats
-from pp_cpts.errors import ConvergenceWarning, InputError, warn
+from pp_cpts.core.checks import Floats
+from pp_cpts.core.errors import ConvergenceWarning, InputError, warn
 from pp_cpts.traffic.assignment.solver import Assignment
 from pp_cpts.traffic.choice.equilibrium import Equilibrium
 

@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pp_cpts import _checks as checks
-from pp_cpts._budget import Budget
-from pp_cpts._memory import explaining_memory_errors
-from pp_cpts.elements.net import Net
-from pp_cpts.elements.profiles import profile_times
-from pp_cpts.elements.stations import read_stations
-from pp_cpts.errors import ConvergenceWarning, InputError, warn
-from pp_cpts.road.links import Road, check_road
+from pp_cpts.core import checks
+from pp_cpts.core.budget import Budget
+from pp_cpts.core.errors import ConvergenceWarning, InputError, warn
+from pp_cpts.core.memory import explaining_memory_errors
+from pp_cpts.model.elements.net import Net
+from pp_cpts.model.elements.profiles import profile_times
+from pp_cpts.model.elements.stations import read_stations
+from pp_cpts.model.road.links import Road, check_road
 from pp_cpts.traffic.choice.doubts import doubts_about
 from pp_cpts.traffic.choice.drivers import drivers_of
 from pp_cpts.traffic.reading.inputs import read_traffic_inputs

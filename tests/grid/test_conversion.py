@@ -55,13 +55,13 @@ def test_random_nets_agree_with_runpp(seed):
 @pytest.mark.parametrize("seed", range(6))
 def test_the_models_loading_is_pandapowers(seed):
     """With each limit 0.05 points above pandapower's loading the model is feasible; with one below, it is not."""
-    from pp_cpts.clock.periods import Clock
-    from pp_cpts.elements.profiles import Profiles
-    from pp_cpts.elements.stations import read_stations
-    from pp_cpts.grid.checks.violations import violations_of
+    from pp_cpts.core.clock.periods import Clock
+    from pp_cpts.grid.limits.violations import violations_of
     from pp_cpts.grid.opf.dispatch import opf_of
     from pp_cpts.grid.opf.programme import Limits
     from pp_cpts.grid.reading.case import read_cases
+    from pp_cpts.model.elements.profiles import Profiles
+    from pp_cpts.model.elements.stations import read_stations
 
     def fits(net):
         (case,) = read_cases(net, read_stations(net), Profiles({}, Clock(1)), ["base"], np.zeros(0), False)

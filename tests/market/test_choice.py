@@ -114,7 +114,7 @@ def test_a_game_cut_into_parts_as_on_a_large_road_ends_the_same_on_any_threads(m
     net, road = pp_cpts.networks.synthetic_city(36, 120, 4, 2, 3, charging_mw=2)
     pp_cpts.update_demand(road, choice=pp_cpts.ChargingChoice(220))
     whole, results = pp_cpts.run_pricing_equilibrium(net, road), []
-    monkeypatch.setattr("pp_cpts._threads._WORK_PER_PART", 3000)
+    monkeypatch.setattr("pp_cpts.core.threads._WORK_PER_PART", 3000)
     monkeypatch.setattr("pp_cpts.market.compile._THREADED_PRICES", 0)
     monkeypatch.setattr("pp_cpts.traffic.assignment.solver._WORTH_SHARING", 1)
     monkeypatch.setattr("pp_cpts.traffic.choice.legs._REMEMBERED", 1)

@@ -13,11 +13,11 @@ from scipy.optimize import differential_evolution
 
 import pp_cpts
 from pp_cpts import run_pricing_equilibrium
-from pp_cpts.analysis.prices import _position
 from pp_cpts.market.dso.step import Dso
 from pp_cpts.market.operators.newton import price_equilibrium
 from pp_cpts.market.operators.tangent import Tangent
 from pp_cpts.market.progress import Progress
+from pp_cpts.simulate.pricing.questions import _position
 from tests import systems
 
 

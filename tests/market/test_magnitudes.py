@@ -4,7 +4,7 @@ import pytest
 
 import pp_cpts
 from pp_cpts import set_profile, update_demand, update_evcs
-from pp_cpts.errors import collecting_warnings
+from pp_cpts.core.errors import collecting_warnings
 from pp_cpts.market.options import Options, read_inputs
 
 

@@ -7,7 +7,7 @@ from click.testing import CliRunner
 
 import pp_cpts
 from pp_cpts import ChargingChoice, DemandCharge, EnergyCharge, InputError, Tariff, run_pricing_equilibrium
-from pp_cpts.cli import main
+from pp_cpts.cli.commands import main
 from tests import systems
 from tests.market.operators.test_sites import kiosk
 

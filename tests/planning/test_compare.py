@@ -12,14 +12,14 @@ from pypdf import PdfReader
 from selenium.webdriver.common.by import By
 
 import pp_cpts
-from pp_cpts.errors import collecting_warnings
+from pp_cpts.core.errors import collecting_warnings
 from pp_cpts.planning import remedies
 from pp_cpts.planning.relief import Batteries, Curtailment
-from pp_cpts.risk.setting import read_setting
+from pp_cpts.simulate.replay.setting import read_setting
+from tests.cli.test_cli import call
 from tests.planning.checks import DAY, HOURS, holds, parks
 from tests.report.test_browser import open_chromium
 from tests.systems import NIGHT, street
-from tests.test_cli import call
 
 QUICK = DAY | {"runs": 200, "tolerance_h_per_year": 5}
 OWN = {

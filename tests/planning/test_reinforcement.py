@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pp_cpts
-from pp_cpts.errors import collecting_warnings
+from pp_cpts.core.errors import collecting_warnings
 from tests import systems
 from tests.planning.checks import DAY, holds, parks
 from tests.systems import NIGHT, street

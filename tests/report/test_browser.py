@@ -17,8 +17,8 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
 
 import pp_cpts
-from pp_cpts.elements.profiles import clear_profiles
-from pp_cpts.errors import collecting_warnings
+from pp_cpts.core.errors import collecting_warnings
+from pp_cpts.model.elements.profiles import clear_profiles
 from tests import systems
 
 NAME = "<b>x</b> </script>"

@@ -8,7 +8,7 @@ import pytest
 
 import pp_cpts
 from pp_cpts import plot
-from pp_cpts.errors import collecting_warnings
+from pp_cpts.core.errors import collecting_warnings
 from tests import systems
 
 

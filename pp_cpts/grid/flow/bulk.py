@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_cpts._checks import Floats, Ints
+from pp_cpts.core.checks import Floats, Ints
 from pp_cpts.grid.flow.newton import Operation, Parts, PowerFlow
 from pp_cpts.grid.reading.case import GridCase
 

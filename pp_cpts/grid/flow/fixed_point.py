@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.linalg import splu
 
-from pp_cpts._checks import Bools, Floats, Ints
-from pp_cpts._kernels import inlined, vector_kernel
-from pp_cpts._threads import in_parallel, ranges
+from pp_cpts.core.checks import Bools, Floats, Ints
+from pp_cpts.core.kernels import inlined, vector_kernel
+from pp_cpts.core.threads import in_parallel, ranges
 from pp_cpts.grid.reading.network import Network
 
 _TILE = 32  # flows that are solved side by side, in vector registers

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.linalg import splu
 
-from pp_cpts._checks import Bools, Floats, Ints
+from pp_cpts.core.checks import Bools, Floats, Ints
 from pp_cpts.grid.flow.fixed_point import FixedPoint
 from pp_cpts.grid.reading.case import UNSERVED_WEIGHT, VOLTAGE_WEIGHT, GridCase
 from pp_cpts.grid.reading.network import diagonal

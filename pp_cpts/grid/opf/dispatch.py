@@ -12,8 +12,8 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from pp_cpts._checks import Floats
-from pp_cpts.errors import InfeasibleError, SolverError
+from pp_cpts.core.checks import Floats
+from pp_cpts.core.errors import InfeasibleError, SolverError
 from pp_cpts.grid.flow.newton import Operation, PowerFlow, excess_mwh
 from pp_cpts.grid.opf.branch_flow import BranchFlow
 from pp_cpts.grid.opf.linearised import Linearised, LocalModel

@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
 
-from pp_cpts._checks import Floats, Ints
+from pp_cpts.core.checks import Floats, Ints
 from pp_cpts.grid.flow.newton import Operation, PowerFlow
 from pp_cpts.grid.opf.programme import Conic, Expression
 from pp_cpts.grid.opf.units import ExtraCosts, Units, each_period

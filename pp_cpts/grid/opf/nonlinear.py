@@ -9,8 +9,8 @@ import casadi
 import numpy as np
 import scipy.sparse as sparse
 
-from pp_cpts._budget import passing_on_interrupt
-from pp_cpts._checks import Floats
+from pp_cpts.core.budget import passing_on_interrupt
+from pp_cpts.core.checks import Floats
 from pp_cpts.grid.flow.newton import PowerFlow
 from pp_cpts.grid.opf.programme import Expression, Limits, Programme
 from pp_cpts.grid.opf.units import ExtraCosts, Units

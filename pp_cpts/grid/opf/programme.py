@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from pp_cpts._checks import Floats, Ints
+from pp_cpts.core.checks import Floats, Ints
 from pp_cpts.grid.reading.network import diagonal, from_places
 
 Expression = Any

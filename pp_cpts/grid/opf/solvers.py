@@ -9,8 +9,8 @@ from typing import Any
 
 import cvxpy as cp
 
-from pp_cpts._checks import choice
-from pp_cpts.errors import InputError, SolverError
+from pp_cpts.core.checks import choice
+from pp_cpts.core.errors import InputError, SolverError
 
 _LOCK = threading.Lock()  # neither cvxpy's compiler nor the warning filters are safe across threads
 

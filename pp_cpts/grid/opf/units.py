@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sparse
 
-from pp_cpts._checks import Floats
+from pp_cpts.core.checks import Floats
 from pp_cpts.grid.opf.programme import Expression, Programme
 from pp_cpts.grid.reading.case import GridCase
 from pp_cpts.grid.reading.costs import Curves

@@ -11,16 +11,11 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sparse
 
-from pp_cpts import _checks as checks
-from pp_cpts._checks import Bools, Floats, Ints, listed
-from pp_cpts._memory import refuse_beyond_memory
-from pp_cpts.clock.periods import Clock
-from pp_cpts.elements.equipment import Equipment
-from pp_cpts.elements.net import Net
-from pp_cpts.elements.profiles import BASE, Profiles
-from pp_cpts.elements.stations import Stations, warn_of_zip_neighbours
-from pp_cpts.elements.wallboxes import wallbox_loads
-from pp_cpts.errors import Faults, InputError, warn
+from pp_cpts.core import checks
+from pp_cpts.core.checks import Bools, Floats, Ints, listed
+from pp_cpts.core.clock.periods import Clock
+from pp_cpts.core.errors import Faults, InputError, warn
+from pp_cpts.core.memory import refuse_beyond_memory
 from pp_cpts.grid.reading.costs import Curves, priced_elements, read_costs
 from pp_cpts.grid.reading.feeder import Feeder, build_feeder
 from pp_cpts.grid.reading.injections import Injections, read_injections, supplied_elements
@@ -28,6 +23,11 @@ from pp_cpts.grid.reading.magnitudes import warn_of_wrong_units
 from pp_cpts.grid.reading.network import Network, at_places
 from pp_cpts.grid.reading.ppc import scratch_copy
 from pp_cpts.grid.reading.support import check_elements, in_service, tap_controllers
+from pp_cpts.model.elements.equipment import Equipment
+from pp_cpts.model.elements.net import Net
+from pp_cpts.model.elements.profiles import BASE, Profiles
+from pp_cpts.model.elements.stations import Stations, warn_of_zip_neighbours
+from pp_cpts.model.elements.wallboxes import wallbox_loads
 
 MAX_BUS_PERIODS = 1_000_000  # buses x periods x scenarios
 _BYTES_PER_BUS_PERIOD = 10_000  # measured; most of it is the conic solver's

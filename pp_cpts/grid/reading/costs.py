@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_cpts import _checks as checks
-from pp_cpts._checks import Floats, shown
-from pp_cpts.elements.net import Net
-from pp_cpts.errors import Faults, InputError, warn
+from pp_cpts.core import checks
+from pp_cpts.core.checks import Floats, shown
+from pp_cpts.core.errors import Faults, InputError, warn
 from pp_cpts.grid.reading.injections import Injections
+from pp_cpts.model.elements.net import Net
 
 _POLY_COLUMNS = {
     "p": ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"),

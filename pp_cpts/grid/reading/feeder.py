@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pp_cpts import _checks as checks
-from pp_cpts._checks import Floats, Ints
-from pp_cpts.elements.net import Net
-from pp_cpts.errors import InputError
+from pp_cpts.core import checks
+from pp_cpts.core.checks import Floats, Ints
+from pp_cpts.core.errors import InputError
 from pp_cpts.grid.reading.network import Ends, Network
 from pp_cpts.grid.reading.ppc import Circuit, read_circuit
 from pp_cpts.grid.reading.support import check_branches, in_service, slack_gens
+from pp_cpts.model.elements.net import Net
 
 DEFAULT_MIN_VM_PU, DEFAULT_MAX_VM_PU, DEFAULT_MAX_LOADING_PERCENT = 0.9, 1.1, 100.0
 RATED_ELEMENTS = ("line", "trafo", "trafo3w", "switch")

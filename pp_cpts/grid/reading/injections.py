@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_cpts import _checks as checks
-from pp_cpts._checks import Bools, Floats, Ints, flags, listed
-from pp_cpts.elements.net import Net
-from pp_cpts.elements.profiles import Profiles
-from pp_cpts.elements.stations import station_loads
-from pp_cpts.elements.wallboxes import wallbox_loads
-from pp_cpts.errors import Faults, InputError, warn
+from pp_cpts.core import checks
+from pp_cpts.core.checks import Bools, Floats, Ints, flags, listed
+from pp_cpts.core.errors import Faults, InputError, warn
 from pp_cpts.grid.reading.network import at_places
 from pp_cpts.grid.reading.ppc import Circuit
 from pp_cpts.grid.reading.support import in_service
+from pp_cpts.model.elements.net import Net
+from pp_cpts.model.elements.profiles import Profiles
+from pp_cpts.model.elements.stations import station_loads
+from pp_cpts.model.elements.wallboxes import wallbox_loads
 
 LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 RAMPS = ("ramp_up_mw_per_h", "ramp_down_mw_per_h")

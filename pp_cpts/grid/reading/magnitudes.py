@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_cpts._checks import listed
-from pp_cpts.elements.net import Net
-from pp_cpts.errors import warn
+from pp_cpts.core.checks import listed
+from pp_cpts.core.errors import warn
 from pp_cpts.grid.reading.injections import Elements, Injections
+from pp_cpts.model.elements.net import Net
 
 _MOST_SCALING = 10
 _MOST_MW_PER_KV = 10  # about 6 kA, more than switchgear carries

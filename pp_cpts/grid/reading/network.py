@@ -16,7 +16,7 @@ import scipy.sparse as sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 from scipy.sparse.linalg import spsolve
 
-from pp_cpts._checks import Bools, Floats, Ints
+from pp_cpts.core.checks import Bools, Floats, Ints
 
 _ALL = slice(None)
 

@@ -17,9 +17,9 @@ from pandapower.auxiliary import _init_runpp_options
 from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch, idx_bus
 
-from pp_cpts._checks import Floats, Ints, flag_in_words, flags, is_blank
-from pp_cpts.elements.net import Net
-from pp_cpts.errors import InputError
+from pp_cpts.core.checks import Floats, Ints, flag_in_words, flags, is_blank
+from pp_cpts.core.errors import InputError
+from pp_cpts.model.elements.net import Net
 
 RUNPP_DEFAULTS = {
     name: option.default

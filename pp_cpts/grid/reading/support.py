@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from pandapower.control import ConstControl, TrafoController, VmSetTapControl
 
-from pp_cpts._checks import flags, is_blank, listed
-from pp_cpts.elements.controllers import unused_series
-from pp_cpts.elements.net import Net
-from pp_cpts.errors import Faults, warn
+from pp_cpts.core.checks import flags, is_blank, listed
+from pp_cpts.core.errors import Faults, warn
 from pp_cpts.grid.reading.ppc import Circuit
+from pp_cpts.model.elements.controllers import unused_series
+from pp_cpts.model.elements.net import Net
 
 SET_ASIDE_OPTIONS = ("ac", "mode", "recycle", "only_v_results", "run_control")
 _TAP_CHANGERS = ("Ratio", "Symmetrical", "Ideal")

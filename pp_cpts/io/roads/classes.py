@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from pp_cpts._checks import counted
-from pp_cpts.errors import warn
-from pp_cpts.road.demand import set_demand
-from pp_cpts.road.links import Road
+from pp_cpts.core.checks import counted
+from pp_cpts.core.errors import warn
+from pp_cpts.model.road.demand import set_demand
+from pp_cpts.model.road.links import Road
 
 
 class RoadClass(NamedTuple):

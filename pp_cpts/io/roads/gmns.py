@@ -10,18 +10,18 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from pp_cpts import _checks as checks
-from pp_cpts._checks import Floats, counted, listed
-from pp_cpts._memory import explaining_memory_errors
-from pp_cpts._places import are_degrees, distance_m, node_coordinates
-from pp_cpts.errors import Faults, InputError, warn
+from pp_cpts.core import checks
+from pp_cpts.core.checks import Floats, counted, listed
+from pp_cpts.core.errors import Faults, InputError, warn
+from pp_cpts.core.memory import explaining_memory_errors
+from pp_cpts.core.places import are_degrees, distance_m, node_coordinates
 from pp_cpts.io.roads.classes import OTHER_ROAD, ROAD_CLASSES, report_guesses, set_zone_demand
 from pp_cpts.io.roads.gmns_tables import DELAY_COLUMNS, KMH, LINK_NUMBERS, METRES, Folder, unit_of
 from pp_cpts.io.tables.columns import check_ranges, resolve_nodes, without_totals
 from pp_cpts.io.tables.sheets import Dialect, Sheet
 from pp_cpts.io.tables.text import FILE_TOO_LARGE, PathLike
-from pp_cpts.road.geometry import course, line_points
-from pp_cpts.road.links import Road
+from pp_cpts.model.road.geometry import course, line_points
+from pp_cpts.model.road.links import Road
 
 _CAR_USES = {"all", "auto", "car", "sov", "drive", "c", "motor_vehicle", "vehicle"}
 _PLAUSIBLE_DETOUR = (0.7, 2.5)  # the median link's length over the straight line between its ends

@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from pp_cpts import _checks as checks
-from pp_cpts.errors import InputError, warn
+from pp_cpts.core import checks
+from pp_cpts.core.errors import InputError, warn
 from pp_cpts.io.roads.kinds import kind_of, wrong_kind
 from pp_cpts.io.tables import cells
 from pp_cpts.io.tables.sheets import Dialect, Reader, Schema, Sheet

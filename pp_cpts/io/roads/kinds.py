@@ -9,7 +9,7 @@ import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pp_cpts.errors import InputError
+from pp_cpts.core.errors import InputError
 from pp_cpts.io.tables.text import read_bytes
 
 

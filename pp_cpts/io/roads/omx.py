@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_cpts import _checks as checks
-from pp_cpts._checks import counted, listed, shown
-from pp_cpts._memory import explaining_memory_errors
-from pp_cpts.errors import InputError, warn
+from pp_cpts.core import checks
+from pp_cpts.core.checks import counted, listed, shown
+from pp_cpts.core.errors import InputError, warn
+from pp_cpts.core.memory import explaining_memory_errors
 from pp_cpts.io.roads.classes import trips_between_zones
 from pp_cpts.io.roads.kinds import kind_of, wrong_kind
 from pp_cpts.io.tables import cells

@@ -12,16 +12,16 @@ from typing import Any, NamedTuple
 import networkx as nx
 import numpy as np
 
-from pp_cpts._checks import counted
-from pp_cpts._memory import explaining_memory_errors
-from pp_cpts._places import distance_m
-from pp_cpts.errors import InputError, warn
+from pp_cpts.core.checks import counted
+from pp_cpts.core.errors import InputError, warn
+from pp_cpts.core.memory import explaining_memory_errors
+from pp_cpts.core.places import distance_m
 from pp_cpts.io.roads import osm_tags
 from pp_cpts.io.roads.classes import RoadClass, report_guesses
 from pp_cpts.io.roads.kinds import kind_of, unpacked, wrong_kind
 from pp_cpts.io.tables.text import FILE_TOO_LARGE, PathLike
-from pp_cpts.road.geometry import line_text
-from pp_cpts.road.links import Road
+from pp_cpts.model.road.geometry import line_text
+from pp_cpts.model.road.links import Road
 
 MAX_PACKED_BYTES, MAX_XML_BYTES = 150_000_000, 1_000_000_000
 MAX_WAYS = 300_000

@@ -11,8 +11,8 @@ from collections.abc import Mapping
 from statistics import fmean
 from typing import Any
 
-from pp_cpts import _checks as checks
-from pp_cpts.errors import InputError
+from pp_cpts.core import checks
+from pp_cpts.core.errors import InputError
 from pp_cpts.io.roads.classes import OTHER_ROAD, ROAD_CLASSES, RoadClass
 
 Tags = Mapping[str, Any]

@@ -12,17 +12,17 @@ from typing import Any
 
 import networkx as nx
 
-from pp_cpts._checks import counted, shown
-from pp_cpts._memory import explaining_memory_errors
-from pp_cpts.errors import Faults, InputError, warn
+from pp_cpts.core.checks import counted, shown
+from pp_cpts.core.errors import Faults, InputError, warn
+from pp_cpts.core.memory import explaining_memory_errors
 from pp_cpts.io.roads import osm_tags
 from pp_cpts.io.roads.classes import report_guesses
 from pp_cpts.io.roads.kinds import refuse_other_kinds
 from pp_cpts.io.roads.osm_tags import numbers, parts
 from pp_cpts.io.tables import cells
 from pp_cpts.io.tables.text import FILE_TOO_LARGE, PathLike, read_bytes, read_text
-from pp_cpts.road.geometry import course
-from pp_cpts.road.links import Road, directed_edges
+from pp_cpts.model.road.geometry import course
+from pp_cpts.model.road.links import Road, directed_edges
 
 
 @explaining_memory_errors(FILE_TOO_LARGE)

@@ -10,14 +10,14 @@ from pathlib import Path
 import networkx as nx
 import pandas as pd
 
-from pp_cpts import _checks as checks
-from pp_cpts._checks import counted, listed
-from pp_cpts._memory import explaining_memory_errors
-from pp_cpts.errors import InputError, warn
+from pp_cpts.core import checks
+from pp_cpts.core.checks import counted, listed
+from pp_cpts.core.errors import InputError, warn
+from pp_cpts.core.memory import explaining_memory_errors
 from pp_cpts.io.roads.classes import set_zone_demand
 from pp_cpts.io.roads.kinds import refuse_other_kinds
 from pp_cpts.io.tables.text import FILE_TOO_LARGE, PathLike, read_text
-from pp_cpts.road.links import Road
+from pp_cpts.model.road.links import Road
 
 _VALUE_OF_TIME_PER_H = 10.0
 _LINK_FIELDS = "init node, term node, capacity, length, free-flow time, b, power, and optionally speed and toll"

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_cpts.clock import stamps
-from pp_cpts.grid.checks.risk import RiskResult
-from pp_cpts.grid.result import GridResult
+from pp_cpts.core.clock import stamps
+from pp_cpts.core.findings import Status
 from pp_cpts.market.dso.objective import Objective
 from pp_cpts.market.dso.tariffs import TariffRule
-from pp_cpts.market.result import PricingResult
-from pp_cpts.market.status import Status
-from pp_cpts.tariffs.charges import DemandCharge, EnergyCharge
-from pp_cpts.tariffs.sheet import Tariff
+from pp_cpts.model.tariffs.charges import DemandCharge, EnergyCharge
+from pp_cpts.model.tariffs.sheet import Tariff
+from pp_cpts.simulate.results.grid import GridResult
+from pp_cpts.simulate.results.pricing import PricingResult
+from pp_cpts.simulate.results.risk import RiskResult
 from pp_cpts.traffic.result import TrafficResult
 
 _KINDS = (

@@ -12,13 +12,10 @@ import networkx as nx
 import pandas as pd
 import tomli_w
 
-from pp_cpts import _checks as checks
-from pp_cpts._checks import FORMAT_VERSION, listed
-from pp_cpts._memory import explaining_memory_errors
-from pp_cpts.elements.net import Net, check_net
-from pp_cpts.elements.profiles import clear_profiles, read_profiles
-from pp_cpts.elements.wallboxes import wallbox_loads
-from pp_cpts.errors import Faults, InputError, warn
+from pp_cpts.core import checks
+from pp_cpts.core.checks import FORMAT_VERSION, listed
+from pp_cpts.core.errors import Faults, InputError, warn
+from pp_cpts.core.memory import explaining_memory_errors
 from pp_cpts.io.atomic import finish_pending, write_folder
 from pp_cpts.io.study import net_tables, road_tables
 from pp_cpts.io.study.net_json import net_bytes, read_net
@@ -29,8 +26,11 @@ from pp_cpts.io.study.wallbox_files import SAVED_SESSIONS, read_wallbox_sections
 from pp_cpts.io.tables.sheets import Dialect, Sheet, frame_bytes
 from pp_cpts.io.tables.text import FILE_TOO_LARGE, PathLike
 from pp_cpts.market.options import Options, check_parts, read_inputs
-from pp_cpts.road.demand import DEMAND_SETTINGS, SYNTHETIC, demand_arguments, set_demand
-from pp_cpts.road.links import Road, check_road
+from pp_cpts.model.elements.net import Net, check_net
+from pp_cpts.model.elements.profiles import clear_profiles, read_profiles
+from pp_cpts.model.elements.wallboxes import wallbox_loads
+from pp_cpts.model.road.demand import DEMAND_SETTINGS, SYNTHETIC, demand_arguments, set_demand
+from pp_cpts.model.road.links import Road, check_road
 
 SETTINGS_FILE, NET_FILE = "study.toml", "net.json"
 _TABLES = ("links", "nodes", "trips", "stations", "profiles", "tariff")

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pp_cpts.market.result import PricingResult, weighted_mean
-from pp_cpts.market.status import Status
-from pp_cpts.tariffs.billing import BILL_COLUMNS
-from pp_cpts.timeseries.result import TimeseriesResult
-from pp_cpts.wallboxes.result import WallboxLoad
+from pp_cpts.charging.wallboxes.result import WallboxLoad
+from pp_cpts.core.findings import Status
+from pp_cpts.model.tariffs.billing import BILL_COLUMNS
+from pp_cpts.simulate.results.pricing import PricingResult, weighted_mean
+from pp_cpts.simulate.results.timeseries import TimeseriesResult
 
 # Format 1 gave the reason for not converging in words only.
 _REASONS_OF_FORMAT_1 = {

@@ -19,9 +19,9 @@ import pandas as pd
 from packaging.version import Version
 from pandapower.io_utils import JSONSerializableClass
 
-from pp_cpts.elements.net import Net, empty_net
-from pp_cpts.errors import InputError
+from pp_cpts.core.errors import InputError
 from pp_cpts.io.tables.text import read_text
+from pp_cpts.model.elements.net import Net, empty_net
 
 _DATA = {
     "builtins": ("complex", "tuple", "set", "frozenset"),

@@ -9,16 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_cpts import _checks as checks
-from pp_cpts._checks import Lookup, shown
-from pp_cpts.clock.periods import Clock
-from pp_cpts.clock.series import read_times, time_index
-from pp_cpts.elements.evcs import create_evcs
-from pp_cpts.elements.geo import nearest_site
-from pp_cpts.elements.net import LATER_COLUMNS, Net, current_stations, own_aside
-from pp_cpts.elements.profiles import ATTRIBUTES, read_profiles
-from pp_cpts.elements.stations import NUMBER_COLUMNS, read_stations, station_loads, warn_of_lookalike_operators
-from pp_cpts.errors import Faults, InputError
+from pp_cpts.core import checks
+from pp_cpts.core.checks import Lookup, shown
+from pp_cpts.core.clock.periods import Clock
+from pp_cpts.core.clock.series import read_times, time_index
+from pp_cpts.core.errors import Faults, InputError
 from pp_cpts.io.tables import cells
 from pp_cpts.io.tables.columns import check_ranges
 from pp_cpts.io.tables.headings import START
@@ -26,7 +21,12 @@ from pp_cpts.io.tables.row_times import Stated
 from pp_cpts.io.tables.series import TimeTable
 from pp_cpts.io.tables.sheets import Schema, Sheet, normal
 from pp_cpts.io.tables.timed_rows import has_times
-from pp_cpts.road.links import Road
+from pp_cpts.model.elements.evcs import create_evcs
+from pp_cpts.model.elements.geo import nearest_site
+from pp_cpts.model.elements.net import LATER_COLUMNS, Net, current_stations, own_aside
+from pp_cpts.model.elements.profiles import ATTRIBUTES, read_profiles
+from pp_cpts.model.elements.stations import NUMBER_COLUMNS, read_stations, station_loads, warn_of_lookalike_operators
+from pp_cpts.model.road.links import Road
 
 STATIONS = Schema(
     dict.fromkeys(["name", "operator"], cells.read_name)

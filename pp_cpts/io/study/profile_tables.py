@@ -13,18 +13,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pp_cpts import _checks as checks
-from pp_cpts.clock import stamps
-from pp_cpts.clock.series import Timed, Times, Values
-from pp_cpts.elements.net import Net
-from pp_cpts.elements.profiles import ATTRIBUTES, BASE, read_profiles, set_profile
-from pp_cpts.elements.wallboxes import charging_loads
-from pp_cpts.errors import Faults, InputError, warn
+from pp_cpts.core import checks
+from pp_cpts.core.clock import stamps
+from pp_cpts.core.clock.series import Timed, Times, Values
+from pp_cpts.core.errors import Faults, InputError, warn
 from pp_cpts.io.tables import cells
 from pp_cpts.io.tables.headings import START
 from pp_cpts.io.tables.row_times import Stated
 from pp_cpts.io.tables.series import TimeTable, stated_times
 from pp_cpts.io.tables.sheets import Dialect, Schema, Sheet, normal
+from pp_cpts.model.elements.net import Net
+from pp_cpts.model.elements.profiles import ATTRIBUTES, BASE, read_profiles, set_profile
+from pp_cpts.model.elements.wallboxes import charging_loads
 
 SAVED_SERIES = re.compile(r"saved_series_\d+\.(csv|xlsx)")
 _TARGET = dict.fromkeys(["element", "attribute", "index", "scenario"], cells.read_text)

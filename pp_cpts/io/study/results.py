@@ -9,12 +9,10 @@ from zipfile import BadZipFile
 
 import pandas as pd
 
-from pp_cpts._checks import FORMAT_VERSION, check_version
-from pp_cpts._memory import explaining_memory_errors
-from pp_cpts.analysis.prices import check_result
-from pp_cpts.clock.labels import with_times
-from pp_cpts.elements.net import Net
-from pp_cpts.errors import InputError
+from pp_cpts.core.checks import FORMAT_VERSION, check_version
+from pp_cpts.core.clock.labels import with_times
+from pp_cpts.core.errors import InputError
+from pp_cpts.core.memory import explaining_memory_errors
 from pp_cpts.io.atomic import check_writable, finish_pending, write_folder
 from pp_cpts.io.study.codec import decode, encode
 from pp_cpts.io.study.folder import study_files
@@ -22,9 +20,11 @@ from pp_cpts.io.study.migrations import migrated, migrated_days
 from pp_cpts.io.study.timeseries_files import ARRAYS_FILE, read_timeseries, timeseries_files
 from pp_cpts.io.tables.sheets import frame_bytes
 from pp_cpts.io.tables.text import FILE_TOO_LARGE, PathLike, read_text
-from pp_cpts.market.result import PricingResult
-from pp_cpts.road.links import Road
-from pp_cpts.timeseries.result import TimeseriesResult
+from pp_cpts.model.elements.net import Net
+from pp_cpts.model.road.links import Road
+from pp_cpts.simulate.results.pricing import PricingResult
+from pp_cpts.simulate.results.rows import check_result
+from pp_cpts.simulate.results.timeseries import TimeseriesResult
 
 RESULT_FILE, SUMMARY_FILE, REPORT_FILE, INPUT_FOLDER = "result.json", "summary.txt", "report.html", "input"
 _GRID_TABLES = (

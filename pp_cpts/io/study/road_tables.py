@@ -10,15 +10,15 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from pp_cpts import _checks as checks
-from pp_cpts._checks import Lookup, is_blank, listed, shown
-from pp_cpts.clock.series import Timed, read_values
-from pp_cpts.errors import Faults, InputError, warn
+from pp_cpts.core import checks
+from pp_cpts.core.checks import Lookup, is_blank, listed, shown
+from pp_cpts.core.clock.series import Timed, read_values
+from pp_cpts.core.errors import Faults, InputError, warn
 from pp_cpts.io.tables import cells
 from pp_cpts.io.tables.columns import check_ranges, resolve_nodes, without_totals
 from pp_cpts.io.tables.sheets import Schema, Sheet
-from pp_cpts.road.demand import read_demand
-from pp_cpts.road.links import EDGE_ATTRIBUTES, PER_PERIOD_ATTRIBUTES, Road
+from pp_cpts.model.road.demand import read_demand
+from pp_cpts.model.road.links import EDGE_ATTRIBUTES, PER_PERIOD_ATTRIBUTES, Road
 
 NODES = Schema(
     {"node": cells.read_id, "x": cells.read_number, "y": cells.read_number, "through": cells.read_flag}, ["node"]

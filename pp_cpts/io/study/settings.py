@@ -13,16 +13,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_cpts._checks import likely, listed
-from pp_cpts.clock import stamps
-from pp_cpts.errors import Faults, InputError
+from pp_cpts.core.checks import likely, listed
+from pp_cpts.core.clock import stamps
+from pp_cpts.core.errors import Faults, InputError
 from pp_cpts.io.tables.text import read_text
 from pp_cpts.market.dso.objective import Objective
 from pp_cpts.market.dso.tariffs import TariffRule
 from pp_cpts.market.options import Options
-from pp_cpts.road.drivers import ChargingChoice, EvClass
-from pp_cpts.tariffs.charges import DemandCharge, EnergyCharge
-from pp_cpts.tariffs.sheet import Tariff
+from pp_cpts.model.road.drivers import ChargingChoice, EvClass
+from pp_cpts.model.tariffs.charges import DemandCharge, EnergyCharge
+from pp_cpts.model.tariffs.sheet import Tariff
 
 _OPTION_CLASSES = {"objective": Objective, "tariff_rule": TariffRule}
 

@@ -7,13 +7,13 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from pp_cpts._checks import FORMAT_VERSION, check_version
-from pp_cpts.errors import InputError
+from pp_cpts.core.checks import FORMAT_VERSION, check_version
+from pp_cpts.core.errors import InputError
 from pp_cpts.io.study.profile_tables import SeriesFiles
 from pp_cpts.io.study.settings import Settings
 from pp_cpts.io.tables.sheets import Dialect
 from pp_cpts.io.urdb import read_urdb
-from pp_cpts.tariffs.sheet import Tariff, built
+from pp_cpts.model.tariffs.sheet import Tariff, built
 
 
 def names_a_sheet(value: Any) -> bool:

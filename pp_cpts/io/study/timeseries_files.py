@@ -15,8 +15,8 @@ from pp_cpts.io.study.codec import decode, encode
 from pp_cpts.io.study.folder import NET_FILE, SETTINGS_FILE, load_study, study_files
 from pp_cpts.io.study.net_json import net_bytes, read_net
 from pp_cpts.io.tables.sheets import frame_bytes
-from pp_cpts.timeseries.result import TimeseriesResult
-from pp_cpts.timeseries.study import LongStudy, TimeseriesOptions
+from pp_cpts.simulate.results.timeseries import TimeseriesResult
+from pp_cpts.simulate.timeseries.study import LongStudy, TimeseriesOptions
 
 ARRAYS_FILE = "tables.npz"
 _FOR_PEOPLE = ("tariff", "price", "load_mw", "draw_mw", "bills", "days", "violations", "figures", "operator_profit")

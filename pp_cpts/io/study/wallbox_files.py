@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_cpts._checks import whole_number
-from pp_cpts.clock import stamps
-from pp_cpts.elements.net import Net
-from pp_cpts.elements.wallboxes import COUNT, FIRST, GROUP, wallbox_loads
-from pp_cpts.errors import Faults, InputError, collecting_warnings, warn
+from pp_cpts.core.checks import whole_number
+from pp_cpts.core.clock import stamps
+from pp_cpts.core.errors import Faults, InputError, collecting_warnings, warn
 from pp_cpts.io.study.profile_tables import SeriesFiles
 from pp_cpts.io.study.settings import Settings, plain
 from pp_cpts.io.study.tariff_files import with_sheets
 from pp_cpts.io.tables.sessions import read_sessions
-from pp_cpts.wallboxes.create import create_wallboxes, drop_wallboxes
-from pp_cpts.wallboxes.groups import read_groups
+from pp_cpts.model.elements.net import Net
+from pp_cpts.model.elements.wallboxes import COUNT, FIRST, GROUP, wallbox_loads
+from pp_cpts.model.wallboxes.create import create_wallboxes, drop_wallboxes
+from pp_cpts.model.wallboxes.groups import read_groups
 
 SAVED_SESSIONS = re.compile(r"saved_sessions_\d+\.(csv|xlsx)")
 _KNOWN = [*list(inspect.signature(create_wallboxes).parameters)[1:], "tz", "columns", "index"]

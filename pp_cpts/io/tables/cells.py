@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pp_cpts._checks import flag_in_words, is_blank, is_number, label
+from pp_cpts.core.checks import flag_in_words, is_blank, is_number, label
 
 TEXT_MARK = "'"  # before text that a spreadsheet would run as a formula, or that we would read as a number
 _ESCAPED = TEXT_MARK + '"'  # before JSON, for text that trimming or a spreadsheet would change

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pp_cpts import _checks as checks
-from pp_cpts._checks import Lookup, shown
-from pp_cpts.errors import Faults, warn
+from pp_cpts.core import checks
+from pp_cpts.core.checks import Lookup, shown
+from pp_cpts.core.errors import Faults, warn
 from pp_cpts.io.tables.sheets import Sheet
-from pp_cpts.road.links import Road
+from pp_cpts.model.road.links import Road
 
 _TOTAL = re.compile(
     r"(?i)((grand |sub)?totale?s?|(gesamt)?summe|sum|suma|somme|gesamt\w*|ergebnis|count|average|mean)\b"

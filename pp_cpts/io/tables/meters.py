@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from pp_cpts import _checks as checks
-from pp_cpts.clock.series import read_times
-from pp_cpts.clock.stamps import HOUR_S
-from pp_cpts.errors import InputError
+from pp_cpts.core import checks
+from pp_cpts.core.clock.series import read_times
+from pp_cpts.core.clock.stamps import HOUR_S
+from pp_cpts.core.errors import InputError
 from pp_cpts.io.tables.series import read_time_series
 from pp_cpts.io.tables.text import PathLike
 

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pp_cpts import _checks as checks
-from pp_cpts._checks import Ints, listed
-from pp_cpts.clock import stamps
-from pp_cpts.clock.series import Times, unevenness
-from pp_cpts.clock.stamps import DAY_S, HOUR_S, Stamp, read_stamp, split_range
-from pp_cpts.errors import InputError, warn
+from pp_cpts.core import checks
+from pp_cpts.core.checks import Ints, listed
+from pp_cpts.core.clock import stamps
+from pp_cpts.core.clock.series import Times, unevenness
+from pp_cpts.core.clock.stamps import DAY_S, HOUR_S, Stamp, read_stamp, split_range
+from pp_cpts.core.errors import InputError, warn
 from pp_cpts.io.tables.headings import END, START, Heading, read_heading
 from pp_cpts.io.tables.timed_rows import TimedRows, cell_at
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_cpts import _checks as checks
-from pp_cpts._checks import shown
-from pp_cpts._memory import explaining_memory_errors
-from pp_cpts.clock.stamps import HOUR_S, read_stamp, seconds_of, split_range, wall_of, written, zone_name
-from pp_cpts.errors import Faults, InputError, warn
+from pp_cpts.core import checks
+from pp_cpts.core.checks import shown
+from pp_cpts.core.clock.stamps import HOUR_S, read_stamp, seconds_of, split_range, wall_of, written, zone_name
+from pp_cpts.core.errors import Faults, InputError, warn
+from pp_cpts.core.memory import explaining_memory_errors
 from pp_cpts.io.tables import cells
 from pp_cpts.io.tables.headings import END, START
 from pp_cpts.io.tables.row_times import RowTimes, Stated

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_cpts import _checks as checks
-from pp_cpts._checks import Floats, counted, listed, shown
-from pp_cpts._memory import explaining_memory_errors
-from pp_cpts.clock import stamps
-from pp_cpts.errors import InputError, warn
+from pp_cpts.core import checks
+from pp_cpts.core.checks import Floats, counted, listed, shown
+from pp_cpts.core.clock import stamps
+from pp_cpts.core.errors import InputError, warn
+from pp_cpts.core.memory import explaining_memory_errors
 from pp_cpts.io.tables import cells
 from pp_cpts.io.tables.headings import words_of
 from pp_cpts.io.tables.sheets import Dialect, Sheet

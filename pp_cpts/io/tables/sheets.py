@@ -16,9 +16,9 @@ from typing import Any
 
 import pandas as pd
 
-from pp_cpts._checks import is_number, likely, listed, shown
-from pp_cpts._memory import refuse_beyond_memory
-from pp_cpts.errors import Faults, InputError, warn
+from pp_cpts.core.checks import is_number, likely, listed, shown
+from pp_cpts.core.errors import Faults, InputError, warn
+from pp_cpts.core.memory import refuse_beyond_memory
 from pp_cpts.io.tables import cells
 from pp_cpts.io.tables.text import read_bytes, read_text
 

@@ -10,8 +10,8 @@ import unicodedata
 import zlib
 from pathlib import Path
 
-from pp_cpts._checks import likely
-from pp_cpts.errors import InputError
+from pp_cpts.core.checks import likely
+from pp_cpts.core.errors import InputError
 
 PathLike = str | os.PathLike[str]
 

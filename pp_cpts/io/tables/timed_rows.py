@@ -9,10 +9,10 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from pp_cpts import _checks as checks
-from pp_cpts._checks import listed, shown
-from pp_cpts.clock.stamps import read_stamp, split_range
-from pp_cpts.errors import InputError, warn
+from pp_cpts.core import checks
+from pp_cpts.core.checks import listed, shown
+from pp_cpts.core.clock.stamps import read_stamp, split_range
+from pp_cpts.core.errors import InputError, warn
 from pp_cpts.io.tables import cells
 from pp_cpts.io.tables.headings import read_heading
 from pp_cpts.io.tables.sheets import Row, Sheet

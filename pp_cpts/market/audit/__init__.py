@@ -1,1 +1,1 @@
-"""The checks of an outcome, and the result that tells of them."""
+"""Checking an answer: whether its prices are an equilibrium, and how much welfare a planner could add."""

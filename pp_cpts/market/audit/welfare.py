@@ -7,31 +7,22 @@ method moves the costs to where both want the same load, and there the bound is 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import pandas as pd
 
-from pp_cpts._budget import OutOfTime
-from pp_cpts._checks import Floats
-from pp_cpts._linear import concave_part
-from pp_cpts.errors import SolverError
+from pp_cpts.core.checks import Floats
+from pp_cpts.core.linear import concave_part
 from pp_cpts.grid.opf.branch_flow import BranchFlow
 from pp_cpts.grid.opf.dispatch import Dispatch
 from pp_cpts.grid.opf.programme import Limits
 from pp_cpts.grid.opf.solvers import solve
-from pp_cpts.market.audit.grid import GridAudit
-from pp_cpts.market.compile import Compiled
 from pp_cpts.market.dso.step import Dso
 from pp_cpts.market.dso.supply import Supply
-from pp_cpts.market.money import Accounts
 from pp_cpts.market.operators.game import Game
-from pp_cpts.market.progress import Progress
 from pp_cpts.traffic.choice.coupled import ChoiceEquilibrium
-from pp_cpts.traffic.choice.equilibrium import Equilibrium
 from pp_cpts.traffic.choice.planned import PlannedDrivers
 
 _MOST_STEPS = 12
@@ -53,28 +44,6 @@ class _Guess(NamedTuple):
 
 
 Clearing = tuple[Floats, Floats, float]  # the marginal costs, the load and the grid's cost that meet a linear demand
-
-
-def add_welfare_bound(
-    figures: pd.Series, market: Compiled, traffic: Equilibrium, accounts: Accounts, grid: GridAudit, progress: Progress
-) -> None:
-    """Only drivers who can charge elsewhere have one."""
-    if not isinstance(traffic, ChoiceEquilibrium):
-        return
-    bound, reason = np.nan, "no charging load keeps the grid's limits"
-    try:
-        progress.budget.check()
-        bound = welfare_bound(market.truth.game, replace(market.dso, supply=grid.supply), traffic, grid.dispatches)
-    except SolverError as error:
-        reason = str(error).rstrip(".")
-    except OutOfTime:
-        reason = "the run was stopped"
-    # The planner also counts what goes to others than the three parties: levies, and the energy's sellers.
-    supply_cost = grid.supply.cost_of([dispatch.operation for dispatch in grid.dispatches]).net_cost
-    bound -= accounts.paid + market.inputs.contract.wallboxes.paid - supply_cost - figures["dso_profit"]
-    figures["welfare_bound"], figures["welfare_gap"] = bound, bound - figures["welfare"]
-    if np.isnan(bound):
-        progress.remarks.append(f"There is no welfare_bound, since {reason}.")
 
 
 def welfare_bound(game: Game, dso: Dso, traffic: ChoiceEquilibrium, dispatches: list[Dispatch]) -> float:

@@ -8,8 +8,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
 
-from pp_cpts._checks import Floats
-from pp_cpts._linear import concave_part
+from pp_cpts.core.checks import Floats
+from pp_cpts.core.linear import concave_part
 from pp_cpts.grid.opf.programme import Expression
 from pp_cpts.grid.reading.network import diagonal
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pp_cpts import _checks as checks
-from pp_cpts._checks import Floats
-from pp_cpts.clock.periods import Clock
-from pp_cpts.clock.series import stored_values
-from pp_cpts.errors import Faults
+from pp_cpts.core import checks
+from pp_cpts.core.checks import Floats
+from pp_cpts.core.clock.periods import Clock
+from pp_cpts.core.clock.series import stored_values
+from pp_cpts.core.errors import Faults
 from pp_cpts.grid.opf.units import ExtraCosts
 
 GOALS = ("profit", "welfare")

@@ -9,9 +9,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
 
-from pp_cpts._checks import Floats
-from pp_cpts._linear import block_product, snapped
-from pp_cpts.errors import SolverError
+from pp_cpts.charging.sites.equipped import DRAW_MARGIN
+from pp_cpts.charging.sites.plain import Schedule, Sensitivities, Sites
+from pp_cpts.core.checks import Floats
+from pp_cpts.core.errors import SolverError
+from pp_cpts.core.linear import block_product, snapped
 from pp_cpts.grid.opf.linearised import Linearised
 from pp_cpts.grid.opf.programme import Expression
 from pp_cpts.grid.opf.solvers import solve
@@ -21,8 +23,6 @@ from pp_cpts.market.demand import Response
 from pp_cpts.market.dso.curvature import curvature_loss
 from pp_cpts.market.dso.supply import GridCost, Supply, Terms
 from pp_cpts.market.dso.tariffs import TariffSpace
-from pp_cpts.sites.equipped import DRAW_MARGIN
-from pp_cpts.sites.plain import Schedule, Sensitivities, Sites
 
 _SHORTFALL_WEIGHT = 20.0  # on profit below the floor
 _FLOOR_MARGIN = 1e-4  # of the money scale; as with grid limits, a shortfall counts from half of it on

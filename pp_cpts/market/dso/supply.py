@@ -9,10 +9,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from pp_cpts._checks import Floats
-from pp_cpts.errors import SolverError
-from pp_cpts.grid.checks.taps import with_settled_taps
+from pp_cpts.core.checks import Floats
+from pp_cpts.core.errors import SolverError
 from pp_cpts.grid.flow.newton import Operation, excess_mwh
+from pp_cpts.grid.limits.taps import with_settled_taps
 from pp_cpts.grid.opf.dispatch import PENALTY_PER_PRICE, Opf
 from pp_cpts.grid.opf.linearised import Linearised, LocalModel
 from pp_cpts.grid.opf.programme import Conic, Expression, Limits

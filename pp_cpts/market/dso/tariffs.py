@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sparse
 
-from pp_cpts import _checks as checks
-from pp_cpts._checks import Bools, Floats, Ints, Lookup, listed, shown
-from pp_cpts.clock.labels import numbered
-from pp_cpts.clock.periods import Clock
-from pp_cpts.clock.series import Timed, Times, read_values, time_index
-from pp_cpts.errors import InputError
+from pp_cpts.core import checks
+from pp_cpts.core.checks import Bools, Floats, Ints, Lookup, listed, shown
+from pp_cpts.core.clock.labels import numbered
+from pp_cpts.core.clock.periods import Clock
+from pp_cpts.core.clock.series import Timed, Times, read_values, time_index
+from pp_cpts.core.errors import InputError
 from pp_cpts.grid.reading.case import GridCase
 
 GROUPINGS = ("station", "bus", "feeder", "operator", "all")

@@ -13,8 +13,8 @@ import clarabel
 import numpy as np
 import scipy.sparse as sparse
 
-from pp_cpts._checks import Floats
-from pp_cpts._linear import snapped
+from pp_cpts.core.checks import Floats
+from pp_cpts.core.linear import snapped
 
 _MOST_CUTS = 12
 

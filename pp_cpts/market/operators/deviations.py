@@ -7,7 +7,7 @@ import itertools
 
 import numpy as np
 
-from pp_cpts._checks import Bools, Floats, Ints
+from pp_cpts.core.checks import Bools, Floats, Ints
 from pp_cpts.market.demand import Response
 from pp_cpts.market.operators.ascent import bundle_ascent
 from pp_cpts.market.operators.game import GAP, Game

@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from pp_cpts._budget import Budget
-from pp_cpts._checks import Bools, Floats, Ints
+from pp_cpts.charging.sites.plain import Schedule, Sites
+from pp_cpts.core.budget import Budget
+from pp_cpts.core.checks import Bools, Floats, Ints
 from pp_cpts.market import money
 from pp_cpts.market.demand import DemandModel, Response
-from pp_cpts.sites.plain import Schedule, Sites
 
 STRATEGIC_GAMES = ("competitive", "cooperative")
 GAMES = (*STRATEGIC_GAMES, "regulated")

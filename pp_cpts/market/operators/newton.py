@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_cpts._checks import Floats
+from pp_cpts.charging.sites.plain import Sites
+from pp_cpts.core.checks import Floats
 from pp_cpts.market.demand import Response
 from pp_cpts.market.operators.game import GAP, Game
 from pp_cpts.market.operators.tangent import Tangent, conditions, tangent_near
-from pp_cpts.sites.plain import Sites
 
 LARGEST_RESIDUAL = 1e-2  # of a point that counts as an equilibrium; such a move is worth about 0.01% of profit
 _TANGENT_ERROR = 0.05

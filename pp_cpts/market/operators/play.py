@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import NamedTuple
 
-from pp_cpts._checks import Floats
+from pp_cpts.core.checks import Floats
 from pp_cpts.market.demand import Response
 from pp_cpts.market.effort import Effort
 from pp_cpts.market.operators.game import Game

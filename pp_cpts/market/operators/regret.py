@@ -7,15 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from pp_cpts._checks import Bools, Floats
-from pp_cpts._threads import in_parallel
+from pp_cpts.charging.sites.plain import Sites
+from pp_cpts.core.checks import Bools, Floats
+from pp_cpts.core.threads import in_parallel
 from pp_cpts.market.demand import Response
 from pp_cpts.market.effort import SCANNED_PAIRS, Solves
 from pp_cpts.market.operators.deviations import Deviations
 from pp_cpts.market.operators.game import SHARP, Game
 from pp_cpts.market.operators.newton import price_equilibrium
 from pp_cpts.market.operators.tangent import BorrowedTangent, Tangent
-from pp_cpts.sites.plain import Sites
 
 _SCAN_GAP, _EXACT_GAP = 1e-4, 1e-11
 _GROWING, _NEGLIGIBLE = 0.15, 1e-4  # a search goes on while a round adds this much to a gain of this much of profit

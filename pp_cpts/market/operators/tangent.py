@@ -7,12 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from pp_cpts._checks import Floats
-from pp_cpts._linear import block_product, concave_part, snapped
-from pp_cpts._threads import in_parallel
+from pp_cpts.charging.sites.plain import Conditions, Sensitivities
+from pp_cpts.core.checks import Floats
+from pp_cpts.core.linear import block_product, concave_part, snapped
+from pp_cpts.core.threads import in_parallel
 from pp_cpts.market.demand import Response
 from pp_cpts.market.operators.game import Game
-from pp_cpts.sites.plain import Conditions, Sensitivities
 
 _LEAST_CURVATURE = 0.05  # of the slope at which a price's elasticity is -1; it keeps Newton's steps ascending
 _NEARBY = 0.05  # of the price span

@@ -8,12 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from pp_cpts._checks import Floats
+from pp_cpts.charging.sites.plain import Sites
+from pp_cpts.core.checks import Floats
 from pp_cpts.market.demand import Response
 from pp_cpts.market.operators.game import Game
 from pp_cpts.market.operators.newton import LARGEST_RESIDUAL, PriceEquilibrium, Stage, continuation, price_equilibrium
 from pp_cpts.market.operators.tangent import Tangent, conditions
-from pp_cpts.sites.plain import Sites
 
 _ALL_PAIRS = 2**62
 _ERROR_PER_RESPONSE = 3  # measured: the loads' error, per share that they have moved and per share of road response

@@ -6,8 +6,10 @@ import cvxpy as cp
 import numpy as np
 from scipy.optimize import minimize
 
-from pp_cpts._checks import Bools, Floats
-from pp_cpts.errors import SolverError
+from pp_cpts.charging.sites.plain import Sensitivities
+from pp_cpts.core.checks import Bools, Floats
+from pp_cpts.core.errors import SolverError
+from pp_cpts.core.findings import Status
 from pp_cpts.grid.opf.solvers import solve
 from pp_cpts.market.demand import Response
 from pp_cpts.market.dso.step import Point
@@ -15,8 +17,6 @@ from pp_cpts.market.model import MarketModel
 from pp_cpts.market.operators.game import Game
 from pp_cpts.market.optimise.dlmp import next_dlmp
 from pp_cpts.market.progress import Answer, Progress, Snapshot
-from pp_cpts.market.status import Status
-from pp_cpts.sites.plain import Sensitivities
 
 # From section 4.1 of the paper.
 PROXIMITY = 0.2

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_cpts._checks import Floats
-from pp_cpts._linear import concave_part
-from pp_cpts.errors import SolverError
+from pp_cpts.core.checks import Floats
+from pp_cpts.core.errors import SolverError
+from pp_cpts.core.linear import concave_part
 from pp_cpts.market.dso.step import Point, Step
 from pp_cpts.market.model import MarketModel
 from pp_cpts.market.operators.newton import LARGEST_RESIDUAL

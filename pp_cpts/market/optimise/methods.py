@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_cpts._threads import side_by_side
+from pp_cpts.core.threads import side_by_side
 from pp_cpts.market.audit.equilibrium import played, verified
 from pp_cpts.market.compile import Compiled
 from pp_cpts.market.dso.step import Point

@@ -5,10 +5,10 @@ from __future__ import annotations
 from concurrent.futures import Executor
 from dataclasses import replace
 
-from pp_cpts._budget import OutOfTime
-from pp_cpts._checks import Floats
-from pp_cpts._tasks import Lost, completed
-from pp_cpts._threads import in_parallel
+from pp_cpts.core.budget import OutOfTime
+from pp_cpts.core.checks import Floats
+from pp_cpts.core.tasks import Lost, completed
+from pp_cpts.core.threads import in_parallel
 from pp_cpts.market.compile import Compiled
 from pp_cpts.market.model import MarketModel
 from pp_cpts.market.operators.newton import continuation

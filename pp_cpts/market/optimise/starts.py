@@ -10,8 +10,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from pp_cpts._checks import Floats
-from pp_cpts._threads import in_parallel
+from pp_cpts.core.checks import Floats
+from pp_cpts.core.threads import in_parallel
 from pp_cpts.market.dso.step import Point
 from pp_cpts.market.dso.tariffs import TariffSpace
 from pp_cpts.market.model import MarketModel

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_cpts._budget import OutOfTime
-from pp_cpts._checks import Floats
-from pp_cpts._linear import block_product
-from pp_cpts.errors import SolverError
+from pp_cpts.core.budget import OutOfTime
+from pp_cpts.core.checks import Floats
+from pp_cpts.core.errors import SolverError
+from pp_cpts.core.linear import block_product
 from pp_cpts.market.dso.step import Forecast, Point, Quadratic, Step
 from pp_cpts.market.model import NO_VIOLATION_MWH, MarketModel
 from pp_cpts.market.operators.newton import LARGEST_RESIDUAL

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_cpts._checks import Bools, Floats
-from pp_cpts._kernels import inner, kernel
+from pp_cpts.core.checks import Bools, Floats
+from pp_cpts.core.kernels import inner, kernel
 from pp_cpts.traffic.assignment.curves import cost_and_slope, costs_and_slopes
 from pp_cpts.traffic.assignment.newton import build_system, solve_system
 from pp_cpts.traffic.assignment.swaps import Swaps, along_swaps, onto_arcs

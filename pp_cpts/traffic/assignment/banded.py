@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from pp_cpts._checks import Floats, Ints
+from pp_cpts.core.checks import Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pp_cpts._checks import Floats
-from pp_cpts._kernels import inlined, inner, kernel
+from pp_cpts.core.checks import Floats
+from pp_cpts.core.kernels import inlined, inner, kernel
 
 if TYPE_CHECKING:  # see `compile_balance`
-    from pp_cpts.elements.stations import Stations
-    from pp_cpts.road.links import Links
+    from pp_cpts.model.elements.stations import Stations
+    from pp_cpts.model.road.links import Links
 
 CONSTANT, BPR, QUEUE, LOGARITHM = range(4)
 TANGENT_FROM = 0.95  # share of a station's capacity above which its time continues along the tangent

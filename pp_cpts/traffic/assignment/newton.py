@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_cpts._checks import Bools, Floats, Ints
-from pp_cpts._kernels import inner, kernel, true_places
+from pp_cpts.core.checks import Bools, Floats, Ints
+from pp_cpts.core.kernels import inner, kernel, true_places
 from pp_cpts.traffic.assignment.swaps import Swaps
 
 _LEAST_SLOPE = 1e-14

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_cpts._checks import Floats, Ints
-from pp_cpts._threads import ranges
-from pp_cpts.road.demand import Demand
+from pp_cpts.core.checks import Floats, Ints
+from pp_cpts.core.threads import ranges
+from pp_cpts.model.road.demand import Demand
 from pp_cpts.traffic.assignment.curves import CURVE, LOGARITHM, link_curves, queue_curves
 from pp_cpts.traffic.reading.inputs import TrafficInputs, refuse_above
 

@@ -7,7 +7,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from pp_cpts._checks import Floats
+from pp_cpts.core.checks import Floats
 from pp_cpts.traffic.assignment.banded import Banded, Feedback
 from pp_cpts.traffic.assignment.curves import costs_and_slopes, curvatures
 

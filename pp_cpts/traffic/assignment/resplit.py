@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from pp_cpts._checks import Floats, Ints
-from pp_cpts._kernels import kernel
+from pp_cpts.core.checks import Floats, Ints
+from pp_cpts.core.kernels import kernel
 from pp_cpts.traffic.assignment.banded import Banded, Feedback
 from pp_cpts.traffic.assignment.curves import costs_and_slopes
 from pp_cpts.traffic.assignment.problem import LEAST_LOGIT_SHARE, Problem

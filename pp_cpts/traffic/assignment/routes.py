@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pp_cpts._checks import Floats, Ints
-from pp_cpts._kernels import inlined, inner, kernel
-from pp_cpts._threads import in_parallel, ranges
+from pp_cpts.core.checks import Floats, Ints
+from pp_cpts.core.kernels import inlined, inner, kernel
+from pp_cpts.core.threads import in_parallel, ranges
 
 ROUTE = np.dtype(
     [

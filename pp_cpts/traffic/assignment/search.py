@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pp_cpts._checks import Floats, Ints
-from pp_cpts._kernels import enlarged, inlined, inner, kernel
+from pp_cpts.core.checks import Floats, Ints
+from pp_cpts.core.kernels import enlarged, inlined, inner, kernel
 from pp_cpts.traffic.assignment.problem import Layout, Travel
 from pp_cpts.traffic.assignment.routes import Routes, allocate, arc_hash, first_route, trimmed
 from pp_cpts.traffic.reading.paths import Forest, Graph, grow_forest

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_cpts._checks import Floats
+from pp_cpts.core.checks import Floats
 from pp_cpts.traffic.assignment.newton import build_system, solve_system
 from pp_cpts.traffic.assignment.solver import Assignment
 from pp_cpts.traffic.assignment.swaps import along_swaps, onto_arcs

@@ -6,9 +6,9 @@ import copy
 
 import numpy as np
 
-from pp_cpts._budget import Budget
-from pp_cpts._checks import Bools, Floats
-from pp_cpts._threads import in_parallel
+from pp_cpts.core.budget import Budget
+from pp_cpts.core.checks import Bools, Floats
+from pp_cpts.core.threads import in_parallel
 from pp_cpts.traffic.assignment.balance import Box, balance
 from pp_cpts.traffic.assignment.curves import costs_and_slopes
 from pp_cpts.traffic.assignment.problem import Problem

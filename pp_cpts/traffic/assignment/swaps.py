@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_cpts._checks import Floats, Ints
-from pp_cpts._kernels import enlarged, inner, kernel, true_places
+from pp_cpts.core.checks import Floats, Ints
+from pp_cpts.core.kernels import enlarged, inner, kernel, true_places
 from pp_cpts.traffic.assignment.routes import Routes
 
 # A route that belongs to a swap. It gains flow from its main route when sign x amount > 0.

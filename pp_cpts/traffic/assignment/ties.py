@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from pp_cpts._checks import Bools, Floats, Ints
-from pp_cpts._kernels import inner, kernel
-from pp_cpts._threads import in_parallel
+from pp_cpts.core.checks import Bools, Floats, Ints
+from pp_cpts.core.kernels import inner, kernel
+from pp_cpts.core.threads import in_parallel
 from pp_cpts.traffic.assignment.curves import CONSTANT
 from pp_cpts.traffic.assignment.problem import Layout, Travel
 from pp_cpts.traffic.assignment.routes import Routes, allocate, first_route, joined, taken, trimmed

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from pp_cpts._budget import Budget
-from pp_cpts._checks import Floats, Ints
+from pp_cpts.core.budget import Budget
+from pp_cpts.core.checks import Floats, Ints
 from pp_cpts.traffic.assignment.problem import build_problem, whole_trips
 from pp_cpts.traffic.assignment.routes import load_arcs
 from pp_cpts.traffic.assignment.solver import Assignment

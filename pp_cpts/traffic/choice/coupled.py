@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pp_cpts._budget import Budget
-from pp_cpts._checks import Floats, Ints
+from pp_cpts.core.budget import Budget
+from pp_cpts.core.checks import Floats, Ints
 from pp_cpts.traffic.assignment.problem import build_problem
 from pp_cpts.traffic.assignment.routes import load_arcs
 from pp_cpts.traffic.assignment.solver import Assignment

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_cpts._checks import Floats
+from pp_cpts.core.checks import Floats
 from pp_cpts.traffic.reading.inputs import TrafficInputs
 
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_cpts._checks import listed
-from pp_cpts.clock.labels import numbered
+from pp_cpts.core.checks import listed
+from pp_cpts.core.clock.labels import numbered
 from pp_cpts.traffic.assignment.curves import TANGENT_FROM
 from pp_cpts.traffic.choice.curve import DemandCurve
 from pp_cpts.traffic.choice.equilibrium import Equilibrium

@@ -7,8 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
-from pp_cpts._checks import Floats, Ints
-from pp_cpts._threads import in_parallel
+from pp_cpts.core.checks import Floats, Ints
+from pp_cpts.core.threads import in_parallel
 from pp_cpts.traffic.assignment.curves import curvatures
 from pp_cpts.traffic.assignment.routes import load_arcs, sum_over_trips
 from pp_cpts.traffic.assignment.sensitivity import Sensitivity

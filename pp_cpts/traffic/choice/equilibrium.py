@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from pp_cpts._checks import Floats, Ints
+from pp_cpts.core.checks import Floats, Ints
 from pp_cpts.traffic.assignment.solver import Assignment
 
 

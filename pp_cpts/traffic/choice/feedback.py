@@ -7,7 +7,7 @@ import copy
 import numpy as np
 from numpy.linalg import norm
 
-from pp_cpts._checks import Floats
+from pp_cpts.core.checks import Floats
 from pp_cpts.traffic.assignment.routes import load_arcs, sum_over_trips
 from pp_cpts.traffic.assignment.sensitivity import Sensitivity
 from pp_cpts.traffic.assignment.solver import Assignment

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from pp_cpts._budget import Budget
-from pp_cpts._checks import Floats, Ints
-from pp_cpts._threads import in_parallel
+from pp_cpts.core.budget import Budget
+from pp_cpts.core.checks import Floats, Ints
+from pp_cpts.core.threads import in_parallel
 from pp_cpts.traffic.assignment.banded import Banded, Feedback
 from pp_cpts.traffic.assignment.curves import curvatures, queue_curves
 from pp_cpts.traffic.assignment.queues import AtQueues, balanced

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_cpts._checks import Bools, Floats, Ints
-from pp_cpts._threads import in_parallel
+from pp_cpts.core.checks import Bools, Floats, Ints
+from pp_cpts.core.threads import in_parallel
 from pp_cpts.traffic.assignment.problem import TRIP, vehicle_table, whole_trips
 from pp_cpts.traffic.choice.recent import Recent
 from pp_cpts.traffic.reading.inputs import MAX_TRIPS, TrafficInputs, refuse_above

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pp_cpts._checks import Floats, Ints
-from pp_cpts._kernels import inlined, inner, vector_kernel
-from pp_cpts._threads import in_parallel, ranges
+from pp_cpts.core.checks import Floats, Ints
+from pp_cpts.core.kernels import inlined, inner, vector_kernel
+from pp_cpts.core.threads import in_parallel, ranges
 
 OUT_OF_REACH_MIN = 1e30  # finite, so that differences of logsums are never NaN
 _LEAST_EXPONENT = -340.0  # a product of two such factors is still a normal number

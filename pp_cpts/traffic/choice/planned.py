@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_cpts._checks import Floats
+from pp_cpts.core.checks import Floats
 from pp_cpts.traffic.choice.coupled import ChoiceEquilibrium
 from pp_cpts.traffic.choice.fixed_road import FixedRoad
 

@@ -18,12 +18,12 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from pp_cpts._kernels import cache_folder, is_compiled
-from pp_cpts._threads import thread_count
-from pp_cpts.elements.evcs import create_evcs
-from pp_cpts.elements.net import empty_net
-from pp_cpts.elements.stations import read_stations
-from pp_cpts.road.demand import set_demand
+from pp_cpts.core.kernels import cache_folder, is_compiled
+from pp_cpts.core.threads import thread_count
+from pp_cpts.model.elements.evcs import create_evcs
+from pp_cpts.model.elements.net import empty_net
+from pp_cpts.model.elements.stations import read_stations
+from pp_cpts.model.road.demand import set_demand
 from pp_cpts.traffic.assignment import compile_balance
 from pp_cpts.traffic.assignment.ties import spanning_swaps
 from pp_cpts.traffic.choice.drivers import drivers_of

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pp_cpts._checks import Floats, Ints
-from pp_cpts._kernels import inlined, vector_kernel
-from pp_cpts._threads import in_parallel, ranges
+from pp_cpts.core.checks import Floats, Ints
+from pp_cpts.core.kernels import inlined, vector_kernel
+from pp_cpts.core.threads import in_parallel, ranges
 from pp_cpts.traffic.assignment.banded import Banded
 from pp_cpts.traffic.choice.split import Split, by_departure, by_preference
 

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pp_cpts._checks import Floats, Ints
-from pp_cpts._kernels import vector_kernel
-from pp_cpts._threads import in_parallel, ranges
+from pp_cpts.core.checks import Floats, Ints
+from pp_cpts.core.kernels import vector_kernel
+from pp_cpts.core.threads import in_parallel, ranges
 from pp_cpts.traffic.choice import logit
 from pp_cpts.traffic.choice.legs import Legs, Pairs
 

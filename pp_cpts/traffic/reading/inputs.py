@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pp_cpts._checks import Bools, Floats, Ints, counted, listed, shown
-from pp_cpts.clock.series import Times
-from pp_cpts.elements.stations import Stations, read_stations
-from pp_cpts.errors import Faults, InputError, warn
-from pp_cpts.road.demand import ALL_PERIODS, Demand, read_demand
-from pp_cpts.road.links import MAX_LINK_PERIODS, Links, Road, read_lengths_m, read_links
+from pp_cpts.core.checks import Bools, Floats, Ints, counted, listed, shown
+from pp_cpts.core.clock.series import Times
+from pp_cpts.core.errors import Faults, InputError, warn
+from pp_cpts.model.elements.stations import Stations, read_stations
+from pp_cpts.model.road.demand import ALL_PERIODS, Demand, read_demand
+from pp_cpts.model.road.links import MAX_LINK_PERIODS, Links, Road, read_lengths_m, read_links
 from pp_cpts.traffic.reading.memory import check_memory
 from pp_cpts.traffic.reading.paths import Graph, distances
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_cpts._memory import refuse_beyond_memory
-from pp_cpts.road.demand import Demand
-from pp_cpts.road.links import Road
+from pp_cpts.core.memory import refuse_beyond_memory
+from pp_cpts.model.road.demand import Demand
+from pp_cpts.model.road.links import Road
 
 DERIVATIVE_PAIRS = 2500  # stand for all in derivatives, and give them to about 2%
 

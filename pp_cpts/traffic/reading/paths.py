@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_cpts._checks import Bools, Floats, Ints
-from pp_cpts._kernels import inlined, inner, kernel
+from pp_cpts.core.checks import Bools, Floats, Ints
+from pp_cpts.core.kernels import inlined, inner, kernel
 
 
 class Graph(NamedTuple):

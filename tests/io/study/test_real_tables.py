@@ -12,7 +12,7 @@ from pandapower.timeseries import DFData
 
 import pp_cpts
 from pp_cpts import CptsWarning, InputError, load_study, run_soc_opf, save_study, set_profile
-from pp_cpts.errors import collecting_warnings
+from pp_cpts.core.errors import collecting_warnings
 from tests import systems
 from tests.io.study.test_study import contents, edit
 

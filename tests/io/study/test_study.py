@@ -12,7 +12,7 @@ import pytest
 
 import pp_cpts
 from pp_cpts import EvClass, Objective, TariffRule, load_study, save_study
-from pp_cpts._checks import FORMAT_VERSION
+from pp_cpts.core.checks import FORMAT_VERSION
 from tests import systems
 
 STORED = Path(__file__).parents[1] / "format_1"

@@ -262,7 +262,7 @@ def test_the_message_names_the_argument_that_chooses_among_rows_and_columns(tmp_
 
 
 def test_a_file_too_large_for_the_memory_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("pp_cpts._memory.free_bytes", lambda: 3e7)
+    monkeypatch.setattr("pp_cpts.core.memory.free_bytes", lambda: 3e7)
     with pytest.raises(InputError, match="would need about .* Cut the file down"):
         read(tmp_path, "t,x\n" + "2024-06-12 00:00,1\n" * 400_000)
     monkeypatch.setattr("pp_cpts.io.tables.sheets.read_text", lambda *arguments: bytearray(2**60))

@@ -19,7 +19,7 @@ def test_thinning_keeps_the_direction_in_which_all_tariffs_move():
 
 def test_thinned_curvature_leads_to_the_same_gain(monkeypatch):
     net, road, _ = systems.random_system(1, 2, 12, choice=pp_cpts.ChargingChoice(220))
-    monkeypatch.setattr("pp_cpts.sites.plain._PRICES_PER_WINDOW", 16)
+    monkeypatch.setattr("pp_cpts.charging.sites.plain._PRICES_PER_WINDOW", 16)
     exact = pp_cpts.run_pricing_equilibrium(net, road, effort=0)
     thinned, usual = [], curvature._thinned
     monkeypatch.setattr(curvature, "_MOST_ENTRIES", 0)

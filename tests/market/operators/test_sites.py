@@ -11,12 +11,12 @@ from scipy.optimize import differential_evolution, minimize_scalar
 
 import pp_cpts
 from pp_cpts import ChargingChoice, run_pricing_equilibrium
-from pp_cpts._budget import Budget
+from pp_cpts.charging.sites.equipped import WEAR
+from pp_cpts.core.budget import Budget
 from pp_cpts.market.compile import compile_market
 from pp_cpts.market.operators.newton import price_equilibrium
 from pp_cpts.market.operators.tangent import Tangent
 from pp_cpts.market.options import Options, read_inputs
-from pp_cpts.sites.equipped import WEAR
 from tests import systems
 
 

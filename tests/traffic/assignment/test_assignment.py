@@ -182,7 +182,7 @@ def test_a_warm_start_needs_fewer_searches_for_the_same_loads(paper):
 
 
 def test_results_do_not_depend_on_the_thread_count(monkeypatch):
-    monkeypatch.setattr("pp_cpts._threads._WORK_PER_PART", 50_000)
+    monkeypatch.setattr("pp_cpts.core.threads._WORK_PER_PART", 50_000)
     net, road = pp_cpts.networks.synthetic_city(225, 500, 8, 2, 6)
     results = []
     for threads in ("1", "3"):

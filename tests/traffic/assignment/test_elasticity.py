@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import pp_cpts
-from pp_cpts.elements.stations import read_stations
+from pp_cpts.model.elements.stations import read_stations
 from pp_cpts.traffic.choice.drivers import drivers_of
 from pp_cpts.traffic.reading.inputs import read_traffic_inputs
 from tests import systems

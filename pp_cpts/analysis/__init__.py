@@ -1,1 +1,0 @@
-"""Questions about given prices and finished results."""

@@ -1,0 +1,1 @@
+"""From a tariff to a draw: sites, wallboxes and single vehicles."""

@@ -1,0 +1,1 @@
+"""When parked cars charge, and what they pay."""

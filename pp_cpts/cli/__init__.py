@@ -1,0 +1,5 @@
+"""The command line."""
+
+from pp_cpts.cli.commands import main
+
+__all__ = ["main"]

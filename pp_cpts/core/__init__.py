@@ -1,0 +1,1 @@
+"""What every other package uses: errors and findings, input checks, the clock, tasks and kernels."""

@@ -1,0 +1,257 @@
+"""Checks of single values and of table columns, with messages that name the remedy."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import numbers
+import re
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pp_cpts.core.errors import Faults, InputError, warn
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.integer[Any]]
+Bools = NDArray[np.bool_]
+
+FORMAT_VERSION = 6
+_TRUE = {"true", "yes", "y", "1", "wahr", "ja", "vrai", "oui", "verdadero", "vero", "waar"}
+_FALSE = {"false", "no", "n", "0", "falsch", "nein", "faux", "non", "falso", "onwaar"}
+
+
+class Range(NamedTuple):
+    """The values that a number may take, and how to say so."""
+
+    words: str
+    low: float = -math.inf
+    high: float = math.inf
+    low_allowed: bool = False
+    high_allowed: bool = False
+    whole: bool = False
+
+    def holds(self, values: Any) -> Any:
+        above = values >= self.low if self.low_allowed else values > self.low
+        below = values <= self.high if self.high_allowed else values < self.high
+        return above & below & (np.floor(values) == values) if self.whole else above & below
+
+
+FINITE = Range("a finite number")
+NON_NEGATIVE = Range("a finite number of 0 or more", 0, low_allowed=True)
+POSITIVE = Range("a finite number above 0", 0)
+POSITIVE_OR_INFINITE = Range("a number above 0", 0, high_allowed=True)
+NON_NEGATIVE_OR_INFINITE = Range("a number of 0 or more", 0, low_allowed=True, high_allowed=True)
+COUNT = Range("a whole number of 1 or more", 1, low_allowed=True, whole=True)
+SHARE = Range("a number from 0 to 1", 0, 1, low_allowed=True, high_allowed=True)
+POSITIVE_SHARE = Range("a number above 0 and at most 1", 0, 1, high_allowed=True)
+
+
+def shown(value: Any) -> str:
+    """A value as the user would type it."""
+    return repr(value.item() if isinstance(value, np.generic) else value)
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def is_blank(value: Any) -> bool:
+    if isinstance(value, str):
+        return not value.strip()
+    return value is None or value is pd.NA or (is_number(value) and math.isnan(value))
+
+
+def number(value: Any, what: str, allowed: Range = FINITE) -> float:
+    if not is_number(value) or not allowed.holds(value):
+        raise InputError(f"{what} is {shown(value)}. Give {allowed.words}.")
+    return float(value)
+
+
+def whole_number(value: Any, what: str, low: int = 0) -> int:
+    if not is_number(value) or not float(value).is_integer() or value < low:
+        raise InputError(f"{what} is {shown(value)}. Give a whole number of {low} or more.")
+    return int(value)
+
+
+def flag(value: Any, what: str) -> bool:
+    if not isinstance(value, (bool, np.bool_)):
+        raise InputError(f"{what} is {shown(value)}. Give True or False.")
+    return bool(value)
+
+
+def period_of(value: Any, n_periods: int) -> int:
+    """One of a result's periods."""
+    if whole_number(value, "period") >= n_periods:
+        raise InputError(f"period is {value}, but the result has the periods 0 to {n_periods - 1}.")
+    return int(value)
+
+
+def series(values: Any, what: str, allowed: Range = FINITE) -> Floats:
+    """A list of one number per period."""
+    if isinstance(values, (str, dict, set, pd.DataFrame)) or not isinstance(values, Iterable):
+        raise InputError(f"{what} is {shown(values)}. Give a list with one number per period.")
+    values = in_period_order(values, what) if isinstance(values, pd.Series) else values
+    checked = [number(value, f"{what} in period {period}", allowed) for period, value in enumerate(values)]
+    if not checked:
+        raise InputError(f"{what} is empty. Give one number per period.")
+    return np.array(checked)
+
+
+def in_period_order(values: Any, what: str) -> Any:
+    """A Series or DataFrame whose index holds whole numbers goes by them."""
+    index = values.index
+    if index.inferred_type not in ("integer", "floating", "mixed-integer-float") or len(index) < 2:
+        return values
+    if index.has_duplicates:
+        warn(f"{what} repeats the period {shown(index[index.duplicated()][0])} in its index, so it is taken in order.")
+        return values
+    steps = np.diff(np.sort(index.to_numpy(float)))
+    if not np.allclose(steps, steps.min()):
+        lacking = np.sort(index.to_numpy(float))[(steps > 1.001 * steps.min()).argmax()] + steps.min()
+        warn(f"{what} has a gap in its index at {lacking:g}, so its later values move up to earlier periods.")
+    return values.sort_index()
+
+
+def column(table: pd.DataFrame, name: str, where: str, allowed: Range = FINITE, default: Any = None) -> Floats:
+    """A table's column as floats. Blank cells, or a missing column, take the default if there is one."""
+    if name not in table:
+        if default is None and len(table):
+            raise InputError(f"{where} has no column {name!r}.{likely(name, table.columns)} Add it.")
+        return np.full(len(table), np.nan if default is None else default, dtype=float)
+    cells = table[name]
+    values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan, copy=True)
+    wrong = ~allowed.holds(values)
+    if default is not None:
+        blank = cells.isna().to_numpy()
+        values, wrong = np.where(blank, default, values), wrong & ~blank
+    if wrong.any():
+        raise InputError(
+            *(
+                f"{where}, row {row}: {name} is {shown(cell)}. Give {allowed.words}."
+                for row, cell in cells[wrong].iloc[:100].items()
+            )
+        )
+    return values
+
+
+def flag_in_words(value: Any) -> bool | None:
+    """What a cell means, or None if it is neither true nor false."""
+    word = re.sub(r"[.,]0+$", "", str(value).strip().lower())
+    return True if word in _TRUE else False if word in _FALSE else None
+
+
+def flags(table: pd.DataFrame, name: str, default: bool) -> Bools:
+    """A true/false column in which a blank cell, or a missing column, means the default. Text goes by its meaning."""
+    if name not in table:
+        return np.full(len(table), default)
+    if table[name].dtype == bool:
+        return table[name].to_numpy(copy=True)
+    meant = [
+        default if is_blank(cell) else flag_in_words(cell) if isinstance(cell, str) else bool(cell)
+        for cell in table[name]
+    ]
+    if None in meant:
+        row, cell = table.index[meant.index(None)], table[name].iloc[meant.index(None)]
+        raise InputError(f"The net's column {name!r} is {shown(cell)} in row {shown(row)}. Give True or False.")
+    return np.array(meant, dtype=bool)
+
+
+def ordered(low: Any, high: Any, names: tuple[str, str], where: str, rows: Sequence[Any]) -> None:
+    """Refuse crossed bounds. The last axis of the bounds runs over the rows."""
+    low, high = np.broadcast_arrays(np.atleast_2d(low), np.atleast_2d(high))
+    faults = Faults()
+    for position in np.flatnonzero((low > high).any(axis=0)):
+        period = np.argmax(low[:, position] > high[:, position])
+        faults.add(
+            f"{where} {shown(rows[int(position)])}: {names[0]} ({low[period, position]:g}) is above "
+            f"{names[1]} ({high[period, position]:g}). Lower the first or raise the second."
+        )
+    faults.raise_any()
+
+
+def likely(word: Any, known: Iterable[Any]) -> str:
+    """A sentence that suggests the nearest known word, or nothing."""
+    by_lower_case = {str(candidate).lower(): candidate for candidate in known}
+    text = str(word).lower()
+    nearest = difflib.get_close_matches(text, by_lower_case, n=1, cutoff=0.65)
+    nearest = nearest or [name for name in by_lower_case if len(text) > 2 and name.startswith(text)]
+    return f" Did you mean {shown(by_lower_case[nearest[0]])}?" if nearest else ""
+
+
+def choice(value: Any, what: str, known: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in known:
+        raise InputError(f"{what} is {shown(value)}.{likely(value, known)} Choose from {listed(known, 20)}.")
+    return value
+
+
+def listed(items: Iterable[Any], most: int = 8) -> str:
+    texts = [shown(item) for item in items]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")
+
+
+def label(value: Any) -> str:
+    """An id as text, the same for 7, 7.0 and "7", and for a tuple and the list that JSON makes of it."""
+    if isinstance(value, (tuple, list)):
+        return "(" + ", ".join(label(part) for part in value) + ")"
+    if is_number(value) and float(value).is_integer():
+        return str(int(value))
+    return str(value).strip()
+
+
+def loose_label(value: Any) -> str:
+    """An id as it is left after a spreadsheet has taken it for a number: "007" becomes "7"."""
+    text = label(value)
+    if text.startswith("(") and text.endswith(")"):
+        return "".join(text.replace("'", "").split())
+    try:
+        return str(int(text)) if text.isdigit() else label(float(text))
+    except ValueError:
+        return text
+
+
+class Lookup:
+    """Finds an id's position, also when the id changed its type on a trip through a file."""
+
+    def __init__(self, ids: Iterable[Hashable]) -> None:
+        self._exact = {value: position for position, value in enumerate(ids)}
+        self._by_spelling: dict[Any, dict[str, int]] = {}
+
+    def position(self, value: Any) -> int:
+        """The position, or -1 if the id is unknown or fits several."""
+        if isinstance(value, Hashable) and value in self._exact:
+            return self._exact[value]
+        for spelling in (label, loose_label):
+            if spelling not in self._by_spelling:
+                positions = self._by_spelling[spelling] = {}
+                for known, position in self._exact.items():
+                    text = spelling(known)
+                    positions[text] = -1 if text in positions else position
+            if spelling(value) in self._by_spelling[spelling]:
+                return self._by_spelling[spelling][spelling(value)]
+        return -1
+
+    def positions(self, values: pd.Series) -> Ints:
+        codes, distinct = pd.factorize(values.map(label) if _holds_lists(values) else values)
+        return np.array([*(self.position(value) for value in distinct), -1])[codes]
+
+
+def _holds_lists(values: pd.Series) -> bool:
+    return values.dtype == object and any(isinstance(value, list) for value in values)
+
+
+def check_version(version: Any, what: str) -> None:
+    if not is_number(version) or version < 1:
+        raise InputError(f"{what} has format_version {shown(version)}. Set it to {FORMAT_VERSION}.")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{what} has format version {shown(version)}, and this pp_cpts reads up to version "
+            f"{FORMAT_VERSION}. Upgrade pp_cpts."
+        )

@@ -1,0 +1,1 @@
+"""What users describe: a net's stations and profiles, the road, price sheets and wallboxes."""

@@ -1,0 +1,231 @@
+"""The stations of a net, validated. Each is a row of `net.evcs`, tied by name to one row of `net.load`."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_cpts.core import checks
+from pp_cpts.core.checks import Floats, Ints, Lookup, is_blank, label, listed, loose_label, shown
+from pp_cpts.core.clock.periods import Clock
+from pp_cpts.core.clock.series import read_values, time_index
+from pp_cpts.core.errors import Faults, InputError, warn
+from pp_cpts.model.elements.net import LATER_COLUMNS, Net, check_net, current_stations
+
+# The numeric columns of net.evcs. Their defaults are those of create_evcs.
+NUMBER_COLUMNS = {
+    "capacity_vph": checks.POSITIVE,
+    "charging_time_min": checks.NON_NEGATIVE,
+    "queue_factor": checks.NON_NEGATIVE,
+    "min_price_per_mwh": checks.NON_NEGATIVE,
+    "max_price_per_mwh": checks.NON_NEGATIVE,
+    "min_tariff_per_mwh": checks.NON_NEGATIVE,
+    "max_tariff_per_mwh": checks.NON_NEGATIVE,
+    "max_mean_tariff_per_mwh": checks.NON_NEGATIVE,
+    "power_factor": checks.POSITIVE_SHARE,
+    "attraction": checks.FINITE,
+    "n_chargers": checks.COUNT,
+    "markup_per_mwh": checks.FINITE,
+    "demand_charge_per_mw": checks.NON_NEGATIVE,
+    "max_draw_mw": checks.NON_NEGATIVE_OR_INFINITE,
+    "battery_mwh": checks.NON_NEGATIVE,
+    "battery_mw": checks.NON_NEGATIVE,
+    "battery_efficiency": checks.POSITIVE_SHARE,
+    "pv_mw": checks.NON_NEGATIVE,
+}
+LATER_DEFAULTS = {name: default for name, (_, default) in LATER_COLUMNS.items()}
+_ORDERED_COLUMNS = (
+    ("min_price_per_mwh", "max_price_per_mwh"),
+    ("min_tariff_per_mwh", "max_tariff_per_mwh"),
+    ("min_tariff_per_mwh", "max_mean_tariff_per_mwh"),
+)
+LOAD_NAME_PREFIX = "evcs "
+
+
+@dataclass(frozen=True)
+class Stations:
+    """The validated stations in service, in the order of `net.evcs`."""
+
+    table: pd.DataFrame  # indexed by name: operator, road_node, bus, load and the numeric columns
+    rows: pd.Index  # of net.evcs
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __getitem__(self, column: str) -> Floats:
+        return self.table[column].to_numpy(dtype=float, copy=True)
+
+    @property
+    def names(self) -> pd.Index:
+        return self.table.index
+
+    @property
+    def loads(self) -> Ints:
+        return self.table["load"].to_numpy(dtype=np.int64)
+
+    @property
+    def mvar_per_mw(self) -> Floats:
+        return np.tan(np.arccos(self["power_factor"]))
+
+    def frame(self, values: Floats) -> pd.DataFrame:
+        """A period x station table."""
+        return pd.DataFrame(values, pd.RangeIndex(len(values), name="period"), self.names, copy=True)
+
+    def array(self, values: Any, what: str, clock: Clock, allowed: checks.Range = checks.FINITE) -> Floats:
+        """A user's number or period x station table, as an array in the stations' order."""
+        n_periods = clock.n_periods
+        if checks.is_number(values):
+            return np.full((n_periods, len(self)), checks.number(values, what, allowed))
+        if not isinstance(values, pd.DataFrame):
+            raise InputError(
+                f"{what} is a {type(values).__name__}. Give a number, or a DataFrame with a row per period "
+                f"and a column per station{', or a pp_cpts.Tariff' if what == 'tariff' else ''}."
+            )
+        order = Lookup(self.names).positions(values.columns.to_series())
+        if sorted(order) != list(range(len(self))):
+            missing = self.names.delete(order[order >= 0])
+            raise InputError(
+                f"{what} has the columns {listed(values.columns)}"
+                + (f", and none for {listed(missing)}" if len(missing) else "")
+                + f". Give one column for each station in service: {listed(self.names)}."
+            )
+        if len(values) and time_index(values.index, what) is not None:
+            return clock.on_periods(read_values(values, what, allowed), what)[:, np.argsort(order)].copy()
+        if len(values) != n_periods:
+            raise InputError(
+                f"{what} has {len(values)} rows, but the study has {n_periods} periods. Give a row per period."
+            )
+        values = checks.in_period_order(values, what)
+        columns = [checks.column(values, name, what, allowed) for name in values.columns[np.argsort(order)]]
+        return np.array(columns).reshape(len(self), n_periods).T.copy()
+
+
+def read_stations(net: Net | None, *, in_service_only: bool = True) -> Stations:
+    """Validate `net.evcs` and its links to `net.load`."""
+    if net is None:
+        columns = ["operator", "road_node", "bus", "load", *NUMBER_COLUMNS]
+        return Stations(pd.DataFrame(columns=columns, index=pd.Index([], name="station")), pd.Index([]))
+    check_net(net)
+    names = station_names(net)
+    rows = current_stations(net).set_axis(names) if names else pd.DataFrame(columns=["operator", "road_node"])
+    faults = Faults()
+    with faults.gather():
+        numbers = check_rows(rows)
+    with faults.gather():
+        loads = _find_loads(net, names)
+    faults.raise_any()
+    table = pd.DataFrame(
+        {
+            "operator": [label(operator) for operator in rows["operator"]],
+            "road_node": rows["road_node"].to_numpy(dtype=object),
+            "bus": net.load["bus"].loc[loads].to_numpy(dtype=np.int64),
+            "load": np.array(loads, dtype=np.int64),
+            **numbers,
+        },
+        pd.Index(names, name="station", dtype=object),
+    )
+    for name, bus in table["bus"][~table["bus"].isin(net.bus.index)].items():
+        faults.add(f"Station {name!r}: its load is at bus {bus}, which is not in net.bus. Move the load.")
+    faults.raise_any()
+    kept = checks.flags(net.load.loc[loads], "in_service", True) | (not in_service_only)
+    return Stations(table[kept], net.evcs.index[kept] if names else pd.Index([]))
+
+
+def station_loads(net: Net) -> pd.Index:
+    """The rows of `net.load` that belong to stations."""
+    return load_links(net).index
+
+
+def load_links(net: Net) -> pd.Series:
+    if "evcs" not in net.load:
+        return pd.Series(dtype=object)
+    return net.load["evcs"][~net.load["evcs"].map(is_blank).astype(bool)]
+
+
+def station_names(net: Net) -> list[str]:
+    if "evcs" not in net or net.evcs.empty:
+        return []
+    if "name" not in net.evcs:
+        raise InputError("net.evcs has no column 'name'. Add stations with create_evcs.")
+    # Excel turns the name "007" into 7, but leaves the load's name "evcs 007" alone.
+    load_names = net.load["name"].loc[load_links(net).index].astype(str).str.removeprefix(LOAD_NAME_PREFIX)
+    spelling = {loose_label(name): name for name in load_names}
+    return [
+        label(name) if isinstance(name, str) else spelling.get(label(name), label(name)) for name in net.evcs["name"]
+    ]
+
+
+def check_rows(rows: pd.DataFrame) -> dict[str, Floats]:
+    faults = Faults()
+    numbers = {}
+    for column, allowed in NUMBER_COLUMNS.items():
+        with faults.gather():
+            numbers[column] = checks.column(rows, column, "net.evcs", allowed, LATER_DEFAULTS.get(column))
+    for low, high in _ORDERED_COLUMNS:
+        if low in numbers and high in numbers:
+            with faults.gather():
+                checks.ordered(numbers[low], numbers[high], (low, high), "Station", rows.index)
+    for given, lacking in itertools.permutations({"battery_mw", "battery_mwh"} & set(numbers), 2):
+        for name in rows.index[(numbers[given] > 0) & (numbers[lacking] == 0)]:
+            faults.add(f"Station {name!r} has a {given} but no {lacking}, so its battery is of no use. Give both.")
+    for column in ("operator", "road_node"):
+        for name in rows.index[rows[column].map(is_blank).astype(bool)] if column in rows else rows.index:
+            faults.add(f"Station {name!r} has no {column}. Give it one.")
+    faults.raise_any()
+    return numbers
+
+
+def _find_loads(net: Net, names: list[str]) -> list[int]:
+    repeated = sorted({name for name in names if names.count(name) > 1})
+    if repeated:
+        raise InputError(
+            f"net.evcs has several stations named {listed(repeated)}. Give each its own name, both in "
+            "net.evcs.name and in net.load.evcs."
+        )
+    links = load_links(net)
+    owners = Lookup(names).positions(links)
+    faults = Faults()
+    for load, name in links[owners < 0].items():
+        faults.add(
+            f"net.load, row {load} belongs to the station {shown(name)}, which is not in net.evcs. Drop the "
+            "load or restore the station (select_subnet needs keep_everything_else=True)."
+        )
+    counts = np.bincount(owners[owners >= 0], minlength=len(names))
+    for position in np.flatnonzero(counts != 1):
+        name = names[position]
+        if counts[position] == 0:
+            faults.add(
+                f"Station {name!r} has lost its load: no row of net.load has evcs={name!r}. If its bus was "
+                f"dropped, remove the station with drop_evcs(net, {name!r})."
+            )
+        else:
+            faults.add(
+                f"Station {name!r} has several loads: rows {listed(links.index[owners == position])} of "
+                "net.load. Clear the column 'evcs' in all but one."
+            )
+    faults.raise_any()
+    return list(links.index[np.argsort(owners)])
+
+
+def warn_of_lookalike_operators(operators: Iterable[Any]) -> None:
+    spellings: dict[str, dict[str, None]] = {}
+    for name in map(label, operators):
+        spellings.setdefault(re.sub(r"[\s_.-]+(?!\d)|(?<!\d)[\s_]+", "", name.casefold()), {})[name] = None
+    for names in spellings.values():
+        if len(names) > 1:
+            warn(
+                f"The operators {listed(names)} count as rivals, but differ only in case or spacing. Spell them alike."
+            )
+
+
+def warn_of_zip_neighbours(name: str, bus: int) -> None:
+    warn(
+        f"Station {name!r} shares bus {bus} with a voltage-dependent load. pp.runpp averages ZIP shares "
+        "per bus, so even an idle station changes its result. Give the station a bus of its own."
+    )

@@ -1,0 +1,1 @@
+"""Groups of wallboxes on a net, and their logs of sessions."""

@@ -1,0 +1,1 @@
+"""One study in, one run out: a day, many days, the replay and the ledger."""

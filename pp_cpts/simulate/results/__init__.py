@@ -1,0 +1,1 @@
+"""The public results, which are views of a run."""

@@ -1,1 +1,0 @@
-"""Cars that charge while parked: at home, at work and in depots."""
