@@ -27,7 +27,7 @@ _NAMES_BY_MODULE = {
     "traffic.calibration": ["calibrate_choice"],
     "traffic.result": ["TrafficResult"],
     "traffic.run": ["run_traffic_assignment"],
-    "grid.limits.runpp": ["net_at_period"],
+    "simulate.results.moment": ["net_at_period"],
     "simulate.results.grid": ["GridResult"],
     "simulate.dispatch": ["run_soc_opf"],
     "model.tariffs.charges": ["DemandCharge", "EnergyCharge"],

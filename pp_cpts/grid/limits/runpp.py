@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -12,21 +11,15 @@ import pandapower as pp
 import pandas as pd
 from scipy.sparse.linalg import MatrixRankWarning
 
-from pp_cpts.core import checks
 from pp_cpts.core.checks import Floats
-from pp_cpts.core.clock.periods import Clock
-from pp_cpts.core.errors import InputError, collecting_warnings
 from pp_cpts.grid.flow.newton import Operation
 from pp_cpts.grid.reading.case import GridCase, Taps
 from pp_cpts.grid.reading.feeder import RATED_ELEMENTS
-from pp_cpts.grid.reading.ppc import scratch_copy, with_true_flags
-from pp_cpts.grid.reading.support import SET_ASIDE_OPTIONS, in_service
-from pp_cpts.model.elements.net import Net, check_net
-from pp_cpts.model.elements.profiles import BASE, Profiles, clear_profiles, read_profiles
-from pp_cpts.model.elements.simbench import stop_following_clock
-from pp_cpts.model.elements.stations import Stations, read_stations
-from pp_cpts.model.elements.timing import on_clock
-from pp_cpts.model.elements.wallboxes import wallbox_loads
+from pp_cpts.grid.reading.ppc import scratch_copy
+from pp_cpts.grid.reading.support import SET_ASIDE_OPTIONS
+from pp_cpts.model.elements.net import Net
+from pp_cpts.model.elements.profiles import BASE, Profiles
+from pp_cpts.model.elements.stations import Stations
 
 TAPPED_ELEMENTS = ("trafo", "trafo3w")
 _READINGS = [
@@ -56,39 +49,6 @@ class SetPoints:
             table[name] = column
 
 
-def net_at_period(net: Net, result: Any, period: int) -> Net:
-    """A copy of the net in one period of a result, ready for `pp.runpp` and pandapower's plots.
-
-    `result` comes from `run_pricing_equilibrium` or `run_soc_opf`. The copy carries the period's
-    profile values, dispatch, taps and charging loads. The net itself stays as it is, and with it later runs.
-    """
-    check_net(net)
-    grid = getattr(result, "grid", result)
-    if not hasattr(grid, "dispatch"):
-        raise InputError(f"result is a {type(result).__name__}. Give a pricing result or a grid result.")
-    n_periods = len(grid.load_mw)
-    period = checks.period_of(period, n_periods)
-    stations, stored = read_stations(net), read_profiles(net)
-    units = grid.dispatch[["element", "index"]].drop_duplicates().to_numpy()
-    if stored.n_periods not in (None, n_periods) or any(row not in net[table].index for table, row in units):
-        raise InputError("The result belongs to another net: its units or periods differ. Run this net again.")
-    with collecting_warnings():  # the run gave them
-        profiles = on_clock(net, stored, Clock(n_periods, grid.period_h, None if grid.time is None else grid.time[0]))
-    load_mw = stations.array(grid.load_mw, "The result's load_mw", profiles.clock)
-    copied = with_true_flags(copy.deepcopy(net))
-    taps = {name: table for name, table in zip(TAPPED_ELEMENTS, (grid.tap_pos, grid.trafo3w_tap_pos)) if table.size}
-    _set_points(profiles, grid.scenario, stations, load_mw, grid.dispatch, taps).put(copied, period)
-    if len(parked := wallbox_loads(net).intersection(in_service(net.load))):
-        buses = net.load["bus"][parked]
-        if not buses.isin(grid.wallbox_mw.columns).all():
-            raise InputError("The result belongs to another net: their wallboxes differ. Run this net again.")
-        shared_mw = grid.wallbox_mw.iloc[period][buses].to_numpy() / buses.groupby(buses).transform("size").to_numpy()
-        copied.load.loc[parked, ["p_mw", "q_mvar", "scaling"]] = np.outer(shared_mw, [1, 0, 0]) + [0, 0, 1]
-    clear_profiles(copied)
-    stop_following_clock(copied)
-    return copied
-
-
 def dispatch_table(case: GridCase, operation: Operation) -> pd.DataFrame:
     units, n_periods = case.injections.units, case.n_periods
     table = pd.DataFrame(
@@ -104,7 +64,7 @@ def dispatch_table(case: GridCase, operation: Operation) -> pd.DataFrame:
     return table[table["element"] != "xward"].reset_index(drop=True)
 
 
-def _set_points(
+def set_points_from(
     profiles: Profiles, scenario: str, stations: Stations, load_mw: Floats, dispatch: pd.DataFrame, taps: Taps
 ) -> SetPoints:
     columns = [(element, "tap_pos", table) for element, table in taps.items()]
@@ -132,7 +92,7 @@ def _set_points(
 
 def set_points_of(case: GridCase, operation: Operation) -> SetPoints:
     table = dispatch_table(case, operation)
-    return _set_points(case.profiles, case.scenario, case.stations, operation.served_mw, table, case.taps or {})
+    return set_points_from(case.profiles, case.scenario, case.stations, operation.served_mw, table, case.taps or {})
 
 
 def checking_copy(net: Net) -> Net:

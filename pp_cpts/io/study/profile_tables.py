@@ -22,9 +22,9 @@ from pp_cpts.io.tables.headings import START
 from pp_cpts.io.tables.row_times import Stated
 from pp_cpts.io.tables.series import TimeTable, stated_times
 from pp_cpts.io.tables.sheets import Dialect, Schema, Sheet, normal
+from pp_cpts.model.elements.charging_rows import charging_loads
 from pp_cpts.model.elements.net import Net
 from pp_cpts.model.elements.profiles import ATTRIBUTES, BASE, read_profiles, set_profile
-from pp_cpts.model.elements.wallboxes import charging_loads
 
 SAVED_SERIES = re.compile(r"saved_series_\d+\.(csv|xlsx)")
 _TARGET = dict.fromkeys(["element", "attribute", "index", "scenario"], cells.read_text)

@@ -11,9 +11,9 @@ from pandapower.control import ConstControl
 
 from pp_cpts.core import checks
 from pp_cpts.core.errors import Faults, InputError, warn
+from pp_cpts.model.elements.charging_rows import charging_loads
 from pp_cpts.model.elements.net import Net, check_net
 from pp_cpts.model.elements.profiles import ATTRIBUTES, has_profile, set_profiles
-from pp_cpts.model.elements.wallboxes import charging_loads
 
 
 def set_controller_profiles(net: Net, time_steps: Iterable[Any], *, scenario: str | None = None) -> None:

@@ -21,9 +21,9 @@ from pp_cpts.core.checks import Floats, is_blank, label, listed
 from pp_cpts.core.clock.periods import Clock
 from pp_cpts.core.clock.series import Timed, Times, Values, plain_values, read_values, time_index
 from pp_cpts.core.errors import Faults, InputError
+from pp_cpts.model.elements.charging_rows import charging_loads
 from pp_cpts.model.elements.net import Net, check_net, set_text, stamp
 from pp_cpts.model.elements.stations import station_names
-from pp_cpts.model.elements.wallboxes import charging_loads
 
 BASE = "base"
 

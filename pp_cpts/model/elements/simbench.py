@@ -15,10 +15,10 @@ from pp_cpts.core.clock import stamps
 from pp_cpts.core.clock.periods import Clock
 from pp_cpts.core.clock.series import period_means, read_times, time_index
 from pp_cpts.core.errors import InputError, warn
+from pp_cpts.model.elements.charging_rows import charging_loads
 from pp_cpts.model.elements.net import Net, check_net, stamp
 from pp_cpts.model.elements.profiles import BASE, set_profiles
 from pp_cpts.model.elements.simbench_days import STEP_S, ZONE, steps_at
-from pp_cpts.model.elements.wallboxes import charging_loads
 
 Tables = dict[tuple[str, str], pd.DataFrame]  # period x row, by element and attribute
 

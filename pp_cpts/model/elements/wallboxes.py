@@ -5,7 +5,6 @@ from __future__ import annotations
 import pandas as pd
 
 from pp_cpts.model.elements.net import Net
-from pp_cpts.model.elements.stations import station_loads
 
 GROUP, FIRST, COUNT = "wallbox_group", "wallbox_first", "wallbox_count"  # the columns that tie a load to its wallboxes
 KEY_PREFIX = "wallboxes_"
@@ -15,11 +14,6 @@ def wallbox_loads(net: Net) -> pd.Index:
     if GROUP not in net.load:
         return net.load.index[:0]
     return net.load.index[net.load[GROUP].astype(str).str.startswith(KEY_PREFIX)]
-
-
-def charging_loads(net: Net) -> pd.Index:
-    """Those of stations and wallboxes, whose power no profile sets."""
-    return net.load.index[net.load.index.isin([*station_loads(net), *wallbox_loads(net)])]
 
 
 def by_bus(net: Net, by_load: pd.DataFrame) -> pd.DataFrame:
