@@ -59,6 +59,30 @@ def is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
+def is_boolean(value: Any) -> bool:
+    return isinstance(value, (bool, np.bool_))
+
+
+def is_mask(value: Any) -> bool:
+    """Tell whether a value is True or False, or a list, array or Series that holds one of them."""
+    if isinstance(value, (np.ndarray, pd.Series, pd.Index, pd.DataFrame, pd.api.extensions.ExtensionArray)):
+        cells = np.asarray(value)
+        return cells.dtype == bool or (cells.dtype == object and any(map(is_boolean, cells.flat)))
+    if isinstance(value, (list, tuple, set)):
+        return any(map(is_boolean, value))
+    return is_boolean(value)
+
+
+def refuse_mask(value: Any, what: str, table: str) -> None:
+    """Refuse True and False as indices of a table such as "net.bus", since Python would take them for 1 and 0."""
+    if is_boolean(value):
+        raise InputError(f"{what} is {shown(value)}, which is no index. Give an index from {table}.")
+    if is_mask(value):
+        raise InputError(
+            f"{what} holds True or False where indices belong. To select by a mask, give {table}.index[mask]."
+        )
+
+
 def is_blank(value: Any) -> bool:
     if isinstance(value, str):
         return not value.strip()
@@ -226,7 +250,8 @@ class Lookup:
 
     def position(self, value: Any) -> int:
         """The position, or -1 if the id is unknown or fits several."""
-        if isinstance(value, Hashable) and value in self._exact:
+        # True and False equal 1 and 0, so they go by their spelling alone.
+        if isinstance(value, Hashable) and not is_boolean(value) and value in self._exact:
             return self._exact[value]
         for spelling in (label, loose_label):
             if spelling not in self._by_spelling:
@@ -239,12 +264,13 @@ class Lookup:
         return -1
 
     def positions(self, values: pd.Series) -> Ints:
-        codes, distinct = pd.factorize(values.map(label) if _holds_lists(values) else values)
+        codes, distinct = pd.factorize(values.map(label) if _holds_lists_or_booleans(values) else values)
         return np.array([*(self.position(value) for value in distinct), -1])[codes]
 
 
-def _holds_lists(values: pd.Series) -> bool:
-    return values.dtype == object and any(isinstance(value, list) for value in values)
+def _holds_lists_or_booleans(values: pd.Series) -> bool:
+    """Tell whether `pd.factorize` would fail on the values, or merge True with 1."""
+    return values.dtype == object and any(isinstance(value, (list, bool, np.bool_)) for value in values)
 
 
 def check_version(version: Any, what: str) -> None:

@@ -1,4 +1,4 @@
-"""What stands between a station's drivers and the grid, on the periods of one run."""
+"""The stations' batteries, PV and draw limits, on the periods of one run."""
 
 from __future__ import annotations
 
@@ -13,30 +13,41 @@ from pp_cpts.model.elements.profiles import BASE, NO_LIMIT_MW, Profiles, read_pr
 from pp_cpts.model.elements.stations import Stations
 from pp_cpts.model.elements.timing import on_clock
 
+# A limit this high can only come from the stand-in for inf, perhaps averaged with real limits over a period.
+_UNLIMITED_FROM_MW = NO_LIMIT_MW / 1000
+
 
 @dataclass(frozen=True)
 class Equipment:
+    """The PV yield and the draw limit of each station in each period. The batteries are in `stations`."""
+
     stations: Stations
     pv_mw: Floats  # period x station
-    max_draw_mw: Floats
+    max_draw_mw: Floats  # period x station, inf where there is no limit
 
     @classmethod
     def of(cls, stations: Stations, profiles: Profiles) -> Equipment:
-        pv_mw, max_draw_mw = (
-            profiles.overlay("evcs", name, stations.rows, np.tile(stations[name], (profiles.clock.n_periods, 1)), BASE)
-            for name in ("pv_mw", "max_draw_mw")
-        )
-        return cls(stations, pv_mw, np.where(max_draw_mw < NO_LIMIT_MW / 1000, max_draw_mw, np.inf))
+        def by_period(column: str) -> Floats:
+            static = np.tile(stations[column], (profiles.clock.n_periods, 1))
+            return profiles.overlay("evcs", column, stations.rows, static, BASE)
+
+        max_draw_mw = by_period("max_draw_mw")
+        max_draw_mw = np.where(max_draw_mw < _UNLIMITED_FROM_MW, max_draw_mw, np.inf)
+        return cls(stations, by_period("pv_mw"), max_draw_mw)
 
     @property
     def is_present(self) -> Bools:
-        """By station: whether its operator has anything to schedule."""
-        varying = ((self.pv_mw > 0) | np.isfinite(self.max_draw_mw)).any(axis=0)
-        return varying | (self.stations["battery_mw"] > 0)
+        """Whether each station has PV, a draw limit or a battery, so that its operator has something to schedule."""
+        has_pv = (self.pv_mw > 0).any(axis=0)
+        has_limit = np.isfinite(self.max_draw_mw).any(axis=0)
+        return has_pv | has_limit | (self.stations["battery_mw"] > 0)
 
 
 def read_equipment(net: Net, stations: Stations, clock: Clock) -> Equipment:
-    """For a run without the grid, whose own profiles need not fit."""
+    """Read the equipment for a run without the grid.
+
+    The net's profiles are read only if a station has one, since the grid's profiles need not fit such a run's clock.
+    """
     profiles = Profiles({}, clock)
     if net.evcs.filter(like="_profile").notna().any(axis=None):
         profiles = on_clock(net, read_profiles(net), clock)

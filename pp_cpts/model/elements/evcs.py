@@ -25,6 +25,8 @@ from pp_cpts.model.elements.stations import (
     warn_of_zip_neighbours,
 )
 
+_LOAD_COLUMNS = ("bus", "in_service")  # the arguments of create_evcs that are stored in net.load, not in net.evcs
+
 
 def create_evcs(
     net: Net,
@@ -70,7 +72,8 @@ def create_evcs(
     min_price_per_mwh, max_price_per_mwh
         Bounds on the price that drivers pay.
     min_tariff_per_mwh, max_tariff_per_mwh, max_mean_tariff_per_mwh
-        Bounds on the tariff that the operator pays the DSO, and on its mean over the periods.
+        Bounds on the tariff that the operator pays the distribution system operator (DSO), and on its mean over the
+        periods.
     power_factor
         cos(phi) of the station's load, inductive.
     attraction
@@ -82,7 +85,7 @@ def create_evcs(
     max_draw_mw, pv_mw
         The most that the site may draw from the grid, and what its PV yields. Each may have a profile.
     battery_mwh, battery_mw, battery_efficiency
-        What its battery holds, its power each way, and the share that is left of each way.
+        The battery's capacity, its power for charging and for discharging, and the efficiency of each of the two.
 
     Examples
     --------
@@ -91,58 +94,107 @@ def create_evcs(
     >>> create_evcs(net, bus=17, road_node="B", operator="Volt", capacity_vph=20, name="market")
     0
     """
-    numbers = {column: value for column, value in dict(locals()).items() if column in NUMBER_COLUMNS}
+    arguments = dict(locals())
     check_net(net)
-    taken = station_names(net)
-    name = _default_name(operator, road_node, taken) if name is None else label(name)
+    names_in_use = station_names(net)
+    _refuse_masks_as_place(bus, road_node)
+    name = _default_name(operator, road_node, names_in_use) if name is None else label(name)
+
     faults = Faults()
-    for column, value in numbers.items():
-        with faults.gather():
-            if value is not None or column != "capacity_vph":
-                numbers[column] = checks.number(value, f"Station {name!r}: {column}", NUMBER_COLUMNS[column])
-    if capacity_vph is None and not faults.messages:
-        numbers["capacity_vph"] = _chargers_vph(numbers)
-        if not charging_time_min:
-            faults.add(f"Station {name!r}: charging_time_min is 0, so its chargers set no capacity. Give capacity_vph.")
+    with faults.gather():
+        numbers = _read_numbers(arguments, name)
     if not checks.is_number(bus) or bus not in net.bus.index:
         faults.add(f"Station {name!r}: bus {shown(bus)} is not in net.bus. Give the index of a bus.")
-    if (is_in_service := checks.flag_in_words(in_service)) is None:
+    is_in_service = checks.flag_in_words(in_service)
+    if is_in_service is None:
         faults.add(f"Station {name!r}: in_service is neither true nor false. Give True or False.")
-    if not name or name in taken:
+    if not name or name in names_in_use:
         faults.add(f"The station name {name!r} is empty or already in use. Give each station its own name.")
     faults.raise_any()
-    # Tuples would not survive JSON or Excel, so the table holds their text.
-    node = label(road_node) if isinstance(road_node, (tuple, list)) else road_node
-    row = pd.DataFrame([{"name": name, "road_node": node, "operator": operator, **numbers}], dtype=object)
-    row = row.astype(dict.fromkeys(numbers, float))
-    check_rows(row.set_axis([name]))
-    row["operator"] = label(operator)
-
+    row = _checked_row(name, road_node, operator, numbers)
     if _has_zip_loads(net, bus):
         warn_of_zip_neighbours(name, bus)
+
     stamp(net)
     load = pp.create_load(net, int(bus), p_mw=0.0, name=LOAD_NAME_PREFIX + name, in_service=is_in_service)
     set_text(net.load, load, "evcs", name)
-    index = int(net.evcs.index.max()) + 1 if taken else 0
-    row = row.set_axis([index])
-    net["evcs"] = pd.concat([net.evcs, row]).fillna(LATER_DEFAULTS) if taken else row
+    if not names_in_use:
+        net["evcs"] = row
+        return 0
+    index = int(net.evcs.index.max()) + 1
+    net["evcs"] = pd.concat([net.evcs, row.set_axis([index])]).fillna(LATER_DEFAULTS)
     return index
 
 
+def _refuse_masks_as_place(bus: Any, road_node: Any) -> None:
+    if checks.is_mask(bus):
+        raise InputError("A station's bus is True, False or a mask of them. Give the index of one bus in net.bus.")
+    # A tuple is one node, whatever it holds.
+    if checks.is_mask(road_node) and not isinstance(road_node, tuple):
+        raise InputError("A station's road_node is True, False or a mask of them. Give one node of the road.")
+
+
+def _default_name(operator: Any, road_node: Any, names_in_use: list[str]) -> str:
+    stem = f"{label(operator)} at {label(road_node)}"
+    candidates = itertools.chain([stem], (f"{stem} ({count})" for count in itertools.count(2)))
+    return next(name for name in candidates if name not in names_in_use)
+
+
+def _read_numbers(arguments: dict[str, Any], name: str) -> dict[str, Any]:
+    """Check the numeric arguments of `create_evcs`, and fill in a capacity that was left out."""
+    # The arguments' order is that of the columns in net.evcs.
+    numbers = {column: value for column, value in arguments.items() if column in NUMBER_COLUMNS}
+    faults = Faults()
+    for column, value in numbers.items():
+        if column == "capacity_vph" and value is None:
+            continue
+        with faults.gather():
+            numbers[column] = checks.number(value, f"Station {name!r}: {column}", NUMBER_COLUMNS[column])
+    faults.raise_any()
+    if numbers["capacity_vph"] is None:
+        if numbers["charging_time_min"] == 0:
+            raise InputError(
+                f"Station {name!r}: charging_time_min is 0, so its chargers set no capacity. Give capacity_vph."
+            )
+        numbers["capacity_vph"] = _chargers_vph(numbers)
+    return numbers
+
+
 def _chargers_vph(numbers: dict[str, Any]) -> float:
-    return 60 * numbers["n_chargers"] / numbers["charging_time_min"] if numbers["charging_time_min"] else np.inf
+    """Return how many vehicles per hour a station's chargers can serve."""
+    if numbers["charging_time_min"] == 0:
+        return np.inf
+    return 60 * numbers["n_chargers"] / numbers["charging_time_min"]
+
+
+def _checked_row(name: str, road_node: Hashable, operator: Any, numbers: dict[str, float]) -> pd.DataFrame:
+    """Build a station's row of `net.evcs`, and check that its values fit each other."""
+    # Tuples would not survive JSON or Excel, so the table holds their text.
+    stored_node = label(road_node) if isinstance(road_node, (tuple, list)) else road_node
+    row = pd.DataFrame([{"name": name, "road_node": stored_node, "operator": operator, **numbers}], [0], dtype=object)
+    row = row.astype(dict.fromkeys(numbers, float))
+    check_rows(row.set_axis([name]))
+    row["operator"] = label(operator)  # only after the check, since a blank would become the text "None"
+    return row
+
+
+def _has_zip_loads(net: Net, bus: int) -> bool:
+    """Tell whether a load at the bus has a share of constant impedance (Z) or constant current (I)."""
+    neighbours = net.load[(net.load["bus"] == bus) & checks.flags(net.load, "in_service", True)]
+    shares_percent = neighbours.filter(regex="^const_[zi]_").astype(float).fillna(0)
+    return bool(shares_percent.to_numpy().any())
 
 
 def drop_evcs(net: Net, station: str | int) -> None:
     """Remove a station with its load and results. `station` is its name, or its index in `net.evcs`."""
     check_net(net)
     names = station_names(net)
-    position = _position(net, names, station)
-    lookup = Lookup(names)
+    position = _find_station(net, names, station)
+    # Loads and results go by name, so they stay if another station has the same one.
     if names.count(names[position]) == 1:
+        lookup = Lookup(names)
         links = load_links(net)
-        loads = links.index[lookup.positions(links) == position]
-        pp.toolbox.drop_elements(net, "load", loads)
+        pp.toolbox.drop_elements(net, "load", links.index[lookup.positions(links) == position])
         if "res_evcs" in net:
             net["res_evcs"] = net.res_evcs[lookup.positions(net.res_evcs["name"]) != position]
     net["evcs"] = net.evcs.drop(net.evcs.index[position])
@@ -153,53 +205,58 @@ def update_evcs(net: Net, station: str | int, **changes: Any) -> None:
 
     A capacity that came from the chargers follows their number, and with several chargers their time.
     """
-    table = read_stations(net, in_service_only=False).table
-    position = _position(net, list(table.index), station)
-    row, load = net.evcs.index[position], table["load"].iloc[position]
-    arguments = table.drop(columns="load").astype(object).iloc[position].to_dict() | {
-        "in_service": checks.flags(net.load.loc[[load]], "in_service", True)[0]
-    }
-    for name in changes:
-        checks.choice(name, "A column of a station", list(arguments))
-    resized = "n_chargers" in changes or ("charging_time_min" in changes and arguments["n_chargers"] > 1)
-    if resized and np.isclose(arguments["capacity_vph"], _chargers_vph(arguments), rtol=1e-9):
+    stations = read_stations(net, in_service_only=False).table
+    position = _find_station(net, list(stations.index), station)
+    load = stations["load"].iloc[position]
+    arguments = stations.drop(columns="load").astype(object).iloc[position].to_dict()
+    arguments["in_service"] = checks.flags(net.load.loc[[load]], "in_service", True)[0]
+    for column in changes:
+        checks.choice(column, "A column of a station", list(arguments))
+    if _capacity_follows_chargers(arguments, changes):
         changes.setdefault("capacity_vph", None)
-    # Creating it anew on an empty net runs every check, and leaves this net whole if one fails.
+
+    # Creating the station anew on an empty net runs every check, and leaves this net whole if one fails.
     trial = empty_net()
     trial.bus = net.bus
-    create_evcs(trial, name=table.index[position], **arguments | changes)
+    create_evcs(trial, name=stations.index[position], **arguments | changes)
+
     stamp(net)
-    for name in changes:
-        target, index, source = (
-            (net.load, load, trial.load) if name in ("bus", "in_service") else (net.evcs, row, trial.evcs)
-        )
-        if name == "in_service":
-            target[name] = checks.flags(target, name, True)
-        target[name] = (target[name] if name in target else table[name].set_axis(target.index)).astype(
-            source[name].dtype
-        )
-        target.at[index, name] = source[name].iloc[0]
+    if "in_service" in changes:
+        net.load["in_service"] = checks.flags(net.load, "in_service", True)  # a file may have left words in it
+    for column in changes:
+        if column in _LOAD_COLUMNS:
+            _copy_cell(trial.load, net.load, load, column)
+            continue
+        if column not in net.evcs:  # an earlier format lacks it, so the other stations get its default
+            net.evcs[column] = stations[column].set_axis(net.evcs.index)
+        _copy_cell(trial.evcs, net.evcs, net.evcs.index[position], column)
 
 
-def _position(net: Net, names: list[str], station: str | int) -> int:
+def _capacity_follows_chargers(arguments: dict[str, Any], changes: dict[str, Any]) -> bool:
+    """Tell whether the changes resize the chargers of a station whose capacity came from them."""
+    is_resized = "n_chargers" in changes or ("charging_time_min" in changes and arguments["n_chargers"] > 1)
+    return is_resized and bool(np.isclose(arguments["capacity_vph"], _chargers_vph(arguments), rtol=1e-9))
+
+
+def _copy_cell(source: pd.DataFrame, target: pd.DataFrame, row: int, column: str) -> None:
+    """Copy a cell from a table of one row. The target column takes its type, so that it can hold the value."""
+    target[column] = target[column].astype(source[column].dtype)
+    target.at[row, column] = source[column].iloc[0]
+
+
+def _find_station(net: Net, names: list[str], station: str | int) -> int:
+    """Return the position in `net.evcs` of a station that is given by its name or its index."""
+    if checks.is_mask(station):
+        raise InputError("station is True, False or a mask of them. Give one name or one index from net.evcs.")
     if isinstance(station, str):
         position = Lookup(names).position(station)
+    elif names and isinstance(station, Hashable):
+        position = net.evcs.index.get_indexer([station])[0]
     else:
-        position = net.evcs.index.get_indexer([station])[0] if names else -1
+        position = -1
     if position < 0:
         raise InputError(
             f"There is no station {shown(station)}.{checks.likely(station, names)} "
             "Give a name or an index from net.evcs."
         )
     return position
-
-
-def _default_name(operator: Any, road_node: Any, taken: list[str]) -> str:
-    stem = f"{label(operator)} at {label(road_node)}"
-    candidates = itertools.chain([stem], (f"{stem} ({count})" for count in itertools.count(2)))
-    return next(name for name in candidates if name not in taken)
-
-
-def _has_zip_loads(net: Net, bus: int) -> bool:
-    neighbours = net.load[(net.load["bus"] == bus) & checks.flags(net.load, "in_service", True)]
-    return bool(neighbours.filter(regex="^const_[zi]_").astype(float).fillna(0).to_numpy().any())

@@ -27,27 +27,29 @@ class Site(NamedTuple):
 
 
 def bus_coordinates(net: Net) -> pd.DataFrame:
-    """x and y of the buses that have them."""
+    """Return x and y of the buses that have readable coordinates."""
     points = {}
     for bus, geo in net.bus.get("geo", pd.Series(dtype=object)).items():
-        try:
-            points[bus] = [float(value) for value in (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"]][
-                :2
-            ]
-        except (TypeError, ValueError, KeyError):
-            continue
-    return pd.DataFrame(list(points.values()), list(points), ["x", "y"], dtype=float).dropna()
+        with contextlib.suppress(TypeError, ValueError, KeyError):
+            point = [float(value) for value in _geojson_coordinates(geo)]
+            points[bus] = point[:2]
+    return pd.DataFrame(list(points.values()), index=list(points), columns=["x", "y"], dtype=float).dropna()
 
 
 def line_courses(net: Net) -> dict[int, Floats]:
-    """The points of the lines that have a course of their own."""
+    """Return the points along each line that has a readable course in `net.line.geo`."""
     courses = {}
     for line, geo in net.line.get("geo", pd.Series(dtype=object)).items():
         with contextlib.suppress(TypeError, ValueError, KeyError, IndexError):
-            points = np.array((json.loads(geo) if isinstance(geo, str) else geo)["coordinates"], float)[:, :2]
+            points = np.array(_geojson_coordinates(geo), float)[:, :2]
             if len(points) > 1 and np.isfinite(points).all():
                 courses[line] = points
     return courses
+
+
+def _geojson_coordinates(geo: Any) -> Any:
+    geometry = json.loads(geo) if isinstance(geo, str) else geo
+    return geometry["coordinates"]
 
 
 def nearest_site(
@@ -62,7 +64,7 @@ def nearest_site(
     bus: int | None = None,
     road_node: Hashable | None = None,
 ) -> Site:
-    """The bus and road node for a station at (x, y), to pass on to `create_evcs`.
+    """Find the bus and the road node for a station at (x, y), to pass on to `create_evcs`.
 
     Buses out of service and zone nodes are passed over.
 
@@ -75,34 +77,51 @@ def nearest_site(
     degrees
         Whether coordinates are longitude and latitude, not metres. By default, judged from their range.
     bus, road_node
-        One that is already known. It is passed through, with a distance of NaN.
+        A bus or node that is already known. It is passed through, with a distance of NaN.
     """
     check_net(net)
-    point = np.array([checks.number(x, "x"), checks.number(y, "y")])
+    checks.number(x, "x")
+    checks.number(y, "y")
     checks.number(max_distance_m, "max_distance_m", checks.POSITIVE_OR_INFINITE)
-    usable = net.bus[checks.flags(net.bus, "in_service", True)].sort_values("vn_kv", kind="stable")
-    if vn_kv is not None:
-        usable = usable[np.isclose(usable["vn_kv"], checks.number(vn_kv, "vn_kv", checks.POSITIVE))]
-    buses, nodes = bus_coordinates(net).reindex(usable.index).dropna(), node_coordinates(road)
-    nodes = nodes[np.array([bool(road.nodes[node].get("through", True)) for node in nodes.index], dtype=bool)]
-    found: list[tuple[Any, float]] = []
-    for kind, known, table, source in (
-        ("bus", bus, buses, "net.bus.geo"),
-        ("road node", road_node, nodes, "the nodes' x and y"),
-    ):
-        if known is not None:
-            found.append((known, np.nan))
-            continue
-        if table.empty:
+    checks.refuse_mask(bus, "bus", "net.bus")
+    buses = _candidate_buses(net, vn_kv)
+    nodes = _candidate_nodes(road)
+
+    def nearest(candidates: pd.DataFrame, kind: str, source: str) -> tuple[Any, float]:
+        if candidates.empty:
             raise InputError(f"No suitable {kind} has coordinates. Fill in {source}, or name the {kind} yourself.")
-        in_degrees = are_degrees(table.to_numpy()) if degrees is None else degrees
-        distance = distance_m(table.to_numpy(), point, in_degrees)
-        nearest = int(np.argmin(distance))
-        if distance[nearest] > max_distance_m:
+        points = candidates.to_numpy()
+        in_degrees = are_degrees(points) if degrees is None else degrees
+        distances_m = distance_m(points, np.array([x, y], dtype=float), in_degrees)
+        position = int(np.argmin(distances_m))
+        found = candidates.index.tolist()[position]
+        if distances_m[position] > max_distance_m:
+            coordinates = "longitude and latitude, in that order" if in_degrees else "projection"
             raise InputError(
-                f"The {kind} nearest to ({x}, {y}) is {checks.shown(table.index[nearest])}, {distance[nearest]:,.0f} m "
+                f"The {kind} nearest to ({x}, {y}) is {checks.shown(found)}, {distances_m[position]:,.0f} m "
                 f"away, and the limit is {max_distance_m:g} m. Raise max_distance_m, or check that x, y and "
-                f"{source} use the same {'longitude and latitude, in that order' if in_degrees else 'projection'}."
+                f"{source} use the same {coordinates}."
             )
-        found.append((table.index.tolist()[nearest], float(distance[nearest])))
-    return Site(found[0][0], found[1][0], found[0][1], found[1][1])
+        return found, float(distances_m[position])
+
+    bus_distance_m = road_distance_m = np.nan
+    if bus is None:
+        bus, bus_distance_m = nearest(buses, "bus", "net.bus.geo")
+    if road_node is None:
+        road_node, road_distance_m = nearest(nodes, "road node", "the nodes' x and y")
+    return Site(bus, road_node, bus_distance_m, road_distance_m)
+
+
+def _candidate_buses(net: Net, vn_kv: float | None) -> pd.DataFrame:
+    """Return x and y of the buses in service, with the lowest voltage first so that it wins a tie."""
+    buses = net.bus[checks.flags(net.bus, "in_service", True)].sort_values("vn_kv", kind="stable")
+    if vn_kv is not None:
+        buses = buses[np.isclose(buses["vn_kv"], checks.number(vn_kv, "vn_kv", checks.POSITIVE))]
+    return bus_coordinates(net).reindex(buses.index).dropna()
+
+
+def _candidate_nodes(road: Any) -> pd.DataFrame:
+    """Return x and y of the nodes that routes may pass through."""
+    nodes = node_coordinates(road)
+    is_through = [bool(road.nodes[node].get("through", True)) for node in nodes.index]
+    return nodes[np.array(is_through, dtype=bool)]

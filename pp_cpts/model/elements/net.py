@@ -29,7 +29,7 @@ LATER_COLUMNS = {
 
 
 def empty_net() -> Net:
-    """Building one takes ten times as long as copying it."""
+    """Return a new empty net. It is a copy, since building one takes ten times as long."""
     return copy.deepcopy(_built_empty_net())
 
 
@@ -39,32 +39,36 @@ def _built_empty_net() -> Net:
 
 
 def check_net(net: Net) -> None:
+    """Refuse anything but a pandapower net in a format that this release can read."""
     if not isinstance(net, pp.pandapowerNet):
         raise InputError(f"net is a {type(net).__name__}. Give a pandapower net, and check the order of the arguments.")
     check_version(net.get(_VERSION_KEY, FORMAT_VERSION), "The net")
 
 
 def stamp(net: Net) -> None:
+    """Bring a net to the current format and mark it so. Whatever writes to a net calls this."""
     if "evcs" in net:
         net["evcs"] = current_stations(net)
     net[_VERSION_KEY] = FORMAT_VERSION
 
 
 def current_stations(net: Net) -> pd.DataFrame:
-    """`net.evcs` in today's format."""
+    """Return `net.evcs` in the current format, and leave the net as it is."""
     version = net.get(_VERSION_KEY, FORMAT_VERSION)
-    return own_aside(net.evcs, [name for name, (since, _) in LATER_COLUMNS.items() if version < since])
+    newer_columns = [name for name, (since, _) in LATER_COLUMNS.items() if version < since]
+    return own_aside(net.evcs, newer_columns)
 
 
 def own_aside(stations: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-    """A user's own column must not take on the meaning that a later release gave its name."""
-    if not (own := [name for name in names if name in stations]):
+    """Put "own_" in front of a user's columns, so that they do not take on the meaning of later columns' `names`."""
+    clashing = [name for name in names if name in stations]
+    if not clashing:
         return stations
     warn(
-        f"The stations' columns {listed(own)} date from before pp_cpts used those names. They play no part, and are "
-        "kept with 'own_' in front. To use such a figure, give it to update_evcs."
+        f"The stations' columns {listed(clashing)} date from before pp_cpts used those names. They play no part, and "
+        "are kept with 'own_' in front. To use such a figure, give it to update_evcs."
     )
-    return stations.rename(columns={name: f"own_{name}" for name in own})
+    return stations.rename(columns={name: f"own_{name}" for name in clashing})
 
 
 def set_text(table: pd.DataFrame, rows: Any, name: str, text: Any) -> None:

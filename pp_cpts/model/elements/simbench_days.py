@@ -14,63 +14,105 @@ from pp_cpts.core.checks import Ints
 from pp_cpts.core.clock import stamps
 from pp_cpts.core.clock.stamps import DAY_S
 
-ZONE, STEP_S = "Europe/Berlin", 900
+ZONE = "Europe/Berlin"
+STEP_S = 900
+
+_HOME_ZONES = ("", ZONE)  # times without a zone are taken as German
+_PLACELESS_ZONES = ("UTC", "UTC+01:00")  # these name no other place than Germany
 _EPOCH = dt.date(1970, 1, 1)
 _HALF_YEAR_DAYS = 183
+_SUNDAY = 6
+_SOUTH_OF_TROPICS_DEGREES = -20  # from this latitude on, the seasons are the reverse of Germany's
+
+# The holidays of all Germany: by month and day, and in days after Easter Sunday.
+_WORLDWIDE_HOLIDAYS = ((1, 1), (12, 25))  # most other countries keep these too
+_GERMAN_HOLIDAYS = ((12, 26), (5, 1), (10, 3))
+_EASTER_HOLIDAYS = (-2, 0, 1, 39, 49, 50)
 
 
-def steps_at(instants: pd.DatetimeIndex, first: pd.Timestamp, n_steps: int) -> tuple[Ints, dt.date, dt.date]:
-    """The step with the same wall-clock time, season and kind of day; and the first day with the one for it."""
+def steps_at(instants: pd.DatetimeIndex, year_start: pd.Timestamp, n_steps: int) -> tuple[Ints, dt.date, dt.date]:
+    """Find for each instant SimBench's step with the same wall-clock time, season and kind of day.
+
+    Also return the first day of the instants, and the day of SimBench's year that stands in for it.
+    """
     zone = stamps.zone_name(instants.tz)
-    if zone in ("UTC", "UTC+01:00"):  # these name no other place
-        instants, zone = stamps.converted(instants, ZONE), ZONE
-    own = pd.date_range(first, periods=n_steps, freq=f"{STEP_S}s")
-    own_wall_s, wall_s = stamps.wall_of(own), stamps.wall_of(instants)
-    days, day = np.unique(wall_s // DAY_S, return_inverse=True)
-    dates = [_EPOCH + dt.timedelta(int(number)) for number in days]
-    whole = [
-        _EPOCH + dt.timedelta(int(d)) for d, n in zip(*np.unique(own_wall_s // DAY_S, return_counts=True)) if n == 96
+    if zone in _PLACELESS_ZONES:
+        instants = stamps.converted(instants, ZONE)
+        zone = ZONE
+    year = pd.date_range(year_start, periods=n_steps, freq=f"{STEP_S}s")
+    year_wall_s = stamps.wall_of(year)
+    wall_s = stamps.wall_of(instants)
+
+    day_numbers, day_of_instant = np.unique(wall_s // DAY_S, return_inverse=True)
+    dates = [_date(number) for number in day_numbers]
+    candidates = _days_of_24_hours(year_wall_s)
+    stand_ins = [
+        date if date.year == year_start.year and zone in _HOME_ZONES else _similar_day(date, candidates, zone)
+        for date in dates
     ]
-    taken = [date if _is_own(date, first.year, zone) else _like(date, whole, zone) for date in dates]
-    wanted_s = np.array([(date - _EPOCH).days for date in taken])[day] * DAY_S + wall_s % DAY_S
-    steps = np.searchsorted(np.maximum.accumulate(own_wall_s), wanted_s // STEP_S * STEP_S)
-    if zone == ZONE:  # in its own year, the repeated hour has values of its own
-        steps = np.where(
-            wanted_s == wall_s, (stamps.seconds_of(instants) - stamps.seconds_of(own[:1])) // STEP_S, steps
-        )
-    return steps, dates[0], taken[0]
+    stand_in_numbers = np.array([(date - _EPOCH).days for date in stand_ins])
+    wanted_wall_s = stand_in_numbers[day_of_instant] * DAY_S + wall_s % DAY_S
+
+    # The wall clock steps back when summer time ends, and the search needs a sorted array.
+    steps = np.searchsorted(np.maximum.accumulate(year_wall_s), wanted_wall_s // STEP_S * STEP_S)
+    if zone == ZONE:
+        # Within SimBench's year the repeated hour has two sets of values, which only the elapsed time tells apart.
+        elapsed_s = stamps.seconds_of(instants) - stamps.seconds_of(year[:1])
+        steps = np.where(wanted_wall_s == wall_s, elapsed_s // STEP_S, steps)
+    return steps, dates[0], stand_ins[0]
 
 
-def _is_own(date: dt.date, year: int, zone: str) -> bool:
-    return date.year == year and zone in ("", ZONE)
+def _date(days_since_epoch: int) -> dt.date:
+    return _EPOCH + dt.timedelta(int(days_since_epoch))
 
 
-def _like(date: dt.date, candidates: list[dt.date], zone: str) -> dt.date:
-    """A holiday gets the same holiday, and any other day the nearest ordinary one of its weekday."""
-    own_holidays, is_southern = _holidays(candidates[0].year), _is_southern(zone)
-    holidays = _holidays(date.year)[: None if zone in ("", ZONE) else 2]
-    if date in holidays and not is_southern and (same := own_holidays[holidays.index(date)]) in candidates:
-        return same
-    weekday = 6 if date in holidays else date.weekday()
-    season = date.timetuple().tm_yday + (_HALF_YEAR_DAYS if is_southern else 0)
+def _days_of_24_hours(wall_s: Ints) -> list[dt.date]:
+    """List the days that the steps cover whole, and on which the clocks do not change."""
+    day_numbers, step_counts = np.unique(wall_s // DAY_S, return_counts=True)
+    return [_date(number) for number in day_numbers[step_counts == DAY_S // STEP_S]]
 
-    def days_apart(other: dt.date) -> int:
-        return abs((other.timetuple().tm_yday - season + _HALF_YEAR_DAYS) % 366 - _HALF_YEAR_DAYS)
 
-    ordinary = [other for other in candidates if other.weekday() == weekday and other not in own_holidays]
-    return min(ordinary or candidates, key=days_apart)
+def _similar_day(date: dt.date, candidates: list[dt.date], zone: str) -> dt.date:
+    """Choose the same holiday for a holiday, and for any other day the nearest ordinary one of its weekday.
+
+    A holiday that cannot be matched counts as a Sunday. In the south, the season is shifted by half a year.
+    """
+    simbench_holidays = _holidays(candidates[0].year)
+    holidays = _holidays(date.year)
+    if zone not in _HOME_ZONES:
+        holidays = holidays[: len(_WORLDWIDE_HOLIDAYS)]
+    is_southern = _is_southern(zone)
+    if date in holidays and not is_southern:
+        same_holiday = simbench_holidays[holidays.index(date)]
+        if same_holiday in candidates:
+            return same_holiday
+    weekday = _SUNDAY if date in holidays else date.weekday()
+    day_of_year = date.timetuple().tm_yday + (_HALF_YEAR_DAYS if is_southern else 0)
+
+    def days_apart(candidate: dt.date) -> int:
+        difference = candidate.timetuple().tm_yday - day_of_year
+        return abs((difference + _HALF_YEAR_DAYS) % (2 * _HALF_YEAR_DAYS) - _HALF_YEAR_DAYS)  # December meets January
+
+    ordinary_days = [day for day in candidates if day.weekday() == weekday and day not in simbench_holidays]
+    return min(ordinary_days or candidates, key=days_apart)
 
 
 @functools.cache
 def _holidays(year: int) -> list[dt.date]:
-    """Those of all Germany. The first two are kept in most other countries too."""
-    fixed = [dt.date(year, month, day) for month, day in ((1, 1), (12, 25), (12, 26), (5, 1), (10, 3))]
-    return fixed + [easter(year) + dt.timedelta(days) for days in (-2, 0, 1, 39, 49, 50)]
+    """List Germany's holidays, in the same order for every year, with the worldwide ones first."""
+    fixed = [dt.date(year, month, day) for month, day in _WORLDWIDE_HOLIDAYS + _GERMAN_HOLIDAYS]
+    return fixed + [easter(year) + dt.timedelta(days) for days in _EASTER_HOLIDAYS]
 
 
 @functools.cache
 def _is_southern(zone: str) -> bool:
-    """By the latitude of the zone's city, outside the tropics."""
+    """Tell whether the city that names a time zone lies south of the tropics."""
     lines = resources.files("tzdata").joinpath("zoneinfo", "zone.tab").read_text("utf-8").splitlines()
-    places = (line.split("\t") for line in lines if not line.startswith("#"))
-    return any(place[2] == zone and int(place[1][:3]) < -20 for place in places)
+    for line in lines:
+        if line.startswith("#"):
+            continue
+        _country, coordinates, name, *_ = line.split("\t")
+        if name == zone:
+            latitude_degrees = int(coordinates[:3])  # ISO 6709, such as -3352+15113
+            return latitude_degrees < _SOUTH_OF_TROPICS_DEGREES
+    return False

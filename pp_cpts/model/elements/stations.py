@@ -40,12 +40,15 @@ NUMBER_COLUMNS = {
     "pv_mw": checks.NON_NEGATIVE,
 }
 LATER_DEFAULTS = {name: default for name, (_, default) in LATER_COLUMNS.items()}
+# In each pair, the first may not exceed the second.
 _ORDERED_COLUMNS = (
     ("min_price_per_mwh", "max_price_per_mwh"),
     ("min_tariff_per_mwh", "max_tariff_per_mwh"),
     ("min_tariff_per_mwh", "max_mean_tariff_per_mwh"),
 )
 LOAD_NAME_PREFIX = "evcs "
+# Spaces and punctuation in an operator's name, but not those that keep digits apart, as in "1.1" and "11".
+_SEPARATORS = re.compile(r"[\s_.-]+(?!\d)|(?<!\d)[\s_]+")
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ class Stations:
     """The validated stations in service, in the order of `net.evcs`."""
 
     table: pd.DataFrame  # indexed by name: operator, road_node, bus, load and the numeric columns
-    rows: pd.Index  # of net.evcs
+    rows: pd.Index  # the stations' indices in net.evcs
 
     def __len__(self) -> int:
         return len(self.table)
@@ -67,6 +70,7 @@ class Stations:
 
     @property
     def loads(self) -> Ints:
+        """The index of each station's row in `net.load`."""
         return self.table["load"].to_numpy(dtype=np.int64)
 
     @property
@@ -74,40 +78,47 @@ class Stations:
         return np.tan(np.arccos(self["power_factor"]))
 
     def frame(self, values: Floats) -> pd.DataFrame:
-        """A period x station table."""
+        """Label a period x station array with the periods and the stations' names."""
         return pd.DataFrame(values, pd.RangeIndex(len(values), name="period"), self.names, copy=True)
 
     def array(self, values: Any, what: str, clock: Clock, allowed: checks.Range = checks.FINITE) -> Floats:
-        """A user's number or period x station table, as an array in the stations' order."""
+        """Turn a user's number or period x station table into a period x station array, in the stations' order."""
         n_periods = clock.n_periods
         if checks.is_number(values):
             return np.full((n_periods, len(self)), checks.number(values, what, allowed))
         if not isinstance(values, pd.DataFrame):
+            alternative = ", or a pp_cpts.Tariff" if what == "tariff" else ""
             raise InputError(
                 f"{what} is a {type(values).__name__}. Give a number, or a DataFrame with a row per period "
-                f"and a column per station{', or a pp_cpts.Tariff' if what == 'tariff' else ''}."
+                f"and a column per station{alternative}."
             )
-        order = Lookup(self.names).positions(values.columns.to_series())
-        if sorted(order) != list(range(len(self))):
-            missing = self.names.delete(order[order >= 0])
-            raise InputError(
-                f"{what} has the columns {listed(values.columns)}"
-                + (f", and none for {listed(missing)}" if len(missing) else "")
-                + f". Give one column for each station in service: {listed(self.names)}."
-            )
+        column_of_station = self._find_columns(values.columns, what)
         if len(values) and time_index(values.index, what) is not None:
-            return clock.on_periods(read_values(values, what, allowed), what)[:, np.argsort(order)].copy()
+            on_periods = clock.on_periods(read_values(values, what, allowed), what)
+            return on_periods[:, column_of_station].copy()
         if len(values) != n_periods:
             raise InputError(
                 f"{what} has {len(values)} rows, but the study has {n_periods} periods. Give a row per period."
             )
         values = checks.in_period_order(values, what)
-        columns = [checks.column(values, name, what, allowed) for name in values.columns[np.argsort(order)]]
+        columns = [checks.column(values, name, what, allowed) for name in values.columns[column_of_station]]
         return np.array(columns).reshape(len(self), n_periods).T.copy()
+
+    def _find_columns(self, headings: pd.Index, what: str) -> Ints:
+        """Find each station's position among a table's headings, which must name each station once."""
+        station_of_column = Lookup(self.names).positions(headings.to_series())
+        if sorted(station_of_column) != list(range(len(self))):
+            missing = self.names.delete(station_of_column[station_of_column >= 0])
+            none_for = f", and none for {listed(missing)}" if len(missing) else ""
+            raise InputError(
+                f"{what} has the columns {listed(headings)}{none_for}. "
+                f"Give one column for each station in service: {listed(self.names)}."
+            )
+        return np.argsort(station_of_column)
 
 
 def read_stations(net: Net | None, *, in_service_only: bool = True) -> Stations:
-    """Validate `net.evcs` and its links to `net.load`."""
+    """Read the stations, and validate `net.evcs` and its links to `net.load`. Without a net there are none."""
     if net is None:
         columns = ["operator", "road_node", "bus", "load", *NUMBER_COLUMNS]
         return Stations(pd.DataFrame(columns=columns, index=pd.Index([], name="station")), pd.Index([]))
@@ -133,22 +144,24 @@ def read_stations(net: Net | None, *, in_service_only: bool = True) -> Stations:
     for name, bus in table["bus"][~table["bus"].isin(net.bus.index)].items():
         faults.add(f"Station {name!r}: its load is at bus {bus}, which is not in net.bus. Move the load.")
     faults.raise_any()
-    kept = checks.flags(net.load.loc[loads], "in_service", True) | (not in_service_only)
-    return Stations(table[kept], net.evcs.index[kept] if names else pd.Index([]))
+    is_kept = checks.flags(net.load.loc[loads], "in_service", True) | (not in_service_only)
+    return Stations(table[is_kept], net.evcs.index[is_kept] if names else pd.Index([]))
 
 
 def station_loads(net: Net) -> pd.Index:
-    """The rows of `net.load` that belong to stations."""
+    """Return the rows of `net.load` that belong to stations."""
     return load_links(net).index
 
 
 def load_links(net: Net) -> pd.Series:
+    """Return the station's name for each row of `net.load` that belongs to one."""
     if "evcs" not in net.load:
         return pd.Series(dtype=object)
     return net.load["evcs"][~net.load["evcs"].map(is_blank).astype(bool)]
 
 
 def station_names(net: Net) -> list[str]:
+    """Return the names in `net.evcs` as text, spelled as they were before any trip through a spreadsheet."""
     if "evcs" not in net or net.evcs.empty:
         return []
     if "name" not in net.evcs:
@@ -162,6 +175,7 @@ def station_names(net: Net) -> list[str]:
 
 
 def check_rows(rows: pd.DataFrame) -> dict[str, Floats]:
+    """Validate rows of `net.evcs` that are indexed by name, and return their numeric columns."""
     faults = Faults()
     numbers = {}
     for column, allowed in NUMBER_COLUMNS.items():
@@ -171,17 +185,20 @@ def check_rows(rows: pd.DataFrame) -> dict[str, Floats]:
         if low in numbers and high in numbers:
             with faults.gather():
                 checks.ordered(numbers[low], numbers[high], (low, high), "Station", rows.index)
-    for given, lacking in itertools.permutations({"battery_mw", "battery_mwh"} & set(numbers), 2):
+    battery_columns = [column for column in ("battery_mw", "battery_mwh") if column in numbers]
+    for given, lacking in itertools.permutations(battery_columns, 2):
         for name in rows.index[(numbers[given] > 0) & (numbers[lacking] == 0)]:
             faults.add(f"Station {name!r} has a {given} but no {lacking}, so its battery is of no use. Give both.")
     for column in ("operator", "road_node"):
-        for name in rows.index[rows[column].map(is_blank).astype(bool)] if column in rows else rows.index:
+        cells = rows.get(column, pd.Series(None, rows.index, dtype=object))
+        for name in rows.index[cells.map(is_blank).astype(bool)]:
             faults.add(f"Station {name!r} has no {column}. Give it one.")
     faults.raise_any()
     return numbers
 
 
 def _find_loads(net: Net, names: list[str]) -> list[int]:
+    """Find each station's row of `net.load`, and refuse links that are not one to one."""
     repeated = sorted({name for name in names if names.count(name) > 1})
     if repeated:
         raise InputError(
@@ -189,34 +206,36 @@ def _find_loads(net: Net, names: list[str]) -> list[int]:
             "net.evcs.name and in net.load.evcs."
         )
     links = load_links(net)
-    owners = Lookup(names).positions(links)
+    station_of_load = Lookup(names).positions(links)
     faults = Faults()
-    for load, name in links[owners < 0].items():
+    for load, name in links[station_of_load < 0].items():
         faults.add(
             f"net.load, row {load} belongs to the station {shown(name)}, which is not in net.evcs. Drop the "
             "load or restore the station (select_subnet needs keep_everything_else=True)."
         )
-    counts = np.bincount(owners[owners >= 0], minlength=len(names))
-    for position in np.flatnonzero(counts != 1):
+    n_loads = np.bincount(station_of_load[station_of_load >= 0], minlength=len(names))
+    for position in np.flatnonzero(n_loads != 1):
         name = names[position]
-        if counts[position] == 0:
+        if n_loads[position] == 0:
             faults.add(
                 f"Station {name!r} has lost its load: no row of net.load has evcs={name!r}. If its bus was "
                 f"dropped, remove the station with drop_evcs(net, {name!r})."
             )
         else:
             faults.add(
-                f"Station {name!r} has several loads: rows {listed(links.index[owners == position])} of "
+                f"Station {name!r} has several loads: rows {listed(links.index[station_of_load == position])} of "
                 "net.load. Clear the column 'evcs' in all but one."
             )
     faults.raise_any()
-    return list(links.index[np.argsort(owners)])
+    return list(links.index[np.argsort(station_of_load)])
 
 
 def warn_of_lookalike_operators(operators: Iterable[Any]) -> None:
-    spellings: dict[str, dict[str, None]] = {}
-    for name in map(label, operators):
-        spellings.setdefault(re.sub(r"[\s_.-]+(?!\d)|(?<!\d)[\s_]+", "", name.casefold()), {})[name] = None
+    """Warn of names such as "E-Volt" and "e volt", which are more likely a slip than two companies."""
+    spellings: dict[str, list[str]] = {}
+    for name in dict.fromkeys(map(label, operators)):
+        bare_name = _SEPARATORS.sub("", name.casefold())
+        spellings.setdefault(bare_name, []).append(name)
     for names in spellings.values():
         if len(names) > 1:
             warn(
@@ -225,6 +244,7 @@ def warn_of_lookalike_operators(operators: Iterable[Any]) -> None:
 
 
 def warn_of_zip_neighbours(name: str, bus: int) -> None:
+    """Warn that a station shares its bus with a ZIP load: one of constant impedance, current and power."""
     warn(
         f"Station {name!r} shares bus {bus} with a voltage-dependent load. pp.runpp averages ZIP shares "
         "per bus, so even an idle station changes its result. Give the station a bus of its own."
