@@ -65,9 +65,7 @@ class Reinforcer:
             if not (is_unsolved := np.isnan(operation.vm_pu[:, :1])).any():
                 break
             share = np.where(is_unsolved, _LIGHTER, 1)
-            snapshots = replace(
-                snapshots.with_demand(share * snapshots.case.injections.demand), draw_mw=share * snapshots.draw_mw
-            )
+            snapshots = snapshots.scaled(share)
             tables[1:] = [snapshots.violations(operation := snapshots.operation())]
         broken = pd.concat([own for own in tables if len(own)] or tables[:1])
         broken = broken.sort_values("excess", ascending=False, kind="stable").drop_duplicates(LIMIT, ignore_index=True)

@@ -65,12 +65,6 @@ def test_a_gens_voltage_gives_way_at_its_reactive_limit(is_dispatched):
         np.testing.assert_allclose(grid.vm_pu.loc[period], net.res_bus["vm_pu"], atol=1e-7)
 
 
-def test_a_load_made_voltage_dependent_later_is_reported(town):
-    town[0].load.loc[town[0].load["bus"].eq(5) & town[0].load["evcs"].isna(), "const_z_p_percent"] = 50
-    with pytest.warns(CptsWarning, match="'mall' shares bus 5"):
-        run_soc_opf(town[0])
-
-
 def test_a_loads_quadratic_cost_is_taken_as_written():
     net = systems.feeder()
     load = pp.create_load(net, 2, 3, controllable=True, min_p_mw=0, max_p_mw=3)

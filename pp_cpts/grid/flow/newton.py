@@ -82,10 +82,6 @@ class PowerFlow:
         periods = np.arange(self.case.n_periods)
         return np.concatenate([np.repeat(periods, part.shape[1]) for part in self.parts(np.empty(self.size))])
 
-    @cached_property
-    def _voltage_like_places(self) -> sparse.csr_array:
-        return self.case.unit_places - self.case.load_like_places
-
     def parts(self, point: np.ndarray) -> Parts:
         ends = (0, self._n_nodes, 2 * self._n_nodes, 2 * self._n_nodes + self._n_units, self.size)
         return Parts(*(point[first:end].reshape(self.case.n_periods, -1) for first, end in pairwise(ends)))
@@ -177,6 +173,9 @@ class PowerFlow:
         case, units, network = self.case, self.case.injections.units, self.case.feeder.network
         power = (parts.p_mw + 1j * parts.q_mvar) * self._unit_sign
         drawn, fed = demand.copy(), np.zeros(demand.shape, complex)
+        if len(zip_nodes := case.feeder.circuit.zip_nodes):
+            drawn[:, zip_nodes] = case.injections.zip_demand
+            fed[:, zip_nodes] = case.injections.zip_demand - demand[:, zip_nodes]
         for unit, (node, is_load_like) in enumerate(zip(units["node"].tolist(), units["load_like"].tolist())):
             if is_load_like:
                 drawn[:, node] -= power[:, unit]
@@ -210,12 +209,13 @@ class PowerFlow:
         # Sources and gens deliver what their nodes still lack.
         nodes, power = np.unique(units["node"][units["soft"]]), (parts.p_mw + 1j * parts.q_mvar) * self._unit_sign
         at_node, is_load_like = units["node"].to_numpy()[:, None] == nodes, units["load_like"].to_numpy()
-        drawn = demand[:, nodes] - (power * is_load_like) @ at_node
+        at_zip_node = case.feeder.circuit.zip_nodes[:, None] == nodes
+        following = case.injections.zip_demand @ at_zip_node - (power * is_load_like) @ at_node
         with np.errstate(all="ignore"):
             lacking = voltage[:, nodes] * np.conj(case.times("admittance", voltage, nodes))
-            lacking -= (power * ~is_load_like) @ at_node
+            lacking += demand[:, nodes] - power @ at_node
             for part, unknowns in zip((np.real, np.imag), self.unknowns.reshape(2, case.n_periods, -1)[:, :, nodes]):
-                owed = part(lacking) + part(drawn) * network.load_factor(parts.vm_pu[:, nodes], part, nodes)
+                owed = part(lacking) + part(following) * (network.load_factor(parts.vm_pu[:, nodes], part, nodes) - 1)
                 is_power = unknowns >= 2 * self._n_nodes
                 sign = self._unit_sign[(unknowns[is_power] - 2 * self._n_nodes) % len(units)]
                 point[unknowns[is_power]] += sign * owed[is_power]
@@ -229,7 +229,7 @@ class PowerFlow:
         factor, last_size, size = None, np.inf, np.full(n_periods, np.inf)
         for _ in range(_NEWTON_STEPS):
             try:
-                factor = factor or self.factor(self.jacobian(point, demand), unknowns)
+                factor = factor or self.factor(self.jacobian(point), unknowns)
             except RuntimeError:  # singular, as at the very point of collapse
                 break
             step = factor.solve(self._mismatch(point, demand))
@@ -247,18 +247,18 @@ class PowerFlow:
     def voltage(self, point: Floats) -> np.ndarray:
         return point[self._n_nodes : 2 * self._n_nodes] * np.exp(1j * point[: self._n_nodes])
 
-    def _drawn(self, point: Floats, demand: np.ndarray) -> np.ndarray:
-        """What pandapower counts as each node's load, at 1 pu."""
+    def _zip_load(self, point: Floats) -> np.ndarray:
+        """Return the power at 1 pu to which each node's ZIP shares apply."""
         parts = self.parts(point)
-        return demand - self.case.load_like_places @ (parts.p_mw + 1j * parts.q_mvar).ravel()
+        return self.case.zip_demand - self.case.load_like_places @ (parts.p_mw + 1j * parts.q_mvar).ravel()
 
     def _mismatch(self, point: Floats, demand: np.ndarray) -> Floats:
         network, parts, voltage = self.case.network, self.parts(point), self.voltage(point)
         power = voltage * np.conj(network.admittance @ voltage)
-        power -= self._voltage_like_places @ (parts.p_mw + 1j * parts.q_mvar).ravel()
-        drawn, vm_pu = self._drawn(point, demand), parts.vm_pu.ravel()
+        power += demand - self.case.unit_places @ (parts.p_mw + 1j * parts.q_mvar).ravel()
+        drawn, vm_pu = self._zip_load(point), parts.vm_pu.ravel()
         return np.concatenate(
-            [part(power) + part(drawn) * network.load_factor(vm_pu, part) for part in (np.real, np.imag)]
+            [part(power) + part(drawn) * (network.load_factor(vm_pu, part) - 1) for part in (np.real, np.imag)]
         )
 
     def voltage_change(self, point: Floats) -> sparse.csr_array:
@@ -273,12 +273,12 @@ class PowerFlow:
         voltage, change, admittance = self.voltage(point), self.voltage_change(point), self.case.network.admittance
         return diagonal(np.conj(admittance @ voltage)) @ change + diagonal(voltage) @ (admittance @ change).conj()
 
-    def jacobian(self, point: Floats, demand: np.ndarray) -> sparse.csc_array:
+    def jacobian(self, point: Floats) -> sparse.csc_array:
         """d mismatch / d point."""
         network, vm_pu, n_nodes = self.case.network, self.parts(point).vm_pu.ravel(), self._n_nodes
         power, drawn, places = (
             self.power_change(point).tocoo(),
-            self._drawn(point, demand),
+            self._zip_load(point),
             self.case.unit_places.tocoo(),
         )
         is_load_like, nodes = np.tile(self.case.injections.units["load_like"], self.case.n_periods), np.arange(n_nodes)

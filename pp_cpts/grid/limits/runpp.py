@@ -13,6 +13,7 @@ from scipy.sparse.linalg import MatrixRankWarning
 
 from pp_cpts.core.checks import Floats
 from pp_cpts.grid.flow.newton import Operation
+from pp_cpts.grid.limits.constant_power import give_own_buses, nodes_of_buses
 from pp_cpts.grid.reading.case import GridCase, Taps
 from pp_cpts.grid.reading.feeder import RATED_ELEMENTS
 from pp_cpts.grid.reading.ppc import scratch_copy
@@ -106,7 +107,10 @@ def checking_copy(net: Net) -> Net:
 def run_power_flows(case: GridCase, operation: Operation) -> dict[tuple[str, str], pd.DataFrame]:
     """pandapower's results as period x index tables. A period without a solution is NaN."""
     net, set_points = checking_copy(case.net), set_points_of(case, operation)
-    readings = {(element, name): np.full((case.n_periods, len(net[element])), np.nan) for element, name in _READINGS}
+    give_own_buses(net, case)
+    readings = {
+        (element, name): np.full((case.n_periods, len(case.net[element])), np.nan) for element, name in _READINGS
+    }
     # Reusing the admittance matrix saves half the time, but it also keeps the taps and the ext_grids' voltage.
     kept = [
         table
@@ -123,10 +127,10 @@ def run_power_flows(case: GridCase, operation: Operation) -> dict[tuple[str, str
         recycle = {"recycle": {"bus_pq": True, "trafo": False, "gen": bool(len(net.gen))}} if is_reusable else {}
         for (element, name), values in readings.items():
             if len(net[element]) and name in net[f"res_{element}"]:
-                values[period] = net[f"res_{element}"][name].reindex(net[element].index)
+                values[period] = net[f"res_{element}"][name].reindex(case.net[element].index)
     periods = pd.RangeIndex(case.n_periods, name="period")
     return {
-        (element, name): pd.DataFrame(values, periods, net[element].index.rename(element))
+        (element, name): pd.DataFrame(values, periods, case.net[element].index.rename(element))
         for (element, name), values in readings.items()
     }
 
@@ -137,7 +141,7 @@ def converges(net: Net, case: GridCase, operation: Operation, period: int, extra
     options = {"numba": False, "max_iteration": net.user_pf_options.get("max_iteration", 30)}
     if net.user_pf_options.get("algorithm", "nr") != "nr":
         del options["max_iteration"]
-    node = case.feeder.circuit.node_of_bus.to_numpy()
+    node = nodes_of_buses(net, case)
     angle = operation.point[: operation.vm_pu.size].reshape(operation.vm_pu.shape)
     from_the_model = {
         "init": "auto",

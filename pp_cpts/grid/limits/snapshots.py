@@ -52,6 +52,12 @@ class Snapshots:
     def with_demand(self, demand: np.ndarray) -> Snapshots:
         return replace(self, case=replace(self.case, injections=replace(self.case.injections, demand=demand)))
 
+    def scaled(self, share: Floats) -> Snapshots:
+        """Return the snapshots with all load but the units' times a share, which is row x 1."""
+        injections = self.case.injections
+        injections = replace(injections, demand=share * injections.demand, zip_demand=share * injections.zip_demand)
+        return replace(self, case=replace(self.case, injections=injections), draw_mw=share * self.draw_mw)
+
     def plus(self, buses: pd.Series | pd.Index, load_mw: np.ndarray) -> Snapshots:
         """With more load, which is row x bus and may be complex. That at an unsupplied bus takes no part."""
         if not len(buses):

@@ -14,6 +14,7 @@ from pp_cpts.core.clock.labels import numbered
 from pp_cpts.core.errors import warn
 from pp_cpts.grid.flow.bulk import bulk_operation
 from pp_cpts.grid.flow.newton import Operation, PowerFlow
+from pp_cpts.grid.limits.constant_power import give_own_buses
 from pp_cpts.grid.limits.runpp import TAPPED_ELEMENTS, SetPoints, checking_copy, converges, set_points_of
 from pp_cpts.grid.opf.dispatch import Opf, opf_of
 from pp_cpts.grid.reading.case import GridCase, Taps
@@ -55,7 +56,10 @@ def _within_bands(net: Net, case: GridCase, operation: Operation) -> Bools:
     is_within, controllers = np.ones(case.n_periods, bool), net.controller["object"]
     if any(type(own) is not DiscreteTapControl or getattr(own, "trafobus", None) is None for own in controllers):
         return ~is_within
-    tapped = replace(case, feeders=[build_feeder(net)] * case.n_periods)
+    at_taps = checking_copy(case.net)  # `net` may have more buses than the case
+    for name in TAPPED_ELEMENTS:
+        at_taps[name] = net[name]
+    tapped = replace(case, feeders=[build_feeder(at_taps)] * case.n_periods)
     vm_pu = bulk_operation(PowerFlow(tapped), operation.served_mw, operation.unit_power, operation.vm_pu).vm_pu
     for own in controllers:
         at_bus = vm_pu[:, case.feeder.circuit.nodes(pd.Series(np.atleast_1d(own.trafobus)))]
@@ -66,6 +70,7 @@ def _within_bands(net: Net, case: GridCase, operation: Operation) -> Bools:
 def _controlled_taps(case: GridCase, operation: Operation, before: Taps | None) -> Taps:
     """At first each period starts from the taps of the one before, as in a time series, and later from its own."""
     net = checking_copy(case.net)
+    give_own_buses(net, case)
     net.controller = net.controller.loc[tap_controllers(net)]
     SetPoints([(name, "tap_pos", table) for name, table in (before or {}).items()]).put(net, -1)
     set_points, at_rest = set_points_of(case, operation), dict[bytes, Bools]()

@@ -57,13 +57,14 @@ class BranchFlow:
             supply += (network.incidence @ diagonal(self.size)) @ (self.p if part is np.real else self.q)
             supply -= network.at_nodes(network.to_node) @ self._lost_in_branches(part)
         shunt = part(np.conj(network.shunt + network.branch_shunt)) / case.base_mva
-        if (with_voltage_sq := shunt + part(demand) * part(network.impedance_share)).any():
+        zip_demand = part(case.zip_demand) / case.base_mva
+        if (with_voltage_sq := shunt + zip_demand * part(network.impedance_share)).any():
             supply -= diagonal(with_voltage_sq) @ self.voltage_sq
         if network.follows_voltage.any():
-            supply -= self._voltage_dependence(part(demand), part)
+            supply -= self._voltage_dependence(zip_demand, part)
         if self._unserved is not None:
             supply += part(case.station_places) @ self._unserved
-        return supply == part(demand) * network.load_factor(0.0, part)
+        return supply == part(demand) + zip_demand * (network.load_factor(0.0, part) - 1)
 
     def _lost_in_branches(self, part: Any) -> Expression:
         network = self.case.network

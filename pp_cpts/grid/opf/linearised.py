@@ -30,10 +30,9 @@ class Linearised:
     def __init__(self, flow: PowerFlow, operation: Operation) -> None:
         self.flow, self.operation, case = flow, operation, flow.case
         network, point, n_periods = case.network, operation.point, case.n_periods
-        self._jacobian = flow.jacobian(point, case.demand(operation.served_mw))
+        self._jacobian = flow.jacobian(point)
         self._factor = flow.factor(self._jacobian, operation.unknowns)
         vm_pu, place = operation.vm_pu.ravel(), flow.parts(np.arange(flow.size))
-        self.factors = [network.load_factor(vm_pu, part) for part in (np.real, np.imag)]
         self.dependent = np.sort(operation.unknowns[operation.unknowns >= place.p_mw[0, 0]])
 
         voltages = place.vm_pu.ravel().astype(np.int64)
@@ -55,9 +54,7 @@ class Linearised:
     def by_load(self) -> Floats:
         """Output x station of the output's own period."""
         places = self.flow.case.station_places
-        mismatch = sparse.vstack(
-            [diagonal(factor) @ part(places) for factor, part in zip(self.factors, (np.real, np.imag))]
-        )
+        mismatch = sparse.vstack([places.real, places.imag])
         return self._through_flow(self._outputs, mismatch)
 
     def by_control(self, rows: Ints) -> Floats:
@@ -79,7 +76,7 @@ class Linearised:
     def node_prices(self, weight: Floats) -> Floats:
         """Period x node: the change in a weighted sum of the outputs per MW of load."""
         adjoint = self._factor.solve((weight @ self._outputs)[self.operation.unknowns], trans="T")
-        return (-adjoint[: len(self.factors[0])] * self.factors[0]).reshape(self.operation.vm_pu.shape)
+        return -adjoint[: self.operation.vm_pu.size].reshape(self.operation.vm_pu.shape)
 
     def _over_periods(self, width: int) -> sparse.csr_array:
         return from_places(np.tile(np.arange(width), self.flow.case.n_periods), width)

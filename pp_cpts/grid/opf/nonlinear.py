@@ -147,10 +147,11 @@ def _optimise(
     p, q = real * in_phase + imaginary * across, imaginary * in_phase - real * across
     demand, first_balance = case.demand(load_mw) / base, programme.n_constraints
     for leaving, power, part in ((p, units.p, np.real), (q, units.q, np.imag)):
-        drawn = times(-case.load_like_places, power) + part(demand)
+        drawn = times(-case.unit_places, power) + part(demand)
         if network.follows_voltage.any():
-            drawn *= network.load_factor(vm_pu, part)
-        programme.within(leaving + drawn - times(case.unit_places - case.load_like_places, power), 0.0, 0.0)
+            zip_load = times(-case.load_like_places, power) + part(case.zip_demand) / base
+            drawn += zip_load * (network.load_factor(vm_pu, part) - 1)
+        programme.within(leaving + drawn, 0.0, 0.0)
 
     loss_mw = base * casadi.sum1(p) - programme.dot(network.shunt.real, vm_pu**2)
     total = (
@@ -161,8 +162,7 @@ def _optimise(
     if not programme.minimise(total / case.money_scale):
         return None
     point = programme.value(casadi.vertcat(angle, vm_pu, base * units.p, base * units.q))
-    factor = network.load_factor(flow.parts(point).vm_pu.ravel(), np.real)
-    dlmp = case.price_scale * factor * programme.duals(first_balance, network.n_nodes)
+    dlmp = case.price_scale * programme.duals(first_balance, network.n_nodes)
     charge, discharge = (
         direction if way is None else programme.value(way).reshape(direction.shape)
         for way in (units.charge, units.discharge)

@@ -18,23 +18,23 @@ from pp_cpts.core.errors import Faults, InputError, warn
 from pp_cpts.core.memory import refuse_beyond_memory
 from pp_cpts.grid.reading.costs import Curves, priced_elements, read_costs
 from pp_cpts.grid.reading.feeder import Feeder, build_feeder
-from pp_cpts.grid.reading.injections import Injections, read_injections, supplied_elements
+from pp_cpts.grid.reading.injections import Injections, read_injections, supplied_elements, unsupplied_consumers
 from pp_cpts.grid.reading.magnitudes import warn_of_wrong_units
 from pp_cpts.grid.reading.network import Network, at_places
+from pp_cpts.grid.reading.outages import cut_off_charging
 from pp_cpts.grid.reading.ppc import scratch_copy
-from pp_cpts.grid.reading.support import check_elements, in_service, tap_controllers
+from pp_cpts.grid.reading.support import check_elements, element_name, tap_controllers
 from pp_cpts.model.elements.equipment import Equipment
 from pp_cpts.model.elements.net import Net
 from pp_cpts.model.elements.profiles import BASE, Profiles
-from pp_cpts.model.elements.stations import Stations, warn_of_zip_neighbours
-from pp_cpts.model.elements.wallboxes import wallbox_loads
+from pp_cpts.model.elements.stations import Stations
 
 MAX_BUS_PERIODS = 1_000_000  # buses x periods x scenarios
 _BYTES_PER_BUS_PERIOD = 10_000  # measured; most of it is the conic solver's
 VOLTAGE_WEIGHT = 10.0  # 0.1 pu outside the band counts as much as an overload by the whole base power
 UNSERVED_WEIGHT = 100.0
 Taps = dict[str, pd.DataFrame]  # period x index, for "trafo" and "trafo3w"
-_BY_PERIOD = ("demand", "held_vm_pu", "fixed_retail_per_h", "unit_retail_per_mwh")
+_BY_PERIOD = ("demand", "zip_demand", "held_vm_pu", "fixed_retail_per_h", "unit_retail_per_mwh", "unsupplied_mw")
 _PERCENT = checks.Range("a number from 0 to 100", 0, 100, low_allowed=True, high_allowed=True)
 _EFFICIENCY = checks.Range("a number above 0 and at most 100", 0, 100, high_allowed=True)
 
@@ -177,6 +177,24 @@ class GridCase:
         return self.injections.demand.ravel() + self.station_places @ load_mw.ravel()
 
     @cached_property
+    def zip_demand(self) -> np.ndarray:
+        """By node: the part of the demand to which the node's ZIP shares apply. All other load is constant power."""
+        demand = np.zeros(self.injections.demand.shape, complex)
+        demand[:, self.feeder.circuit.zip_nodes] = self.injections.zip_demand
+        return demand.ravel()
+
+    @cached_property
+    def unsupplied_mw(self) -> Floats:
+        """By period: the active power of the loads, motors and wards in service that no source reaches."""
+        return self.injections.unsupplied_mw
+
+    @cached_property
+    def unsupplied_rows(self) -> list[str]:
+        """The names of the elements in `unsupplied_mw`, such as "load 3 (bakery)"."""
+        tables = unsupplied_consumers(self.net, self.feeder.circuit)
+        return [element_name(self.net, element, row) for element, table in tables.items() for row in table.index]
+
+    @cached_property
     def yielding_units(self) -> Ints:
         """The gens whose voltage gives way at their reactive limits, as under pandapower's `enforce_q_lims`."""
         units = self.injections.units
@@ -299,17 +317,8 @@ def read_cases(
         check_elements(net, run_control)
         feeder = build_feeder(net)
         station_node = feeder.circuit.nodes(stations.table["bus"])
-        for name, bus in stations.table["bus"][station_node < 0].items():
-            faults.add(
-                f"Station {name!r} is at bus {bus}, which is unsupplied: it is out of service, or no ext_grid "
-                "reaches it. Connect the bus, or move the station's load."
-            )
-        parked = net.load["bus"][wallbox_loads(net).intersection(in_service(net.load))]
-        if len(cut_off := parked[feeder.circuit.nodes(parked) < 0]):
-            faults.add(
-                f"Wallboxes stand at the buses {listed(cut_off.unique())}, which are unsupplied. Connect those, or "
-                f"set the rows {listed(cut_off.index)} of net.load out of service."
-            )
+        for fault in cut_off_charging(net, stations, feeder.circuit):
+            faults.add(fault)
         tables = supplied_elements(net, feeder.circuit)
         parts = []
         for name in scenarios if readable else ():
@@ -317,8 +326,6 @@ def read_cases(
             parts.append((name, injections, read_costs(net, injections), _storage(injections)))
     faults.raise_any()
     warn_of_wrong_units(net, [part[1] for part in parts])
-    for name in stations.names[feeder.network.follows_voltage[station_node]]:
-        warn_of_zip_neighbours(name, stations.table.at[name, "bus"])
     feeders = [feeder] * n_periods
     runs_control = run_control and len(tap_controllers(net)) > 0
     return [

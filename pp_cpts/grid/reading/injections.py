@@ -15,10 +15,10 @@ from pp_cpts.core.errors import Faults, InputError, warn
 from pp_cpts.grid.reading.network import at_places
 from pp_cpts.grid.reading.ppc import Circuit
 from pp_cpts.grid.reading.support import in_service
+from pp_cpts.model.elements.charging_rows import responsive_loads
 from pp_cpts.model.elements.net import Net
 from pp_cpts.model.elements.profiles import Profiles
 from pp_cpts.model.elements.stations import station_loads
-from pp_cpts.model.elements.wallboxes import wallbox_loads
 
 LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 RAMPS = ("ramp_up_mw_per_h", "ramp_down_mw_per_h")
@@ -38,6 +38,7 @@ _SIGNS = {
     "xward": -1,
     "asymmetric_load": -1,
 }
+_CONSUMERS = ("load", "motor", "ward", "xward", "asymmetric_load")
 
 
 @dataclass(frozen=True)
@@ -109,10 +110,12 @@ class Injections:
     units: pd.DataFrame  # element, index, node, sign, source, soft, load_like, and the ramps
     limits: dict[str, Floats]  # by the names in LIMITS, in each unit's own sign
     demand: np.ndarray  # complex net demand of all other elements
+    zip_demand: np.ndarray  # period x ZIP node of the circuit: the part of `demand` to which its ZIP shares apply
     held_vm_pu: Floats  # NaN where the voltage is free
     fixed_retail_per_h: Floats  # by period
     unit_retail_per_mwh: Floats
     elements: dict[str, Elements]
+    unsupplied_mw: Floats  # by period
 
     def positions(self, element: str) -> Ints:
         return np.flatnonzero(self.units["element"] == element)
@@ -125,8 +128,8 @@ def supplied_elements(net: Net, circuit: Circuit) -> dict[str, pd.DataFrame]:
         table = net[element].loc[in_service(net[element])]
         if element == "load":
             table = table.drop(station_loads(net), errors="ignore")
-            if len(parked := wallbox_loads(net)) and "controllable" in table:
-                table = table.assign(controllable=flags(table, "controllable", False) & ~table.index.isin(parked))
+            if len(responsive := responsive_loads(net)) and "controllable" in table:
+                table = table.assign(controllable=flags(table, "controllable", False) & ~table.index.isin(responsive))
         supplied = circuit.nodes(table["bus"]) >= 0
         tables[element] = table[supplied]
         if not supplied.all():
@@ -151,6 +154,8 @@ def read_injections(
         for name, table in tables.items()
     }
     demand = np.zeros((circuit.n_nodes, n_periods), complex)
+    zip_nodes = circuit.zip_nodes
+    zip_demand = np.zeros((len(zip_nodes), n_periods), complex)
     units, limits, retail = [], [], []
     fixed_retail = np.zeros(n_periods)
     faults = Faults()
@@ -161,11 +166,18 @@ def read_injections(
             is_unit = np.array([(name, index) in priced for index in group.table.index])
             is_unit |= name in ("ext_grid", "gen") or group.controllable & (name in ("sgen", "load", "storage"))
             demand -= at_places(group.nodes[~is_unit], circuit.n_nodes, _SIGNS[name]) @ group.set_point.T[~is_unit]
+            is_responsive = group.table.index.isin(responsive_loads(net) if name == "load" else [])
+            if len(zip_nodes):
+                follows = ~is_unit & ~is_responsive
+                places = at_places(group.nodes[follows], circuit.n_nodes, _SIGNS[name])[zip_nodes]
+                zip_demand -= places @ group.set_point.T[follows]
             price = group.varying("price_per_mwh", default=0.0) if name == "load" else 0 * group.set_point.real
             fixed_retail += (price * group.set_point.real)[:, ~is_unit].sum(axis=1)
             if is_unit.any():
                 limits.append(_with_capability_curves(net, group, _limits(group))[:, :, is_unit])
-                units.append(_unit_rows(group)[is_unit])
+                rows = _unit_rows(group)
+                rows["load_like"] &= ~is_responsive
+                units.append(rows[is_unit])
                 retail.append(price[:, is_unit])
     with faults.gather():
         held_vm_pu = _held_voltages(elements, circuit, n_periods)
@@ -179,11 +191,37 @@ def read_injections(
         pd.concat(units, ignore_index=True),
         dict(zip(LIMITS, np.concatenate(limits, axis=2))),
         demand.T,
+        zip_demand.T,
         held_vm_pu,
         fixed_retail,
         np.concatenate(retail, axis=1),
         elements,
+        _unsupplied_mw(net, circuit, profiles, scenario, n_periods),
     )
+
+
+def unsupplied_consumers(net: Net, circuit: Circuit) -> dict[str, pd.DataFrame]:
+    """Return the loads, motors and wards in service that no source reaches, by table."""
+    unsupplied_buses = circuit.node_of_bus.index[circuit.node_of_bus < 0]
+    tables = {}
+    for element in _CONSUMERS if len(unsupplied_buses) else ():
+        table = net[element][net[element]["bus"].isin(unsupplied_buses)]
+        if len(rows := in_service(table)):
+            tables[element] = table.loc[rows]
+    return tables
+
+
+def _unsupplied_mw(net: Net, circuit: Circuit, profiles: Profiles, scenario: str, n_periods: int) -> Floats:
+    """Return, by period, what the consumers that are cut off would draw at 1 pu."""
+    total_mw = np.zeros(n_periods)
+    for name, table in unsupplied_consumers(net, circuit).items():
+        # pp.runpp never reads these rows, so a blank power is no fault.
+        filled = table.fillna(dict.fromkeys(table.filter(regex="^[pq].*_(mw|mvar)$").columns, 0.0))
+        group = Elements(name, filled, circuit.nodes(table["bus"]), profiles, scenario, n_periods, circuit.options)
+        total_mw += group.set_point.real.sum(axis=1)
+        if name.endswith("ward"):
+            total_mw += group.static("pz_mw").sum()
+    return total_mw
 
 
 def _unit_rows(group: Elements) -> pd.DataFrame:

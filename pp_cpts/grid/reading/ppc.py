@@ -19,6 +19,7 @@ from pandapower.pypower import idx_brch, idx_bus
 
 from pp_cpts.core.checks import Floats, Ints, flag_in_words, flags, is_blank
 from pp_cpts.core.errors import InputError
+from pp_cpts.model.elements.charging_rows import charging_loads
 from pp_cpts.model.elements.net import Net
 
 RUNPP_DEFAULTS = {
@@ -57,6 +58,11 @@ class Circuit:
     def n_nodes(self) -> int:
         return len(self.shunt)
 
+    @property
+    def zip_nodes(self) -> Ints:
+        """The nodes whose load depends on the voltage."""
+        return np.flatnonzero((self.current_share != 0) | (self.impedance_share != 0))
+
     def nodes(self, buses: pd.Series) -> Ints:
         return self.node_of_bus.loc[buses.to_numpy()].to_numpy()
 
@@ -85,6 +91,8 @@ def read_circuit(net: Net) -> Circuit:
     """As `pp.runpp` builds it under the net's own options."""
     net = scratch_copy(net)
     options = dict(net.get("user_pf_options", {}))
+    # Charging loads draw constant power, and must not dilute the mean of the other loads' ZIP shares.
+    net.load = net.load.drop(charging_loads(net))
     # The set points of gens are no part of the circuit, and may clash.
     net.gen["in_service"] &= net.gen["slack"].astype(bool)
     net.gen["vm_pu"] = net.ext_grid["vm_pu"] = 1.0

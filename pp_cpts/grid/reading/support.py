@@ -11,10 +11,12 @@ from pandapower.control import ConstControl, TrafoController, VmSetTapControl
 from pp_cpts.core.checks import flags, is_blank, listed
 from pp_cpts.core.errors import Faults, warn
 from pp_cpts.grid.reading.ppc import Circuit
+from pp_cpts.model.elements.charging_rows import charging_loads
 from pp_cpts.model.elements.controllers import unused_series
 from pp_cpts.model.elements.net import Net
 
 SET_ASIDE_OPTIONS = ("ac", "mode", "recycle", "only_v_results", "run_control")
+ZIP_COLUMNS = ["const_i_p_percent", "const_i_q_percent", "const_z_p_percent", "const_z_q_percent"]
 _TAP_CHANGERS = ("Ratio", "Symmetrical", "Ideal")
 _BUS_COLUMNS = {
     **dict.fromkeys(
@@ -74,6 +76,7 @@ def check_elements(net: Net, run_control: bool) -> None:
     _warn_of_controllers(net, run_control)
     _warn_of_options(net.get("user_pf_options", {}), run_control)
     _warn_of_unbalance(net)
+    _warn_of_unused_zip_shares(net)
     _warn_of_idle_taps(net, run_control)
 
 
@@ -141,6 +144,16 @@ def _warn_of_unbalance(net: Net) -> None:
                 f"net.{element}, rows {listed(rows)} are unbalanced, and their phases are summed as in pp.runpp. "
                 "A single phase may break limits that the result calls kept: check with pp.runpp_3ph."
             )
+
+
+def _warn_of_unused_zip_shares(net: Net) -> None:
+    charging = net.load.loc[charging_loads(net)]
+    shares = charging.loc[in_service(charging)].reindex(columns=ZIP_COLUMNS).astype(float).fillna(0)
+    if len(rows := shares.index[shares.any(axis=1)]):
+        warn(
+            f"net.load, rows {listed(rows)} are charging loads, which draw constant power. Their const_z and const_i "
+            "shares are not used: set them to 0."
+        )
 
 
 def check_branches(net: Net, circuit: Circuit) -> None:

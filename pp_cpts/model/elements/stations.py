@@ -246,6 +246,7 @@ def warn_of_lookalike_operators(operators: Iterable[Any]) -> None:
 def warn_of_zip_neighbours(name: str, bus: int) -> None:
     """Warn that a station shares its bus with a ZIP load: one of constant impedance, current and power."""
     warn(
-        f"Station {name!r} shares bus {bus} with a voltage-dependent load. pp.runpp averages ZIP shares "
-        "per bus, so even an idle station changes its result. Give the station a bus of its own."
+        f"Station {name!r} shares bus {bus} with a voltage-dependent load. pp_cpts keeps the station at constant "
+        "power, but pp.runpp on this net averages ZIP shares per bus, so even an idle station changes its result. "
+        "For pp.runpp, use pp_cpts.net_at_period, or give the station a bus of its own."
     )

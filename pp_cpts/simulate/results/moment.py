@@ -10,6 +10,7 @@ import numpy as np
 from pp_cpts.core import checks
 from pp_cpts.core.clock.periods import Clock
 from pp_cpts.core.errors import InputError, collecting_warnings
+from pp_cpts.grid.limits.constant_power import offset_zip_shares
 from pp_cpts.grid.limits.runpp import TAPPED_ELEMENTS, set_points_from
 from pp_cpts.grid.reading.ppc import with_true_flags
 from pp_cpts.grid.reading.support import in_service
@@ -49,6 +50,7 @@ def net_at_period(net: Net, result: Any, period: int) -> Net:
             raise InputError("The result belongs to another net: their wallboxes differ. Run this net again.")
         shared_mw = grid.wallbox_mw.iloc[period][buses].to_numpy() / buses.groupby(buses).transform("size").to_numpy()
         copied.load.loc[parked, ["p_mw", "q_mvar", "scaling"]] = np.outer(shared_mw, [1, 0, 0]) + [0, 0, 1]
+    offset_zip_shares(copied, grid.vm_pu.iloc[period])
     clear_profiles(copied)
     stop_following_clock(copied)
     return copied
