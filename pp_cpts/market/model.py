@@ -15,6 +15,7 @@ from pp_cpts.market.operators.newton import LARGEST_RESIDUAL, price_equilibrium
 from pp_cpts.market.operators.tangent import Tangent, tangent_near
 
 NO_VIOLATION_MWH = 1e-9
+NEGLIGIBLE_VIOLATION_MWH = 1e-6
 _MOST_CAPPINGS = 6
 
 

@@ -162,14 +162,22 @@ class Dso:
         return sparse.csr_array(means), -(above * forecast.draw_mw).sum(axis=0) / total_mw / space.span
 
     def clearing_step(
-        self, tariff: Floats, draw_mw: Floats, draw_slope: list[Floats], linear: list[Linearised]
+        self,
+        tariff: Floats,
+        draw_mw: Floats,
+        draw_slope: list[Floats],
+        linear: list[Linearised],
+        cost_slope: list[Floats] | None = None,
     ) -> Step:
         """Clear the market against a linear demand. Its marginal costs are the next guess at the DLMPs.
 
         Unlike the DLMPs of a fixed load, they do not jump when a limit starts to bind.
         """
         hours, scale = self.period_h, max(self.space.high.max(), 1.0)
-        utility = Quadratic(0.0, hours * block_product(draw_slope, tariff), [hours / 2 * block for block in draw_slope])
+        curvature = [hours / 2 * block for block in draw_slope]
+        if cost_slope is not None:
+            curvature = [hours / 2 * (draw - draw @ cost @ draw) for draw, cost in zip(draw_slope, cost_slope)]
+        utility = Quadratic(0.0, hours * block_product(draw_slope, tariff), curvature)
         forecast, change = (
             Forecast(tariff, draw_mw, draw_slope, utility, utility, draw_mw, draw_slope),
             cp.Variable(tariff.size),

@@ -21,6 +21,7 @@ from pp_cpts.market import money
 from pp_cpts.market.dso.objective import Objective, risk_weights
 
 _MARGIN = 1e-4  # the DSO aims this far inside each limit; an excess counts from half of it on
+_LEAST_RESISTANCE = 0.01  # of a branch's impedance, so that a lossless branch has a finite conductance
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,25 @@ class Supply:
         at_risk = risk_weights(losses, self.weights, self.objective.cvar_level) @ losses
         loss = at_risk + self.penalty_per_mwh * violation_mwh
         return GridCost(operations, float(self.weights @ net_costs), float(loss), violation_mwh)
+
+    def loss_curvature(self, grid: GridCost, price_per_mwh: Floats) -> Floats:
+        """Estimate how losses make each station's marginal cost rise with each station's load.
+
+        Losses are about P' R P / V^2, where R holds the resistance that two stations' paths to the source share.
+        The result is period x station x station, per MWh and MW, for an energy price by period.
+        """
+        case = self.opfs[0].case
+        vm_pu = np.tensordot(self.weights, [operation.vm_pu[:, case.station_node] for operation in grid.operations], 1)
+        shared_resistance = self._shared_resistance / (vm_pu[:, :, None] * vm_pu[:, None, :])
+        return 2 * (price_per_mwh + self.objective.loss_price_per_mwh)[:, None, None] * shared_resistance
+
+    @cached_property
+    def _shared_resistance(self) -> Floats:
+        case = self.opfs[0].case
+        network = case.network
+        resistance = np.maximum(network.impedance.real, _LEAST_RESISTANCE * np.abs(network.impedance))
+        unit_loads = (np.eye(1, network.n_nodes, node)[0] for node in case.station_node)
+        return np.array([network.potentials(1 / resistance, load)[case.station_node] for load in unit_loads])
 
     def linearised(self, grid: GridCost) -> list[Linearised]:
         return [Linearised(opf.flow, operation) for opf, operation in zip(self.opfs, grid.operations)]

@@ -37,12 +37,14 @@ class PriceEquilibrium(NamedTuple):
     tangent: Tangent  # moved here, with the operators' marginal costs
 
 
-def price_equilibrium(tangent: Tangent, tariff: Floats, tolerance: float, caution: Caution = _BOLD) -> PriceEquilibrium:
+def price_equilibrium(
+    tangent: Tangent, tariff: Floats, tolerance: float, caution: Caution = _BOLD, *, final_gap: float = GAP
+) -> PriceEquilibrium:
     """Steps from the tangent's point, until the residual is within the tolerance."""
-    game, response, span, gap = tangent.game, tangent.response, tangent.game.price_span, GAP
+    game, response, span, gap = tangent.game, tangent.response, tangent.game.price_span, final_gap
     cost, (low, high) = tariff + (tangent.cost - tangent.tariff), game.bounds(tariff)
     if not game.movers(tariff):
-        response = response if np.array_equal(response.price, low) else game.respond(low, near=response)
+        response = response if np.array_equal(response.price, low) else game.respond(low, final_gap, response)
         return PriceEquilibrium(response, 0.0, tangent.moved(tariff, response, cost))
     reach, last_step = np.full(tariff.shape, caution.first_reach * span), np.zeros(tariff.shape)
     best, without_progress, last_size = (np.inf, response, cost, gap), 0, np.inf
@@ -52,8 +54,13 @@ def price_equilibrium(tangent: Tangent, tariff: Floats, tolerance: float, cautio
         # The tangent errs on what a change in cost does to a price that is free to follow.
         unsure = np.where((low < price) & (price < high), _TANGENT_ERROR * (new_cost - cost), 0)
         size = float(np.sqrt((weight * ((price - response.price) ** 2 + unsure**2)).sum())) / span
-        if size <= tolerance and gap <= max(GAP, tolerance):  # a limit on the draw is worth one step more
-            best = size, game.respond(price, near=response) if game.sites.has_limits else response, new_cost, GAP
+        if size <= tolerance and gap <= max(final_gap, tolerance):  # a limit on the draw is worth one step more
+            best = (
+                size,
+                game.respond(price, final_gap, response) if game.sites.has_limits else response,
+                new_cost,
+                final_gap,
+            )
             break
         without_progress = 0 if size < 0.8 * best[0] else without_progress + 1
         if size < best[0]:
@@ -73,10 +80,10 @@ def price_equilibrium(tangent: Tangent, tariff: Floats, tolerance: float, cautio
         if pushing.any() and not swung.any():
             without_progress -= 1
         # Far from the answer the queues need not be exact, since the next step moves them anyway.
-        gap = max(min(0.1 * size + 10 * size**2 if size > 100 * tolerance else 0, game.demand.loosest_gap), GAP)
+        gap = max(min(0.1 * size + 10 * size**2 if size > 100 * tolerance else 0, game.demand.loosest_gap), final_gap)
         response, cost, last_step, last_size = game.respond(price, gap, response), new_cost, step, size
     residual, response, cost, gap = best
-    response = response if gap == GAP else game.respond(response.price, near=response)
+    response = response if gap == final_gap else game.respond(response.price, final_gap, response)
     return PriceEquilibrium(response, residual, tangent.moved(tariff, response, cost))
 
 

@@ -13,6 +13,7 @@ from pp_cpts.core.checks import Floats
 from pp_cpts.market.demand import Response
 from pp_cpts.market.operators.game import Game
 from pp_cpts.market.operators.newton import LARGEST_RESIDUAL, PriceEquilibrium, Stage, continuation, price_equilibrium
+from pp_cpts.market.operators.small_steps import RecentAnswers, solved_for
 from pp_cpts.market.operators.tangent import Tangent, conditions
 
 _ALL_PAIRS = 2**62
@@ -26,14 +27,24 @@ class Operators:
 
     def __init__(self, stages: Sequence[Stage], near: Response) -> None:
         self.stages, self._near = list(stages), near
+        self._recent = RecentAnswers()
 
     def answer(self, tariff: Floats) -> PriceEquilibrium:
+        found = self._recent.after_small_step(tariff)
+        if found is None:
+            found = self._solve(tariff)
+            if self.has_converged(found):
+                self._recent.add(tariff, found)
+        return found
+
+    def _solve(self, tariff: Floats) -> PriceEquilibrium:
         found = continuation(self.stages, tariff, self._near)
         self._near = found.response
         return found
 
     def start_from(self, tariff: Floats, price: Floats, cost: Floats) -> None:
         """From an earlier answer to this tariff."""
+        self._recent.clear()
         self._near = self.stages[0].game.respond(price, near=self._near)
 
     def has_converged(self, found: PriceEquilibrium) -> bool:
@@ -43,13 +54,14 @@ class Operators:
         return found.response.surplus
 
     def on_true_road(self, tariff: Floats, found: PriceEquilibrium) -> PriceEquilibrium:
-        return found
+        return solved_for(tariff, found)
 
     def has_exact_tangent(self, found: PriceEquilibrium) -> bool:
         return True
 
     def equip(self, sites: Sites) -> None:
         """Other sites for the same drivers."""
+        self._recent.clear()
         self.stages = [stage.with_sites(sites) for stage in self.stages]
 
 
@@ -75,7 +87,7 @@ class HeldRoadOperators(Operators):
         self._held: list[_HeldRoad] = []  # the latest, and the first, to which unusual tariffs tend to return
         self._last: Tangent | None = None
 
-    def answer(self, tariff: Floats) -> PriceEquilibrium:
+    def _solve(self, tariff: Floats) -> PriceEquilibrium:
         for held in self._held:
             found = self._on_held_road(held, tariff)
             self._near = found.response
@@ -83,8 +95,10 @@ class HeldRoadOperators(Operators):
                 return found
         found = continuation(self.stages[-1:] if self._held else self.stages, tariff, self._near)
         if found.residual > 100 * self.stages[-1].tolerance and self._held:
-            found = super().answer(tariff)
+            found = super()._solve(tariff)
         self._near, self._last = found.response, None
+        for dropped in self._held[:-1]:
+            self._recent.forget(dropped.game.demand)
         self._held = [*self._hold(tariff, found), *self._held[-1:]]
         # The same model must give this answer and the next, or a small step would show their difference.
         return (
@@ -112,6 +126,7 @@ class HeldRoadOperators(Operators):
         if self._last is None:
             super().start_from(tariff, price, cost)
         else:
+            self._recent.clear()
             self._last = self._last.moved(tariff, self._last.game.respond(price, near=self._last.response), cost)
 
     def has_converged(self, found: PriceEquilibrium) -> bool:
@@ -137,6 +152,7 @@ class HeldRoadOperators(Operators):
         return [_HeldRoad(replace(game, road_response=missed / (at.load_mw + 1e-3 * top_mw)), at, reach * top_mw)]
 
     def on_true_road(self, tariff: Floats, found: PriceEquilibrium) -> PriceEquilibrium:
+        found = solved_for(tariff, found)
         (truth, tolerance, _), held = self.stages[-1], found.tangent.game
         if held.demand is truth.demand:
             return found

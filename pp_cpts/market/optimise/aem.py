@@ -15,7 +15,7 @@ from pp_cpts.market.demand import Response
 from pp_cpts.market.dso.step import Point
 from pp_cpts.market.model import MarketModel
 from pp_cpts.market.operators.game import Game
-from pp_cpts.market.optimise.dlmp import next_dlmp
+from pp_cpts.market.optimise.dlmp import guess_dlmps
 from pp_cpts.market.progress import Answer, Progress, Snapshot
 
 # From section 4.1 of the paper.
@@ -48,7 +48,7 @@ def _iterate(model: MarketModel, progress: Progress, rule: str, generator: np.ra
         elif rule == "optimal":
             tariff, controls = _dso_step(model, points, fit)
         elif rule == "dlmp" and points:
-            tariff, step = next_dlmp(model, last)
+            tariff, step = guess_dlmps(model, last)
             controls = step.controls
         if not np.array_equal(allowed := np.clip(response.price, *game.bounds(tariff)), response.price):
             response = game.respond(allowed, near=response)

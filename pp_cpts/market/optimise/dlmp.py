@@ -1,45 +1,145 @@
-"""Tariffs equal to the DLMPs of the load that they cause."""
+"""Tariffs that equal the distribution locational marginal prices (DLMPs) of the load that they cause.
+
+This is the point where supply meets demand, and Newton's method finds it. Each round linearises both sides:
+
+- demand, by the slope of the stations' draw in their tariffs, with the operators' and drivers' answer in it;
+- supply, by the linearised power flow, the units' costs, and the curvature of the losses.
+
+The market that these two models make is cleared, and its prices are the next tariffs. Demand has kinks, as where an
+idle station comes into use, and beyond one a full step overshoots. So a line search shortens it.
+"""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from pp_cpts.core.checks import Floats
 from pp_cpts.core.errors import SolverError
-from pp_cpts.core.linear import concave_part
+from pp_cpts.core.linear import block_product, concave_part
 from pp_cpts.market.dso.step import Point, Step
-from pp_cpts.market.model import MarketModel
+from pp_cpts.market.model import NEGLIGIBLE_VIOLATION_MWH, MarketModel
 from pp_cpts.market.operators.newton import LARGEST_RESIDUAL
 from pp_cpts.market.operators.tangent import Tangent
 from pp_cpts.market.optimise.trust_region import Iterate
 from pp_cpts.market.progress import Progress
 
+# Demand is taken to answer a little everywhere, or no price could clear a congested line.
+_LEAST_ELASTICITY = 0.02  # at the highest price
+_GUESSED_ELASTICITY = 20  # times the least one, where demand's slope is unknown
+_LEAST_DRAW_SHARE = 0.05  # of the mean draw: what an idle station counts as
+_LEAST_DRAW_MW = 1e-6
+
+_MOST_ROUNDS = 60
+_CLOSE_ENOUGH = 5e-4  # of the mean tariff
+_PATIENCE = 8  # rounds without a smaller mismatch
+_MOST_TRIALS = 8  # of one line search
+_ENOUGH_FLATTENING = 0.5  # the line search's curvature condition (Wolfe's)
+
 
 def cleared(model: MarketModel, guess: Iterate, progress: Progress) -> Iterate:
-    """Newton's method on tariff = DLMP, with the operators' answer in between."""
-    point, step = progress.keep("dlmp", model.carried_over(guess.point)), guess.step
-    for _ in range(model.most_steps if point.residual <= LARGEST_RESIDUAL else 0):
+    """Iterate from the guess's tariff until it equals the DLMPs. The result's `step` is the last clearing."""
+    point = progress.keep("dlmp", model.carried_over(guess.point))
+    clearing = guess.step
+    if point.residual > LARGEST_RESIDUAL or not model.most_steps:
+        return Iterate(point, clearing)
+    supplied_mw = None  # the load at which the present tariffs would be the marginal costs
+    mismatches: list[float] = []
+    for _ in range(_MOST_ROUNDS):
         tangent = Tangent(model.game, point.tariff, point.response)
         try:
-            tariff, step = next_dlmp(model, point, tangent.sensitivities().draw)
+            dlmp, target, clearing = _newton_step(model, point, tangent)
         except SolverError as error:
             progress.solver_failed(str(error))
             break
-        if np.abs(tariff - point.tariff).max() < model.precision * model.game.high.max():
+        mismatch = max(np.abs(dlmp - point.tariff).max(), np.abs(target - point.tariff).max())
+        mismatches.append(float(mismatch))
+        if _is_over(model, point, mismatches):
             break
-        point = progress.keep("dlmp", model.step_to(tariff, tangent, point.grid, step.controls))
-    return Iterate(point, step)
+        point, supplied_mw = _line_search(model, point, tangent, target, clearing, supplied_mw)
+        progress.keep("dlmp", point)
+    return Iterate(point, clearing)
 
 
-def next_dlmp(model: MarketModel, point: Point, draw_slope: list[Floats] | None = None) -> tuple[Floats, Step]:
-    """The next guess, and the clearing behind it. `draw_slope` is d draw / d tariff, where it is known."""
-    game, dso, draw_mw, windows = model.game, model.dso, point.schedule.draw_mw, model.game.sites.windows
-    least = 0.02 * np.maximum(draw_mw, max(0.05 * draw_mw.mean(), 1e-6)) / game.high.max()
-    if draw_slope is None:
-        slope = [np.diag(-20 * least[window].ravel()) for window in windows]
-    else:
-        slope = [concave_part(block, least[window].ravel()) for block, window in zip(draw_slope, windows)]
-    step = dso.clearing_step(point.tariff, draw_mw, slope, dso.supply.linearised(point.grid))
-    # Where no price can relieve a limit, the DLMP is the penalty, which means nothing as a tariff.
-    dlmp = step.marginal_per_mw / game.period_h
-    return np.clip(dlmp, -game.high, game.high) if point.grid.violation_mwh > 1e-6 else dlmp, step
+def guess_dlmps(model: MarketModel, point: Point) -> tuple[Floats, Step]:
+    """Return the next tariffs and the clearing behind them, without any derivative of demand. AEM has none."""
+    least_slope = _least_slope(model, point)
+    draw_slope = [np.diag(-_GUESSED_ELASTICITY * least_slope[window].ravel()) for window in model.game.sites.windows]
+    linear = model.dso.supply.linearised(point.grid)
+    clearing = model.dso.clearing_step(point.tariff, point.schedule.draw_mw, draw_slope, linear)
+    return _as_tariff(model, point, clearing.marginal_per_mw / model.game.period_h), clearing
+
+
+def _is_over(model: MarketModel, point: Point, mismatches: list[float]) -> bool:
+    """Apply the stop rule. Rounds beyond the usual number go only to tariffs that are far off and closing in."""
+    if mismatches[-1] < model.precision * model.game.high.max():
+        return True
+    if len(mismatches) <= model.most_steps:
+        return False
+    is_close = mismatches[-1] < _CLOSE_ENOUGH * np.abs(point.tariff).mean()
+    rounds_since_best = len(mismatches) - 1 - np.argmin(mismatches)
+    return bool(is_close or rounds_since_best >= _PATIENCE)
+
+
+def _newton_step(model: MarketModel, point: Point, tangent: Tangent) -> tuple[Floats, Floats, Step]:
+    """Clear the linearised market. Return the DLMPs at the present losses, the next tariffs, and the clearing."""
+    windows = model.game.sites.windows
+    supply = model.dso.supply
+    draw_mw = point.schedule.draw_mw
+    least_slope = _least_slope(model, point)
+    draw_slope = [
+        concave_part(block, least_slope[window].ravel()) for block, window in zip(tangent.sensitivities().draw, windows)
+    ]
+    energy_price = np.maximum(point.tariff.min(axis=1), 0)  # the lowest tariff holds the least congestion
+    loss_curvature = supply.loss_curvature(point.grid, energy_price)
+    cost_slope = [block_diag(*loss_curvature[window]) for window in windows]
+
+    clearing = model.dso.clearing_step(point.tariff, draw_mw, draw_slope, supply.linearised(point.grid), cost_slope)
+    dlmp = clearing.marginal_per_mw / model.game.period_h
+    target = dlmp + block_product(cost_slope, clearing.draw_mw - draw_mw)
+    return _as_tariff(model, point, dlmp), _as_tariff(model, point, target), clearing
+
+
+def _line_search(
+    model: MarketModel, point: Point, tangent: Tangent, target: Floats, clearing: Step, supplied_mw: Floats | None
+) -> tuple[Point, Floats]:
+    """Move the tariffs towards the target until supply about meets demand. Return the point and the supply there.
+
+    Along the step, supply less demand is the slope of the clearing's dual function, which is convex. The slope
+    starts below 0, and the search bisects for where it has flattened.
+    """
+    trial = model.step_to(target, tangent, point.grid, clearing.controls)
+    if supplied_mw is None:
+        return trial, clearing.draw_mw
+    direction = target - point.tariff
+    draw_mw = point.schedule.draw_mw
+    # The supply at the start stems from the last round's model. Demand's own part of the slope is certain.
+    first_slope = min(np.vdot(direction, supplied_mw - draw_mw), np.vdot(direction, clearing.draw_mw - draw_mw))
+    too_short, too_long = 0.0, 1.0
+    length = 1.0
+    for _ in range(_MOST_TRIALS if first_slope < 0 else 0):
+        expected_mw = draw_mw + length * (clearing.draw_mw - draw_mw)
+        slope = (1 - length) * first_slope + np.vdot(direction, expected_mw - trial.schedule.draw_mw)
+        if slope > -_ENOUGH_FLATTENING * first_slope:
+            too_long = length
+        elif slope < _ENOUGH_FLATTENING * first_slope and length < 1:
+            too_short = length
+        else:
+            break
+        length = (too_short + too_long) / 2
+        trial = model.step_to(point.tariff + length * direction, tangent, point.grid, clearing.controls)
+    return trial, supplied_mw + length * (clearing.draw_mw - supplied_mw)
+
+
+def _least_slope(model: MarketModel, point: Point) -> Floats:
+    """Return the least by which each draw is taken to fall with its own tariff, in MW per unit of the tariff."""
+    draw_mw = point.schedule.draw_mw
+    idle_mw = max(_LEAST_DRAW_SHARE * draw_mw.mean(), _LEAST_DRAW_MW)
+    return _LEAST_ELASTICITY * np.maximum(draw_mw, idle_mw) / model.game.high.max()
+
+
+def _as_tariff(model: MarketModel, point: Point, dlmp: Floats) -> Floats:
+    """Bound the DLMPs while a limit is broken. Where no price relieves it they are the penalty, which is no tariff."""
+    if point.grid.violation_mwh > NEGLIGIBLE_VIOLATION_MWH:
+        return np.clip(dlmp, -model.game.high, model.game.high)
+    return dlmp
