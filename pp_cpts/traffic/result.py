@@ -12,7 +12,8 @@ from pp_cpts.core.errors import ConvergenceWarning, InputError, warn
 from pp_cpts.traffic.assignment.solver import Assignment
 from pp_cpts.traffic.choice.equilibrium import Equilibrium
 
-_ELASTICITY_GAP = 1e-12
+_ELASTICITY_GAP = 1e-12  # only a tight equilibrium tells used routes from unused ones
+_TRUSTED_RESIDUAL = 1e-5
 
 
 @dataclass(eq=False, repr=False)
@@ -25,13 +26,13 @@ class TrafficResult:
         A row per link and period: from_node, to_node, key, period, flow_vph (without the base flow),
         base_flow_vph and time_min.
     price, load_mw, station_flow_vph, station_time_min
-        Period x station.
+        Tables of period x station.
     class_load_mw
-        (EV class, period) x station.
+        A table of (EV class, period) x station.
     elsewhere_vph
-        By preferred period: the EV trips that charge elsewhere, which only a `ChargingChoice` allows.
+        The EV trips that charge elsewhere, by preferred period. Only a `ChargingChoice` allows that.
     totals
-        Over the horizon: driving_h, charging_h, shifted_trips, ev_trips, charging_cost, toll_cost,
+        Sums over the horizon: driving_h, charging_h, shifted_trips, ev_trips, charging_cost, toll_cost,
         shift_cost and surplus.
     relative_gap, gaps, converged
         The last gap, the gap after each search for routes, and whether it met the target.
@@ -66,7 +67,7 @@ class TrafficResult:
         )
 
     def elasticity(self) -> pd.DataFrame:
-        """d load_mw / d price: loads down the rows and prices across, both by (period, station).
+        """Return d load_mw / d price, with loads down the rows and prices across, both by (period, station).
 
         At a kink, where a route is about to come into use or drop out, this is the derivative of the
         piece in which idle links and stations stay idle and used ones stay in use.
@@ -75,12 +76,12 @@ class TrafficResult:
         return pd.DataFrame(self._trusted(self._exact().elasticity()), axis, axis)
 
     def load_change(self, price_change: float | pd.DataFrame) -> pd.DataFrame:
-        """The first-order change of `load_mw` for a change of prices, without forming the matrix."""
+        """Return the first-order change of `load_mw` for a change of prices, without forming the matrix."""
         change = self._exact().load_change(self._array(price_change, "price_change"))
         return pd.DataFrame(self._trusted(change), self.load_mw.index, self.load_mw.columns)
 
     def price_gradient(self, load_weight: float | pd.DataFrame) -> pd.DataFrame:
-        """The gradient of sum(load_weight x load_mw) with respect to all prices, from one adjoint solve."""
+        """Return the gradient of sum(load_weight x load_mw) with respect to all prices, from one adjoint solve."""
         gradient = self._exact().price_gradient(self._array(load_weight, "load_weight"))
         return pd.DataFrame(self._trusted(gradient), self.load_mw.index, self.load_mw.columns)
 
@@ -89,6 +90,7 @@ class TrafficResult:
         return inputs.stations.array(values, what, inputs.demand.clock)
 
     def _exact(self) -> Equilibrium:
+        """Return the equilibrium, solved tightly enough for derivatives."""
         if self._equilibrium is None:
             raise InputError(
                 "A result read from disk holds no routes, so it has no elasticities. "
@@ -97,12 +99,13 @@ class TrafficResult:
         if self.load_mw.empty:
             raise InputError("There are no stations, and so no elasticities. Pass a net with stations.")
         if self._tight is None:
-            # Only a tight equilibrium tells used routes from unused ones.
             self._tight = self._equilibrium.tightened(_ELASTICITY_GAP)
         return self._tight
 
     def _trusted(self, values: Floats) -> Floats:
-        if (residual := self._exact().worst_residual) > 1e-5:
+        """Pass derivatives on, with a warning if their linear systems were not solved well."""
+        residual = self._exact().worst_residual
+        if residual > _TRUSTED_RESIDUAL:
             warn(
                 f"The elasticities are inexact (residual {residual:.0e}). Loads may jump at these prices; "
                 "a larger dispersion makes them smooth.",
@@ -112,12 +115,11 @@ class TrafficResult:
 
 
 def tabulate(traffic: Equilibrium, gap: float) -> TrafficResult:
+    """Turn an equilibrium into tables. It counts as converged if its relative gap is at most `gap`."""
     inputs = traffic.state.problem.inputs
-    stations, classes, periods = (
-        inputs.stations,
-        inputs.demand.classes,
-        pd.RangeIndex(len(traffic.price), name="period"),
-    )
+    stations = inputs.stations
+    classes = inputs.demand.classes
+    periods = pd.RangeIndex(len(traffic.price), name="period")
     class_mw = traffic.class_vph * classes.energy_mwh[:, None, None]
     class_axis = pd.MultiIndex.from_product([classes.names, periods], names=["ev_class", "period"])
     return TrafficResult(
@@ -139,7 +141,8 @@ def tabulate(traffic: Equilibrium, gap: float) -> TrafficResult:
 
 
 def _link_table(state: Assignment) -> pd.DataFrame:
-    links, layout = state.problem.inputs.links, state.problem.layout
+    links = state.problem.inputs.links
+    layout = state.problem.layout
     nodes = pd.Series(links.nodes).to_numpy()
     return pd.DataFrame(
         {
@@ -155,8 +158,11 @@ def _link_table(state: Assignment) -> pd.DataFrame:
 
 
 def totals(traffic: Equilibrium) -> pd.Series:
-    state, demand = traffic.state, traffic.state.problem.inputs.demand
-    link_vph, (shifted_vph, periods_shifted) = state.flow[: len(state.link_min)], traffic.shifts()
+    """Sum the drivers' hours, trips, payments and surplus over the horizon."""
+    state = traffic.state
+    demand = state.problem.inputs.demand
+    link_vph = state.flow[: len(state.link_min)]
+    shifted_vph, periods_shifted = traffic.shifts()
     per_hour = {
         "driving_h": link_vph @ state.link_min / 60,
         "charging_h": (traffic.station_vph * traffic.station_min).sum() / 60,
@@ -169,3 +175,12 @@ def totals(traffic: Equilibrium) -> pd.Series:
     sums = pd.Series(per_hour, name="total") * demand.period_h
     sums["surplus"] = traffic.surplus
     return sums
+
+
+def elsewhere_mwh(equilibrium: Equilibrium) -> Floats:
+    """Return the energy that drivers charge elsewhere than at the study's stations, by period.
+
+    It counts in the trip's preferred period. It is 0 for the paper's drivers, who all take a station.
+    """
+    demand = equilibrium.state.problem.inputs.demand
+    return demand.period_h * (demand.classes.energy_mwh @ equilibrium.class_elsewhere_vph)

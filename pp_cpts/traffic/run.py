@@ -29,7 +29,7 @@ def run_traffic_assignment(
     warm_start: TrafficResult | None = None,
     time_limit_s: float | None = None,
 ) -> TrafficResult:
-    """Find the drivers' equilibrium: no trip can lower its cost by another route, station or period.
+    """Find Wardrop's user equilibrium: no trip can lower its cost by another route, station or period.
 
     Parameters
     ----------
@@ -49,12 +49,14 @@ def run_traffic_assignment(
     budget = Budget(time_limit_s)
     checks.number(gap, "gap", checks.POSITIVE)
     earlier = getattr(warm_start, "_equilibrium", None)
+    earlier_inputs = None if earlier is None else earlier.state.problem.inputs
     times = None if net is None else profile_times(net)
-    inputs = read_traffic_inputs(road, read_stations(net), earlier and earlier.state.problem.inputs, times)
+    inputs = read_traffic_inputs(road, read_stations(net), checked=earlier_inputs, times=times)
     if price is None:
         prices = np.outer(inputs.demand.usual_price_per_mwh, np.ones(len(inputs.stations)))
     else:
         prices = inputs.stations.array(price, "price", inputs.demand.clock)
+
     drivers = drivers_of(inputs)
     if warm_start is not None:
         if earlier is None or not drivers.solver.problem.has_routes_of(earlier.state.problem):
@@ -65,13 +67,15 @@ def run_traffic_assignment(
         drivers.resume(earlier)
     with budget.catching_interrupt():
         traffic = drivers.respond(prices, gap, budget=budget)
+
     result = tabulate(traffic, gap)
     for doubt in doubts_about(traffic):
         warn(doubt)
     if not result.converged:
+        reason = budget.reason if budget.spent else "the gap no longer fell"
         warn(
             f"Traffic assignment stopped at a relative gap of {result.relative_gap:.1e}, above the target of "
-            f"{gap:.1e}, because {budget.reason if budget.spent else 'the gap no longer fell'}.",
+            f"{gap:.1e}, because {reason}.",
             ConvergenceWarning,
         )
     return result

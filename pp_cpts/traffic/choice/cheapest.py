@@ -83,7 +83,8 @@ class PaperEquilibrium(Equilibrium):
         self.drivers, self.price, self.scale, self._gap = drivers, price, scale, gap
         self.state = state = copy.copy(drivers.solver)
         layout = state.problem.layout
-        self.gaps, self.elsewhere_vph = state.gaps, np.zeros(len(price))
+        self.gaps = state.gaps
+        self.class_elsewhere_vph = np.zeros(scale.shape)
         self.class_vph = state.flow[state.problem.charges].reshape(len(scale), *price.shape)
         self.station_min = state.arc_min[layout.first_queue : layout.first_charge].reshape(price.shape)
 

@@ -168,8 +168,8 @@ class ChoiceEquilibrium(Equilibrium):
         self.drivers, self.state, self.choices, self.leg_min = drivers, state, choices, leg_min
         self.price, self.class_vph, self.station_min = choices.price, choices.class_vph, choices.station_min
         leg_vph = drivers.leg_vph(choices)
-        self.elsewhere_vph = np.sum(
-            [drivers.pairs.legs(row).direct.sum(axis=1) for row in drivers.legs.on_all_legs(leg_vph, 0.0)], axis=0
+        self.class_elsewhere_vph = np.array(
+            [drivers.pairs.legs(row).direct.sum(axis=1) for row in drivers.legs.on_all_legs(leg_vph, 0.0)]
         )
         self.dispersion, self.tolerance = choices.model.least_dispersion, state.relative_gap
         # Changes in the costs of visits with the times that answered them: our own, and a nearby equilibrium's.

@@ -49,7 +49,12 @@ class Equilibrium(ABC):
     price: Floats
     class_vph: Floats  # EV class first
     station_min: Floats
-    elsewhere_vph: Floats  # by preferred period
+    class_elsewhere_vph: Floats  # EV class x preferred period
+
+    @property
+    def elsewhere_vph(self) -> Floats:
+        """The EV trips that charge elsewhere, by preferred period."""
+        return self.class_elsewhere_vph.sum(axis=0)
 
     @property
     def relative_gap(self) -> float:

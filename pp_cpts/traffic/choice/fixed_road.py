@@ -153,6 +153,10 @@ class Choices(AtQueues):
     def price_gradient(self, load_weight: Floats) -> Floats:
         return self._pull_back(self._with_queues(self.model.classes.energy_mwh[:, None, None] * load_weight))
 
+    def price_gradient_at_fixed_waits(self, load_weight: Floats) -> Floats:
+        """Return the gradient of sum(load_weight x load_mw) by the prices, as if the queues did not respond."""
+        return self._pull_back(self.model.classes.energy_mwh[:, None, None] * load_weight)
+
     def _with_queues(self, value: Floats) -> Floats:
         """A value on each class's flows, plus what those flows cost it through the queues."""
         return value + self.wait_change(value)
