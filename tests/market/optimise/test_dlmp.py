@@ -45,3 +45,17 @@ def test_tariffs_settle_on_the_dlmps_of_their_own_load(game, seed, n_stations, n
     load_mw = pp_cpts.run_traffic_assignment(road, net, result.price).load_mw
     dlmp = pp_cpts.run_soc_opf(net, load_mw).dlmp[result.stations["bus"]]
     np.testing.assert_allclose(result.tariff, dlmp, atol=0.02)
+
+
+def test_tariffs_settle_on_a_surrogates_slopes_where_the_true_ones_are_too_dear(monkeypatch):
+    monkeypatch.setattr("pp_cpts.market.effort._affordable", lambda traffic: 0)
+    result = pp_cpts.run_pricing_equilibrium(*short_queues(0, 6, 2, 0.05), tariff="dlmp", game="regulated")
+    assert result.converged
+
+
+def test_tariffs_settle_on_the_price_of_congestion():
+    net, road = short_queues(0, 6, 2, 0.05)
+    line = systems.put_behind_weak_line(net, net.evcs["name"].iat[1], 0.006)
+    result = pp_cpts.run_pricing_equilibrium(net, road, tariff="dlmp", game="regulated")
+    assert result.converged
+    assert result.grid.line_loading_percent[line].max() == pytest.approx(100, abs=0.05)
