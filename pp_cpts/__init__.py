@@ -32,7 +32,7 @@ _NAMES_BY_MODULE = {
     "simulate.dispatch": ["run_soc_opf"],
     "model.tariffs.charges": ["DemandCharge", "EnergyCharge"],
     "model.tariffs.sheet": ["Tariff"],
-    "io.urdb": ["read_urdb"],
+    "io.urdb.sheet": ["read_urdb"],
     "market.dso.objective": ["Objective"],
     "market.dso.tariffs": ["TariffRule"],
     "simulate.pricing.market": ["Market", "Outcome"],

@@ -130,7 +130,8 @@ class SheetContract(Contract):
 
     @property
     def notes(self) -> list[str]:
-        return list(dict.fromkeys(billing.share_note for billing in self.billings if billing.share_note))
+        notes = (note for billing in self.billings for note in (billing.share_note, billing.marginal_note))
+        return list(dict.fromkeys(filter(None, notes)))
 
     def bills(self, draw_mw: Floats) -> Floats:
         bills = np.array([billing.bill(own).sum(axis=0) for billing, own in zip(self.billings, draw_mw.T)])

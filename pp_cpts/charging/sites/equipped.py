@@ -81,7 +81,10 @@ class EquippedSites(Sites):
         on_draw = (rows.on_draw for rows in self._peaks)
         blocks = list(map(self._equations, stations["battery_efficiency"][own], on_draw))
         above = blocks[0].shape[0] - n_rows
-        for_peaks = [sparse.vstack([sparse.csr_array((above, rows.own.shape[1])), rows.own]) for rows in self._peaks]
+        for_peaks = [
+            sparse.vstack([sparse.csr_array((above, rows.on_variables.shape[1])), rows.on_variables])
+            for rows in self._peaks
+        ]
         matrix = [sparse.csc_array(sparse.block_diag(blocks))[:, self._used.ravel()], sparse.block_diag(for_peaks)]
         self._rows = Rows(sparse.csc_array(sparse.hstack(matrix)), *pv.shape)
         self._places = np.arange(equipment.pv_mw.size).reshape(equipment.pv_mw.shape)[:, own].T.ravel()

@@ -14,7 +14,7 @@ from pp_cpts.core.findings import Status
 from pp_cpts.market.dso.objective import Objective
 from pp_cpts.market.dso.tariffs import TariffRule
 from pp_cpts.model.tariffs.charges import DemandCharge, EnergyCharge
-from pp_cpts.model.tariffs.sheet import Tariff
+from pp_cpts.model.tariffs.sheet import Tariff, rebuilt
 from pp_cpts.simulate.results.grid import GridResult
 from pp_cpts.simulate.results.pricing import PricingResult
 from pp_cpts.simulate.results.risk import RiskResult
@@ -87,7 +87,8 @@ def decode(data: Any) -> Any:
         return data
     kind = data["type"]
     if kind in _CLASSES:
-        return _CLASSES[kind](**{name: decode(part) for name, part in data["value"].items()})
+        fields = {name: decode(part) for name, part in data["value"].items()}
+        return rebuilt(fields) if kind == "Tariff" else _CLASSES[kind](**fields)
     value = decode(data["value"])
     if kind == "array":
         return np.fromiter(value[1], value[0], len(value[1]))

@@ -8,48 +8,67 @@ from pathlib import Path
 from typing import Any
 
 from pp_cpts.core.checks import FORMAT_VERSION, check_version
-from pp_cpts.core.errors import InputError
+from pp_cpts.core.errors import InputError, collecting_warnings, warn
 from pp_cpts.io.study.profile_tables import SeriesFiles
 from pp_cpts.io.study.settings import Settings
 from pp_cpts.io.tables.sheets import Dialect
-from pp_cpts.io.urdb import read_urdb
+from pp_cpts.io.urdb.sheet import read_urdb
 from pp_cpts.model.tariffs.sheet import Tariff, built
+
+_SHEET_SETTINGS = {field.name for field in dataclasses.fields(Tariff)}
 
 
 def names_a_sheet(value: Any) -> bool:
+    """Tell whether a value is the name of a TOML or JSON file."""
     return isinstance(value, str) and value.lower().endswith((".toml", ".json"))
 
 
 def read_sheet(path: Path) -> Any:
-    """A sheet or one for each station from TOML, or a record of the Utility Rate Database."""
+    """Read a sheet or a dict of sheets by station from TOML, or a record of the Utility Rate Database from JSON."""
     if path.suffix.lower() == ".json":
         return read_urdb(path)
-    settings, files = Settings(path), SeriesFiles(path.parent, Dialect(), None, None)
+    settings = Settings(path)
     check_version(settings.values.pop("format_version", FORMAT_VERSION), str(path))
     if not settings.values:
         raise InputError(f"{path} is empty. Give it a sheet's settings, such as energy = 95.3.")
+    files = _files_beside(path)
     return sheets_of(files.within(settings.values), settings, lambda name: read_urdb(files.inside(name)))
 
 
 def with_sheets(options: dict[str, Any], settings: Settings) -> dict[str, Any]:
-    """Runner options in which the tariff's section, or the file that it names, has become a sheet."""
-    files = SeriesFiles(settings.path.parent, Dialect(), None, None)
-    if isinstance(groups := options.get("wallboxes"), Mapping):  # of a variant
-        groups = {name: with_sheets(own, settings) if isinstance(own, dict) else own for name, own in groups.items()}
+    """Return runner options in which each tariff's section, or the file that it names, has become a sheet."""
+    groups = options.get("wallboxes")
+    if isinstance(groups, Mapping):  # a variant may give each group of wallboxes a tariff of its own
+        groups = {
+            name: with_sheets(group, settings) if isinstance(group, dict) else group for name, group in groups.items()
+        }
         options = options | {"wallboxes": groups}
     if "tariff" not in options:
         return options
+    files = _files_beside(settings.path)
     return options | {"tariff": sheets_of(options["tariff"], settings, lambda name: read_sheet(files.inside(name)))}
 
 
 def sheets_of(value: Any, settings: Settings, read: Callable[[str], Any]) -> Any:
-    """Any other tariff passes as it is."""
+    """Turn a section or a file's name into a sheet, or into a dict of sheets by station.
+
+    `read` opens a file by its name. Any other tariff, such as a number, passes as it is.
+    """
     if not isinstance(value, Mapping):
         return read(value) if names_a_sheet(value) else value
-    is_nested = all(isinstance(part, Mapping) or names_a_sheet(part) for part in value.values())
-    if is_nested and value.keys() - {field.name for field in dataclasses.fields(Tariff)}:
+    holds_only_sections = all(isinstance(part, Mapping) or names_a_sheet(part) for part in value.values())
+    if holds_only_sections and value.keys() - _SHEET_SETTINGS:
         return {station: sheets_of(part, settings, read) for station, part in value.items()}
+    where = f"{settings.path}, tariff"
     try:
-        return built(Tariff, value)
+        with collecting_warnings() as doubts:
+            sheet = built(Tariff, value)
     except InputError as error:
-        raise InputError(*(f"{settings.path}, tariff: {fault}" for fault in error.faults)) from None
+        raise InputError(*(f"{where}: {fault}" for fault in error.faults)) from None
+    for doubt in doubts:
+        warn(f"{where}: {doubt}")
+    return sheet
+
+
+def _files_beside(path: Path) -> SeriesFiles:
+    return SeriesFiles(path.parent, Dialect(), None, None)

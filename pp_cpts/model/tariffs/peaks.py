@@ -1,4 +1,4 @@
-"""Demand charges as linear constraints on a site's draw."""
+"""A charge on the peaks of a site's draw, and its form in a linear programme."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ import numpy as np
 import scipy.sparse as sparse
 
 from pp_cpts.core.checks import Floats, Ints
+
+PADDING = -1  # stands for the charge of a row that belongs to none
 
 
 class PeakCharge(NamedTuple):
@@ -22,46 +24,65 @@ class PeakCharge(NamedTuple):
 
     @classmethod
     def on_highest(cls, n_periods: int, per_mw: float) -> PeakCharge:
+        """Make a charge on the highest draw of any period."""
         return cls(sparse.eye_array(n_periods, format="csr"), np.zeros(n_periods, int), per_mw)
 
     @property
     def key(self) -> tuple[object, ...]:
-        """Equal for equal charges."""
+        """A hashable value that is equal for equal charges."""
         arrays = self.windows.indptr, self.windows.indices, self.windows.data, self.day
         return *(array.tobytes() for array in arrays), self.per_mw, self.n_peaks, self.floor_mw
 
     def daily_mw(self, draw_mw: Floats) -> Floats:
-        """Each day's peak."""
-        return np.maximum.reduceat(self.windows @ draw_mw, np.flatnonzero(np.diff(self.day, prepend=-1)))
+        """Find each day's peak of a draw by period. Several meters may stand side by side, as columns."""
+        first_windows = np.flatnonzero(np.diff(self.day, prepend=-1))
+        return np.maximum.reduceat(self.windows @ draw_mw, first_windows)
 
     def billed_mw(self, draw_mw: Floats) -> float:
-        return float(np.maximum(np.sort(self.daily_mw(draw_mw))[-self.n_peaks :], self.floor_mw).mean())
+        """Find the peak that is billed for a draw by period."""
+        return float(self.billed_by_meter(draw_mw))
+
+    def billed_by_meter(self, draws_mw: Floats) -> Floats:
+        """Find the peak that is billed for each column of period x meter."""
+        highest_mw = np.sort(self.daily_mw(draws_mw), axis=0)[-self.n_peaks :]
+        return np.maximum(highest_mw, self.floor_mw).mean(axis=0)
 
 
 class PeakRows(NamedTuple):
-    """on_draw @ draw + own @ x = floor_mw, for variables x of 0 or more that cost `per_mw`."""
+    """The equations `on_draw @ draw + on_variables @ x = floor_mw`, for variables x >= 0 that cost `per_mw`."""
 
     on_draw: sparse.csr_array
-    own: sparse.csr_array
+    on_variables: sparse.csr_array
     floor_mw: Floats
     per_mw: Floats
-    charge: Ints  # by row, a position among the charges; -1 for padding
+    charge: Ints  # by row: a position among the charges, or PADDING
 
 
 def peak_rows(charges: Sequence[PeakCharge], n_periods: int, n_rows: int) -> PeakRows:
-    """Each window's draw and slack equal a level; with several peaks, plus its day's excess over that level."""
-    blocks, costs = [], []
-    for windows, day, per_mw, n_peaks, _ in charges:
-        n_days = day.max() + 1 if n_peaks > 1 else 0
-        excess = day[:, None] == np.arange(n_days)
-        blocks.append(sparse.csr_array(np.hstack([np.eye(len(day)), -np.ones((len(day), 1)), -1.0 * excess])))
-        costs += [np.zeros(windows.shape[0]), [per_mw], np.full(n_days, per_mw / n_peaks)]
+    """Write charges as linear equations, one for each metering window, and pad them with empty rows to `n_rows`.
+
+    Each equation reads: the window's draw + a slack = the floor + a level + the day's excess over that level.
+    The level costs the charge's rate, so that it sinks to the highest draw. Only a charge on the mean of k peaks has
+    excesses, which cost a k-th of the rate each. Its level sinks to the k-th highest peak, and the cost to the mean
+    of the k, as in the linear programme for a conditional value at risk.
+    """
+    blocks = []
+    costs = [np.zeros(0)]
+    for charge in charges:
+        n_windows = len(charge.day)
+        n_excesses = charge.day.max() + 1 if charge.n_peaks > 1 else 0
+        on_slacks = np.eye(n_windows)
+        on_level = -np.ones((n_windows, 1))
+        on_excesses = -1.0 * (charge.day[:, None] == np.arange(n_excesses))
+        blocks.append(sparse.csr_array(np.hstack([on_slacks, on_level, on_excesses])))
+        costs += [np.zeros(n_windows), np.array([charge.per_mw]), np.full(n_excesses, charge.per_mw / charge.n_peaks)]
     sizes = [len(charge.day) for charge in charges]
-    padding = n_rows - sum(sizes)
+    n_padding = n_rows - sum(sizes)
+    on_draw = [*(charge.windows for charge in charges), sparse.csr_array((n_padding, n_periods))]
     return PeakRows(
-        sparse.vstack([*(charge.windows for charge in charges), sparse.csr_array((padding, n_periods))], format="csr"),
-        sparse.block_diag([*blocks, sparse.csr_array((padding, 0))], format="csr"),
-        np.repeat([*(charge.floor_mw for charge in charges), 0.0], [*sizes, padding]),
-        np.concatenate([np.zeros(0), *costs]),
-        np.repeat([*range(len(charges)), -1], [*sizes, padding]),
+        on_draw=sparse.vstack(on_draw, format="csr"),
+        on_variables=sparse.block_diag([*blocks, sparse.csr_array((n_padding, 0))], format="csr"),
+        floor_mw=np.repeat([*(charge.floor_mw for charge in charges), 0.0], [*sizes, n_padding]),
+        per_mw=np.concatenate(costs),
+        charge=np.repeat([*range(len(charges)), PADDING], [*sizes, n_padding]),
     )

@@ -1,4 +1,4 @@
-"""A price sheet."""
+"""A price sheet: how it is read from a user's settings, and what a user can ask of it."""
 
 from __future__ import annotations
 
@@ -16,12 +16,13 @@ from pp_cpts.core.checks import Floats, Ints
 from pp_cpts.core.clock import stamps
 from pp_cpts.core.clock.series import Timed, Times, read_times, read_values, time_index
 from pp_cpts.core.clock.stamps import HOUR_S
-from pp_cpts.core.errors import Faults, InputError, warn
-from pp_cpts.model.tariffs.billing import BILL_COLUMNS, Billing, Fees
-from pp_cpts.model.tariffs.charges import DAY_MIN, WEEKDAYS, DemandCharge, EnergyCharge, as_list, time_of_day
+from pp_cpts.core.errors import Faults, InputError, collecting_warnings, warn
+from pp_cpts.model.tariffs import doubts
+from pp_cpts.model.tariffs.billing import BILL_COLUMNS, Billing, Fees, use_window_min
+from pp_cpts.model.tariffs.charges import Charge, DemandCharge, EnergyCharge
+from pp_cpts.model.tariffs.hours import as_list
 from pp_cpts.model.tariffs.timeline import Timeline
 
-_MOST_PER_KW = {"day": 2, "month": 60, "year": 300}  # real rates per MW lie far above these
 _DRAW = checks.Range("0 or more; a sheet has no rate for feeding in, so clip that", -1e-9, low_allowed=True)
 
 
@@ -36,7 +37,7 @@ class Tariff:
     demand
         `DemandCharge`s, which add up.
     fixed_per_month, minimum_per_month, minimum_per_year
-        A minimum holds for the sum of the energy, demand and fixed charges.
+        A fee, and the least that the energy, demand and fixed charges come to together.
     holidays
         Dates that count as Sundays.
     wholesale
@@ -64,72 +65,55 @@ class Tariff:
     name: str = ""
 
     def __post_init__(self) -> None:
-        faults, energy = Faults(), [self.energy] if isinstance(self.energy, pd.Series) else as_list(self.energy)
-        readers = {
-            "energy": lambda: tuple(_charge(EnergyCharge, given) for given in energy),
-            "demand": lambda: tuple(_charge(DemandCharge, given) for given in as_list(self.demand)),
-            "holidays": lambda: _dates(self.holidays),
-            "wholesale": lambda: checks.flag(self.wholesale, "wholesale"),
-            "name": lambda: str(self.name),
-        }
-        for name in (*readers, *Fees._fields):
+        faults = Faults()
+        for field in dataclasses.fields(self):
             with faults.gather():
-                allowed = checks.NON_NEGATIVE if "minimum" in name else checks.FINITE
-                value = readers[name]() if name in readers else checks.number(getattr(self, name), name, allowed)
-                object.__setattr__(self, name, value)
+                object.__setattr__(self, field.name, _read_setting(field.name, getattr(self, field.name)))
         faults.raise_any()
-        self._refuse_uncovered_hours()
-        self._warn_of_wrong_units()
+        doubts.refuse_uncovered_hours(self.energy)
+        for doubt in (
+            *doubts.idle_charges(self.energy, self.demand),
+            *doubts.unpaired_charges(self.demand),
+            *doubts.wrong_units(self.energy, self.demand, self.levies_per_mwh),
+        ):
+            warn(doubt)
 
     def __repr__(self) -> str:
         if self.name:
             return f"<Tariff: {self.name}>"
-        rates = dict.fromkeys("a series" if own.series else f"{own.per_mwh:g}" for own in self.energy)
-        parts = [f"{' / '.join(rates) or 0} per MWh", *(f"{own.per_mw:g} per MW and {own.per}" for own in self.demand)]
+        rates = dict.fromkeys(_energy_in_words(charge) for charge in self.energy)
+        parts = [f"{' / '.join(rates) or 0} per MWh"]
+        parts += [_demand_in_words(charge) for charge in self.demand]
         parts += [f"{name} {getattr(self, name):g}" for name in Fees._fields if getattr(self, name)]
-        return f"<Tariff: {', '.join(parts)}{', and the wholesale price' if self.wholesale else ''}>"
+        if self.wholesale:
+            parts.append("and the wholesale price")
+        return f"<Tariff: {', '.join(parts)}>"
 
-    def _refuse_uncovered_hours(self) -> None:
-        for month in range(12 if self.energy else 0):
-            own = [charge.in_week for charge in self.energy if charge.in_year[month]]
-            for day, minute in np.argwhere(~(covered := np.any([np.zeros((7, DAY_MIN)), *own], axis=0)))[:1]:
-                end = minute + np.append(covered[day, minute:], True).argmax()
-                raise InputError(
-                    f"No energy charge covers {time_of_day(minute)} to {time_of_day(end)} on "
-                    f"{WEEKDAYS[day].title()}s in month {month + 1}. Begin with a charge for all hours, even one of 0."
-                )
+    def at_hours_of_use(self, hours: float) -> Tariff:
+        """Return a sheet of only those charges that apply in a year with so many hours of use."""
+        hours = checks.number(hours, "hours", checks.NON_NEGATIVE)
 
-    def _warn_of_wrong_units(self) -> None:
-        rates = [np.abs(own.series.values).max() if own.series else abs(own.per_mwh) for own in self.energy]
-        suspects = [("The energy charges are at most", float(max(rates, default=0)), 1.0, "kWh")]
-        suspects += [("levies_per_mwh is", abs(self.levies_per_mwh), 0.25, "kWh")]
-        suspects += [
-            (f"A demand charge per {own.per} is", own.per_mw, _MOST_PER_KW[own.per], "kW") for own in self.demand
-        ]
-        for what, rate, most, unit in suspects:
-            if 0 < rate < most:
-                warn(f"{what} {rate:g}, which looks like a rate per {unit}. Multiply it by 1,000 for M{unit[1:]}.")
+        def applying(charges: Any) -> list[Any]:
+            chosen = (charge for charge in charges if charge.applies_at(hours))
+            return [dataclasses.replace(charge, from_hours_of_use=None, below_hours_of_use=None) for charge in chosen]
+
+        return rebuilt(vars(self) | {"energy": applying(self.energy), "demand": applying(self.demand)})
 
     def per_mwh(self, time: Any) -> pd.Series:
-        """The energy charge at its first tier, without wholesale and levies.
+        """Return the energy charge at its first tier and the fewest hours of use, without wholesale and levies.
 
         It is the mean over each step of a regular index, and else the value at each time.
         """
-        index = None if time is None else time_index(pd.Index(as_list(time) if np.ndim(time) == 0 else time), "time")
+        index = None
+        if time is not None:
+            index = time_index(pd.Index(as_list(time) if np.ndim(time) == 0 else time), "time")
         if not isinstance(index, pd.DatetimeIndex) or index.hasnans:
             raise InputError("A sheet needs a clock: time must hold dates and times, as a DatetimeIndex does.")
-        times = Times(stamps.seconds_of(index), stamps.zone_name(index.tz))
-        steps_s = np.diff(times.seconds)
-        if len(index) == 1 and isinstance(index.freq, pd.offsets.Tick):
-            length_s = np.array([index.freq.nanos // 10**9])
-        elif (steps_s > 0).all() and len(steps_s) and (index.freq or steps_s.min() == steps_s.max() <= HOUR_S):
-            length_s = np.append(steps_s, times.step_s)
-        else:
-            times, length_s = Times(times.seconds // 60 * 60, times.zone), np.full(len(index), 60)
+        times, length_s = _periods_of(index)
         return pd.Series(billing_of(self, times, length_s).energy_per_mwh(), index, name="per_mwh")
 
     def bill(self, draw_mw: pd.Series, wholesale: Any = None) -> pd.DataFrame:
-        """Month x energy, demand, fixed, minimum, wholesale, levies and total.
+        """Bill a draw: a row for each month, with energy, demand, fixed, minimum, wholesale, levies and total.
 
         Parameters
         ----------
@@ -141,62 +125,130 @@ class Tariff:
         draw = read_values(draw_mw, "draw_mw", _DRAW) if isinstance(draw_mw, pd.Series) and len(draw_mw) else None
         if not isinstance(draw, Timed) or not draw.times.has_dates or len(draw) < 2:
             raise InputError("A sheet needs a clock: give draw_mw as a Series with a DatetimeIndex of two or more.")
-        if self.wholesale != (wholesale is not None):
-            raise InputError(
-                "The sheet adds the wholesale price. Give it as wholesale=, a number or a series by time."
-                if self.wholesale
-                else "wholesale is given, but the sheet does not add it. Leave it out, or set wholesale=True."
-            )
         times = draw.times
         length_s = np.append(np.diff(times.seconds), times.step_s) if times.zone else np.full(len(times), times.step_s)
-        price = (
-            read_values(wholesale, "wholesale") if np.ndim(wholesale) else checks.number(wholesale or 0, "wholesale")
-        )
-        billing = billing_of(self, times, length_s, price)
+        billing = billing_of(self, times, length_s, self._read_wholesale(wholesale))
         if billing.share_note:
             warn(billing.share_note)
-        return pd.DataFrame(billing.bill(draw.values), billing.timeline.months, list(BILL_COLUMNS))
+        bill = pd.DataFrame(billing.bill(draw.values), billing.timeline.months, list(BILL_COLUMNS))
+        is_in_credit = (bill["demand"] < 0) & (bill["energy"] + bill["demand"] + bill["fixed"] < 0)
+        if is_in_credit.any() and bill["minimum"].any():
+            warn(
+                f"In {bill.index[is_in_credit][0]}, a demand credit exceeds all charges. The minimum charge takes "
+                "the rest of it back, where PySAM would pay it out."
+            )
+        return bill
+
+    def _read_wholesale(self, price: Any) -> Timed | Floats | float:
+        if self.wholesale and price is None:
+            raise InputError("The sheet adds the wholesale price. Give it as wholesale=, a number or a series by time.")
+        if not self.wholesale and price is not None:
+            raise InputError("wholesale is given, but the sheet does not add it. Leave it out, or set wholesale=True.")
+        return read_values(price, "wholesale") if np.ndim(price) else checks.number(price or 0, "wholesale")
 
 
 def billing_of(sheet: Tariff, times: Times, length_s: Ints, wholesale: Timed | Floats | float = 0.0) -> Billing:
-    """`wholesale` is a number, by period, or by time."""
-    series = [own for own in (wholesale, *(charge.series for charge in sheet.energy)) if isinstance(own, Timed)]
-    zones = [own.times.zone for own in series if own.times.zone and own.times.has_dates]
+    """Lay out a sheet on periods that start at `times`. `wholesale` is a number, by period, or by time."""
+    prices = (wholesale, *(charge.series for charge in sheet.energy))
+    series_times = [price.times for price in prices if isinstance(price, Timed)]
+    zones = [series.zone for series in series_times if series.zone and series.has_dates]
     if zones and not times.zone:
         times = read_times(stamps.in_zone(times.index, zones[0]), "draw_mw")[0]
-    steps_s = [charge.step_s for charge in (*sheet.energy, *sheet.demand)]
+
+    charges = (*sheet.energy, *sheet.demand)
+    steps_s = [charge.step_s for charge in charges]
     steps_s += [60 * charge.window_min for charge in sheet.demand]
-    steps_s += [int(step) for own in series for step in (own.times.step_s, own.times.seconds[0])]
+    steps_s += [int(step) for series in series_times for step in (series.step_s, series.seconds[0])]
+    if any(charge.use_limits for charge in charges):
+        steps_s.append(60 * use_window_min(sheet.demand))
     timeline = Timeline(times, length_s, steps_s, [dt.date.fromisoformat(date) for date in sheet.holidays])
+
     if isinstance(wholesale, Timed):
-        price = timeline.values(wholesale, "The wholesale price")
+        wholesale_per_mwh = timeline.values(wholesale, "The wholesale price")
     elif np.shape(wholesale) in ((), (len(times),)):
-        price = np.broadcast_to(wholesale, len(times))[timeline.period]
+        wholesale_per_mwh = np.broadcast_to(wholesale, len(times))[timeline.period]
     else:
         raise InputError(f"wholesale has {np.size(wholesale):,} values, and the draw {len(times):,}. Give it times.")
-    return Billing(timeline, sheet.energy, sheet.demand, Fees(*(getattr(sheet, name) for name in Fees._fields)), price)
+    fees = Fees(*(getattr(sheet, name) for name in Fees._fields))
+    return Billing(timeline, sheet.energy, sheet.demand, fees, wholesale_per_mwh)
 
 
 def built(kind: Any, settings: Mapping[str, Any]) -> Any:
-    """A sheet or a charge, from the settings that a file holds."""
+    """Build a sheet or a charge from the settings that a file holds."""
     fields = dataclasses.fields(kind)
     for name in settings:
         checks.choice(name, f"A setting of the {kind.__name__}", [field.name for field in fields])
-    if fields[0].default is dataclasses.MISSING and fields[0].name not in settings:
-        raise InputError(f"A {kind.__name__} has no {fields[0].name}. Give its rate.")
+    if kind is EnergyCharge and "per_mwh" not in settings:
+        raise InputError("An EnergyCharge has no per_mwh. Give its rate.")
     return kind(**settings)
 
 
-def _charge(kind: Any, given: Any) -> Any:
+def rebuilt(settings: Mapping[str, Any]) -> Tariff:
+    """Build a sheet without warnings, from settings that the user has not just written, such as stored ones."""
+    with collecting_warnings():
+        return built(Tariff, settings)
+
+
+def _read_setting(name: str, given: Any) -> Any:
+    """Check one field of a sheet, and bring it into its stored form."""
+    if name == "energy":
+        charges = [given] if isinstance(given, pd.Series) else as_list(given)
+        return tuple(_read_charge(EnergyCharge, charge) for charge in charges)
+    if name == "demand":
+        return tuple(_read_charge(DemandCharge, charge) for charge in as_list(given))
+    if name == "holidays":
+        return _read_dates(given)
+    if name == "wholesale":
+        return checks.flag(given, name)
+    if name == "name":
+        return str(given)
+    return checks.number(given, name, checks.NON_NEGATIVE if name.startswith("minimum") else checks.FINITE)
+
+
+def _read_charge(kind: Any, given: Any) -> Any:
+    """Take a charge as it is, or build it from a dict of its settings or from its rate alone."""
     if isinstance(given, kind):
         return given
-    if isinstance(given, (EnergyCharge, DemandCharge)):
+    if isinstance(given, Charge):
         raise InputError(f"A {type(given).__name__} stands where a {kind.__name__} belongs. Move it to the other list.")
-    return built(kind, given) if isinstance(given, Mapping) and "times" not in given else kind(given)
+    is_settings = isinstance(given, Mapping) and "times" not in given  # a dict with times is a stored series
+    return built(kind, given) if is_settings else kind(given)
 
 
-def _dates(given: Any) -> tuple[str, ...]:
-    if getattr(given, "years", None) == set():
+def _read_dates(given: Any) -> tuple[str, ...]:
+    if getattr(given, "years", None) == set():  # a calendar of the holidays package fills itself only on demand
         raise InputError("holidays is a calendar without years, and so holds no dates. Give it its years.")
     days = given if isinstance(given, Mapping) else as_list(given)
     return tuple(sorted({f"{stamps.read_instant(day, 'A holiday'):%Y-%m-%d}" for day in days}))
+
+
+def _periods_of(index: pd.DatetimeIndex) -> tuple[Times, Ints]:
+    """Return the starts and lengths of the steps of a regular index, or else of the minute that holds each time."""
+    times = Times(stamps.seconds_of(index), stamps.zone_name(index.tz))
+    if len(index) == 1 and isinstance(index.freq, pd.offsets.Tick):
+        return times, np.array([index.freq.nanos // 10**9])
+    steps_s = np.diff(times.seconds)
+    is_rising = len(steps_s) > 0 and (steps_s > 0).all()
+    if is_rising and (index.freq or steps_s.min() == steps_s.max() <= HOUR_S):
+        return times, np.append(steps_s, times.step_s)
+    return Times(times.seconds // 60 * 60, times.zone), np.full(len(index), 60)
+
+
+def _energy_in_words(charge: EnergyCharge) -> str:
+    rate = "a series" if charge.series else f"{charge.per_mwh:g}"
+    return rate + _band_in_words(charge)
+
+
+def _demand_in_words(charge: DemandCharge) -> str:
+    parts = []
+    if charge.per_mw or not charge.steps:
+        parts.append(f"{charge.per_mw:g} per MW and {charge.quoted_per}")
+    if charge.steps:
+        parts.append(f"{charge.steps[0][1]:g} to {charge.steps[-1][1]:g} per {charge.quoted_per} by step")
+    peak = f" on the {charge.per}'s peak" if charge.quoted_per != charge.per else ""
+    return " and ".join(parts) + peak + _band_in_words(charge)
+
+
+def _band_in_words(charge: Charge) -> str:
+    limits = {"from": charge.from_hours_of_use, "below": charge.below_hours_of_use}
+    return "".join(f" {word} {hours:g} h" for word, hours in limits.items() if hours)

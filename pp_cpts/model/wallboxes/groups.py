@@ -18,7 +18,7 @@ from pp_cpts.core.checks import Ints, is_blank, label, listed
 from pp_cpts.core.errors import Faults, InputError
 from pp_cpts.model.elements.net import Net
 from pp_cpts.model.elements.wallboxes import COUNT, FIRST, GROUP, wallbox_loads
-from pp_cpts.model.tariffs.sheet import Tariff, built
+from pp_cpts.model.tariffs.sheet import Tariff, rebuilt
 from pp_cpts.model.wallboxes.log import HABITS, SessionLog, habit_log, stored_log
 
 BEHAVIOURS = ("immediate", "cheapest", "spread")
@@ -115,7 +115,7 @@ def _tariff(net: Net, name: Any) -> Tariff | None:
     if is_blank(name):
         return None
     parts = _rows(net, "cpts_tariff", name).drop_duplicates("row").sort_values("row")["text"]
-    return built(Tariff, json.loads("".join(part[1:-1] for part in parts)))
+    return rebuilt(json.loads("".join(part[1:-1] for part in parts)))
 
 
 def _rows(net: Net, table: str, name: Any) -> pd.DataFrame:

@@ -71,6 +71,71 @@ def test_random_records_are_billed_as_pysam_bills_them(seed, tmp_path):
     np.testing.assert_allclose(bill["total"], pysam_bill(record, draw_kw(seed)), rtol=1e-4)
 
 
+def tier(rate, end=None, unit="kWh"):
+    return {"rate": rate, "unit": unit} | ({"max": end} if end else {})
+
+
+def with_energy_tiers(*tiers):
+    return random_record(3) | {"energyratestructure": [list(tiers)] * 3}
+
+
+def mixed_record(seed):
+    """Tiers in kWh within the first block in kWh/kW, each by the month or the day, and demand rates of either sign."""
+    generator = np.random.default_rng(seed)
+
+    def limits(unit, ends):
+        return [(end / 30, f"{unit} daily") if generator.random() < 0.4 else (end, unit) for end in ends]
+
+    blocks = limits("kWh/kW", generator.uniform(30, 200) * np.array([1, 1.4, 2])[: generator.integers(1, 4)])
+    nested = limits("kWh", generator.uniform(5e3, 5e4) * np.array([1, 2, 4])[: generator.integers(1, 4)])
+    nested += [[], [(None, "kWh")], [(1e38, "kWh")]][seed % 3]
+    ends = (
+        [blocks[0], *nested, *blocks[1:], (None, "kWh/kW")] if seed % 5 else [*limits("kWh", [2e4, 9e4]), (None, "kWh")]
+    )
+    record = random_record(seed)
+    record["energyratestructure"] = [[tier(generator.uniform(0, 0.2), *end) for end in ends] for _ in range(3)]
+    for tiers in record["demandratestructure"] + record["flatdemandstructure"]:
+        for demand_tier in tiers:
+            demand_tier["rate"] -= 4
+    return record
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_mixed_tier_units_and_demand_credits_are_billed_as_pysam_bills_them(seed, tmp_path):
+    bill = read(tmp_path, record := mixed_record(seed)).bill(draw_kw(seed) / 1000)
+    np.testing.assert_allclose(bill["total"], pysam_bill(record, draw_kw(seed)), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("record", "note"),
+    [
+        *(
+            (random_record(0) | {"endDate": end}, "expired on 2020-01-01")
+            for end in (
+                1577836800,
+                "2020-01-01",
+                {"$date": "2020-01-01T00:00:00Z"},
+                {"$date": {"$numberLong": "1577836800000"}},
+            )
+        ),
+        (random_record(0) | {"enddate": "soon"}, "is no date"),
+        (with_energy_tiers(tier(0.1, 500), tier(0.2, 900)), "PySAM bills nothing"),
+        (with_energy_tiers(tier(0.1, 50, "kWh/kW"), tier(0.2)), "billed as the next block"),
+        (with_energy_tiers(tier(-0.1)), "below 0"),
+        (with_energy_tiers(tier(0.1, 500), tier(0.2)) | {"dgrules": "Net Billing Hourly"}, "not applied: dgrules"),
+    ],
+)
+def test_an_expired_record_and_a_departure_from_pysam_get_a_note(record, note, tmp_path):
+    with pytest.warns(pp_cpts.CptsWarning, match=note):
+        read(tmp_path, record)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_record_in_force_with_tiny_rates_raises_no_alarm(tmp_path):
+    sheet = read(tmp_path, with_energy_tiers(tier(0.0005)) | {"enddate": "2200-01-01"})
+    assert {charge.per_mwh for charge in sheet.energy} == {0.5}
+
+
 @pytest.mark.filterwarnings("ignore:.*demandreactivepowercharge")
 @pytest.mark.parametrize("name", ["sce_tou8_d", "smud_tod3", "fpl_gsld1"])
 def test_real_records_are_billed_as_pysam_bills_them(shared, name):
@@ -124,6 +189,9 @@ def test_a_field_that_is_not_applied_is_named(field, tmp_path):
         ({"items": [{"label": "a"}, {"label": "b"}]}, "Choose one with label="),
         (random_record(0) | {"energyweekendschedule": [[0] * 24]}, "energyweekendschedule must hold"),
         (random_record(0) | {"flatdemandmonths": [7] * 12}, "period 7"),
+        (with_energy_tiers(tier(0.1, 900), tier(0.2, 50, "kWh/kW"), tier(0.3, unit="kWh/kW")), "in several ways"),
+        (with_energy_tiers(tier(0.1, 50, "kWh/hp"), tier(0.3, unit="kWh/hp")), "unknown unit 'kwh/hp'"),
+        (with_energy_tiers(tier(0.1, 900), tier(0.2, 30, "kWh daily"), tier(0.3)), "does not rise"),
         (random_record(0) | {"minchargeunits": "$/week"}, "minchargeunits"),
     ],
 )
