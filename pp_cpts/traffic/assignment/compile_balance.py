@@ -1,4 +1,7 @@
-"""The second process of `choice/precompile.py`. It imports no pandapower, which would take a sixth of its time."""
+"""Compile the balancing's kernels, as the second process of `choice/precompile.py`.
+
+It imports no pandapower, which would take a sixth of its time.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,9 @@ from pp_cpts.traffic.assignment.swaps import apply_swaps, find_swaps, swap_bound
 
 
 def balance_nothing() -> None:
-    routes, empty = allocate(0, 0), np.zeros(0)
+    """Call each kernel on empty arrays of the types that a real run passes."""
+    routes = allocate(0, 0)
+    empty = np.zeros(0)
     swaps, members = find_swaps(routes, empty, 0, 0, False, False)
     swap_bounds(routes, empty, members, empty)
     apply_swaps(empty, members, empty, empty, empty)

@@ -1,4 +1,4 @@
-"""What both driver models tell about an equilibrium on the whole road."""
+"""The base classes of both driver models, and of their equilibria on the whole road."""
 
 from __future__ import annotations
 
@@ -14,18 +14,16 @@ from pp_cpts.traffic.assignment.solver import Assignment
 
 
 class Drivers:
-    """What both driver models share."""
+    """A driver model's solver, and its count of solves. Each equilibrium is solved from the last."""
 
-    loosest_gap = 0.0  # to which a step far from the answer may be solved; a road must always be solved well
+    loosest_gap = 0.0  # see `market.demand.DemandModel`; a road must always be solved well
 
     def __init__(self, solver: Assignment) -> None:
-        self.solver, self.work_per_solve, self.is_large = (
-            solver,
-            solver.problem.work_per_search,
-            solver.problem.is_large,
-        )
+        self.solver = solver
+        self.work_per_solve = solver.problem.work_per_search
+        self.is_large = solver.problem.is_large
         self.loads_only = False  # whether a gap is that of the EVs, and the rest of the road may be rougher
-        self._solves = [0]  # a cell that all copies share
+        self._solves = [0]  # in a list, so that all copies share it
 
     @property
     def n_solves(self) -> int:
@@ -35,19 +33,24 @@ class Drivers:
         self._solves[0] += 1
 
     def fork(self, *, loads_only: bool | None = None) -> Self:
-        """A copy with routes of its own, so that parallel searches cannot affect each other."""
+        """Return a copy with routes of its own, so that parallel searches cannot affect each other."""
         twin = copy.copy(self)
-        twin.solver, twin.loads_only = self.solver.fork(), self.loads_only if loads_only is None else loads_only
+        twin.solver = self.solver.fork()
+        if loads_only is not None:
+            twin.loads_only = loads_only
         return twin
 
 
 class Equilibrium(ABC):
-    """It stays valid while the solver moves on. Arrays are period x station, unless named otherwise."""
+    """The drivers' equilibrium at one set of prices, which stays valid while the solver moves on.
+
+    Arrays are period x station, unless named otherwise.
+    """
 
     state: Assignment
     gaps: list[float]
     price: Floats
-    class_vph: Floats  # EV class first
+    class_vph: Floats  # EV class x period x station
     station_min: Floats
     class_elsewhere_vph: Floats  # EV class x preferred period
 
@@ -66,11 +69,11 @@ class Equilibrium(ABC):
 
     @property
     def load_mw(self) -> Floats:
-        """(8)."""
+        """The stations' loads (8)."""
         return np.einsum("c,cps", self.state.problem.inputs.demand.classes.energy_mwh, self.class_vph)
 
     def shifts(self) -> tuple[float, float]:
-        """The vehicles per hour that leave in another period than they prefer, and the periods that they shift."""
+        """Count the vehicles per hour that leave in another period than they prefer, and the periods shifted."""
         return self.state.shifts()
 
     @property
@@ -80,29 +83,29 @@ class Equilibrium(ABC):
 
     @abstractmethod
     def surplus_gradient(self) -> Floats:
-        """d surplus / d price."""
+        """Return d surplus / d price."""
 
     @abstractmethod
     def derivatives(self, load_weight: Floats, owner: Ints, windows: Sequence[slice]) -> list[tuple[Floats, Floats]]:
-        """The matrices that shape the operators' Newton steps."""
+        """Return the matrices that shape the operators' Newton steps. See `market.demand.Response`."""
 
     @abstractmethod
     def load_change(self, price_change: Floats) -> Floats:
-        """The elasticity matrix times a change of prices."""
+        """Multiply the elasticity matrix by a change of prices."""
 
     @abstractmethod
     def price_gradient(self, load_weight: Floats) -> Floats:
-        """The gradient of a weighted sum of the loads."""
+        """Return the gradient of a weighted sum of the loads by the prices."""
 
     @abstractmethod
     def elasticity(self) -> Floats:
-        """d load / d price, both flattened."""
+        """Return d load / d price, with both flattened."""
 
     @property
     @abstractmethod
     def worst_residual(self) -> float:
-        """Of the linear systems behind the derivatives so far."""
+        """The largest relative residual of the linear systems behind the derivatives so far."""
 
     @abstractmethod
     def tightened(self, gap: float) -> Equilibrium:
-        """The same equilibrium, solved to this gap on a solver of its own."""
+        """Return the same equilibrium, solved to this gap on a solver of its own."""

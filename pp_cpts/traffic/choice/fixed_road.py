@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,7 +27,7 @@ _SAMPLED_STEPS = 10  # if the sample's slopes have not led to the answer by then
 
 
 class FixedRoad:
-    """It answers prices as the full models do, and is their surrogate in the market's search."""
+    """A driver model without a road. It answers prices as the full models do, and is their surrogate in the market."""
 
     is_large = False
     loosest_gap = 3e-3
@@ -41,33 +41,24 @@ class FixedRoad:
         *,
         pays_for_delay: bool = False,
     ) -> None:
-        """`legs_min` is class x leg. `least_dispersion` is in money, and smooths drivers who have a smaller one."""
-        demand, classes = inputs.demand, inputs.demand.classes
-        self.classes, self.period_h, self.curve = classes, demand.period_h, DemandCurve(inputs)
-        self.queues = queue_curves(inputs.stations, demand.n_periods)
-        self.pairs, self.sample = pairs, pairs.sample(DERIVATIVE_PAIRS)
-        self.empty_road_min: Floats | None = None  # class x period; see `Choices.surplus`
-        self.least_dispersion, self.pays_for_delay = least_dispersion, pays_for_delay
-        self._last: Floats | None = None
-        self.nests = []
-        for number, min_per_money in enumerate(classes.min_per_money):
-            dispersion = elsewhere_dispersion = demand.dispersion
-            elsewhere_min = np.full(demand.n_periods, np.inf)
-            if demand.can_decline:
-                price, time_min, dispersion, elsewhere_dispersion = classes.elsewhere[number]
-                elsewhere_min = time_min + price * classes.min_per_price[number]
-            nest = Nest(
-                pairs,
-                classes.share[number],
-                pairs.legs(legs_min[number]),
-                demand.shift_cost * min_per_money,
-                min(demand.max_shift, demand.n_periods - 1),
-                max(dispersion, least_dispersion) * min_per_money,
-                elsewhere_min,
-                max(elsewhere_dispersion, least_dispersion) * min_per_money,
-            )
-            self.nests.append(nest)
-        self.attraction_min = np.outer(classes.min_per_money, inputs.stations["attraction"])[:, None]
+        """Set the drivers up at these costs, by class and leg.
+
+        `least_dispersion` is in money, and smooths drivers who have a smaller one.
+        """
+        self.classes = inputs.demand.classes
+        self.period_h = inputs.demand.period_h
+        self.curve = DemandCurve(inputs)
+        self.queues = queue_curves(inputs.stations, inputs.demand.n_periods)
+        self.pairs = pairs
+        self.sample = pairs.sample(DERIVATIVE_PAIRS)
+        self.least_dispersion = least_dispersion
+        self.pays_for_delay = pays_for_delay
+        self.nests = [
+            _nest(inputs, pairs, ev_class, class_min, least_dispersion) for ev_class, class_min in enumerate(legs_min)
+        ]
+        self.attraction_min = np.outer(self.classes.min_per_money, inputs.stations["attraction"])[:, None]
+        self.empty_road_min: Floats | None = None  # class x period; only the paper's drivers count surplus from it
+        self._last_vph: Floats | None = None
 
     def fork(self) -> FixedRoad:
         return copy.copy(self)
@@ -76,28 +67,74 @@ class FixedRoad:
         return self
 
     def respond(self, price: Floats, gap: float, near: Any = None, budget: Budget | None = None) -> Choices:
-        """`gap` bounds the difference between the flows that the queues assume and those that follow."""
+        """Find the choices at these prices, from an earlier response `near` or else from the last."""
         if isinstance(near, Choices):
-            lender = near if near in near.model.pairs.recent_derivatives else near.borrowed or near
+            has_derivatives = near in near.model.pairs.recent_derivatives
+            lender = near if has_derivatives or near.borrowed is None else near.borrowed
             choices = self.settle(price, gap, lender.predicted_vph(price, near), lender)
         else:
-            choices = self.settle(price, gap, getattr(near, "station_vph", self._last))
-        self._last = choices.station_vph
+            choices = self.settle(price, gap, getattr(near, "station_vph", self._last_vph))
+        self._last_vph = choices.station_vph
         return choices
 
-    def settle(self, price: Floats, gap: float, flow: Floats | None, lender: Choices | None = None) -> Choices:
-        """Newton's method on the queues' flows, from a guess at them."""
-        if flow is None:
-            flow = np.full(price.shape, 0.5) / self.queues["per_capacity"].reshape(price.shape)
-        return balanced(Choices(self, price, flow), gap, lender)
+    def settle(self, price: Floats, gap: float, guess_vph: Floats | None, lender: Choices | None = None) -> Choices:
+        """Balance the queues, from a guess at their flows or else from half their capacity.
+
+        `gap` bounds the difference between the flows that the queues assume and those that follow.
+        """
+        if guess_vph is None:
+            guess_vph = np.full(price.shape, 0.5) / self.queues["per_capacity"].reshape(price.shape)
+        return balanced(Choices(self, price, guess_vph), gap, lender)
+
+
+def _nest(inputs: TrafficInputs, pairs: Pairs, ev_class: int, legs_min: Floats, least_dispersion: float) -> Nest:
+    """Convert one class's settings to minutes. For the paper's drivers, charging elsewhere takes for ever."""
+    demand = inputs.demand
+    classes = demand.classes
+    min_per_money = classes.min_per_money[ev_class]
+    if demand.can_decline:
+        price, time_min, dispersion, elsewhere_dispersion = classes.elsewhere[ev_class]
+        elsewhere_min = time_min + price * classes.min_per_price[ev_class]
+    else:
+        dispersion = elsewhere_dispersion = demand.dispersion
+        elsewhere_min = np.full(demand.n_periods, np.inf)
+    return Nest(
+        pairs=pairs,
+        share=classes.share[ev_class],
+        legs_min=pairs.legs(legs_min),
+        shift_min=demand.shift_cost * min_per_money,
+        max_shift=min(demand.max_shift, demand.n_periods - 1),
+        dispersion_min=max(dispersion, least_dispersion) * min_per_money,
+        elsewhere_min=elsewhere_min,
+        elsewhere_dispersion_min=max(elsewhere_dispersion, least_dispersion) * min_per_money,
+    )
+
+
+class _QueueDerivatives(NamedTuple):
+    slopes: list[FlowSlopes]  # by class
+    jacobian: Banded  # of all classes together
+    feedback: Feedback
+
+
+class _ByPrice(NamedTuple):
+    """Derivatives by the prices of one window of periods, once its queues have reacted."""
+
+    load: Floats
+    flow: Floats
+    visit_min: list[Floats]  # by class
 
 
 class Choices(AtQueues):
-    """What drivers choose at given prices and queues."""
+    """What drivers choose at given prices and queues.
+
+    A `value` is what a unit of flow is worth to the caller, by class, period and station.
+    """
 
     def __init__(self, model: FixedRoad, price: Floats, assumed_vph: Floats) -> None:
         super().__init__(model.queues, assumed_vph, model.pairs.vph.sum(), model.pays_for_delay)
-        self.model, self.price, self.sample = model, price, model.sample
+        self.model = model
+        self.price = price
+        self.sample = model.sample
         self.scale = model.curve.scale(price)
         self.class_vph = np.array([split.station_vph for split in self.splits])
         self.station_vph = self.class_vph.sum(axis=0)
@@ -105,12 +142,13 @@ class Choices(AtQueues):
 
     @property
     def splits(self) -> list[Split]:
-        return self.model.pairs.recent_splits.get(self, self._split)
+        """Each class's nested logit."""
+        return self.model.pairs.recent_splits.get(self, self._make_splits)
 
-    def _split(self) -> list[Split]:
+    def _make_splits(self) -> list[Split]:
         model = self.model
         visit_min = self.station_min + model.classes.min_per_price[:, None, None] * self.price - model.attraction_min
-        return [Split(*parts) for parts in zip(model.nests, visit_min, self.scale)]
+        return [Split(nest, class_min, scale) for nest, class_min, scale in zip(model.nests, visit_min, self.scale)]
 
     def assuming(self, assumed_vph: Floats, step: int) -> Choices:
         other = Choices(self.model, self.price, assumed_vph)
@@ -119,128 +157,146 @@ class Choices(AtQueues):
         return other
 
     @property
-    def _derivatives(self) -> tuple[list[FlowSlopes], Banded, Feedback]:
-        def make() -> tuple[list[FlowSlopes], Banded, Feedback]:
-            slopes = [FlowSlopes(split, *self.sample) for split in self.splits]
-            jacobian = sum((own.first for own in slopes[1:]), slopes[0].first)
-            return slopes, jacobian, Feedback(jacobian, self.wait_slope)
+    def _derivatives(self) -> _QueueDerivatives:
+        return self.model.pairs.recent_derivatives.get(self, self._make_derivatives)
 
-        return self.model.pairs.recent_derivatives.get(self, make)
+    def _make_derivatives(self) -> _QueueDerivatives:
+        slopes = [FlowSlopes(split, *self.sample) for split in self.splits]
+        jacobian = sum((class_slopes.first for class_slopes in slopes[1:]), slopes[0].first)
+        return _QueueDerivatives(slopes, jacobian, Feedback(jacobian, self.wait_slope))
 
     @property
     def slopes(self) -> list[FlowSlopes]:
-        return self._derivatives[0]
+        """Each class's derivatives, with the queues held."""
+        return self._derivatives.slopes
 
     @property
     def jacobian(self) -> Banded:
-        return self._derivatives[1]
+        return self._derivatives.jacobian
 
     @property
     def feedback(self) -> Feedback:
-        return self._derivatives[2]
+        return self._derivatives.feedback
 
     def predicted_vph(self, price: Floats, near: Choices) -> Floats:
-        """The flows at other prices than the near ones, by our derivatives."""
-        change = price - near.price
-        direct = near.station_vph - near.assumed_vph
-        for per_price, slopes in zip(self.model.classes.min_per_price, self.slopes):
-            direct = direct + per_price * (slopes.first @ change)
+        """Predict the flows at these prices from those of `near`, by our derivatives."""
+        price_change = price - near.price
+        excess_vph = near.excess_vph
+        for min_per_price, slopes in zip(self.model.classes.min_per_price, self.slopes):
+            excess_vph = excess_vph + min_per_price * (slopes.first @ price_change)
         for slopes, scale, new_scale in zip(self.slopes, near.scale, self.model.curve.scale(price)):
             if (scale != new_scale).any():
-                direct = direct + np.tensordot(new_scale - scale, slopes.by_scale, 1)
-        return np.maximum(near.assumed_vph + direct + self.jacobian @ self.feedback(self.wait_slope * direct), 0)
+                excess_vph = excess_vph + np.tensordot(new_scale - scale, slopes.by_scale, 1)
+        through_queues = self.jacobian @ self.feedback(self.wait_slope * excess_vph)
+        return np.maximum(near.assumed_vph + excess_vph + through_queues, 0)
 
     def price_gradient(self, load_weight: Floats) -> Floats:
-        return self._pull_back(self._with_queues(self.model.classes.energy_mwh[:, None, None] * load_weight))
+        """Return the gradient of sum(load_weight x load_mw) by the prices."""
+        return self._pull_back(self._with_queues(self._flow_value(load_weight)))
 
     def price_gradient_at_fixed_waits(self, load_weight: Floats) -> Floats:
         """Return the gradient of sum(load_weight x load_mw) by the prices, as if the queues did not respond."""
-        return self._pull_back(self.model.classes.energy_mwh[:, None, None] * load_weight)
-
-    def _with_queues(self, value: Floats) -> Floats:
-        """A value on each class's flows, plus what those flows cost it through the queues."""
-        return value + self.wait_change(value)
+        return self._pull_back(self._flow_value(load_weight))
 
     def wait_change(self, cost_change: Floats) -> Floats:
-        """For a change in each class's minutes by period and station."""
-        return self.feedback(self.wait_slope * self._first_products(cost_change).sum(axis=0))
+        """Return how the waits answer a change in the minutes of a visit, by class, period and station."""
+        return self.feedback(self.wait_slope * self._flow_changes(cost_change).sum(axis=0))
 
-    def _first_products(self, value: Floats) -> Floats:
-        return np.array([slopes.first @ own for slopes, own in zip(self.slopes, value)])
+    def _flow_value(self, load_weight: Floats) -> Floats:
+        return self.model.classes.energy_mwh[:, None, None] * load_weight
+
+    def _with_queues(self, value: Floats) -> Floats:
+        """Add to a value what its flows cost it through the queues."""
+        return value + self.wait_change(value)
+
+    def _flow_changes(self, cost_change: Floats) -> Floats:
+        """Multiply each class's change by its symmetric Jacobian, with the queues held."""
+        return np.array([slopes.first @ class_change for slopes, class_change in zip(self.slopes, cost_change)])
 
     def _pull_back(self, value: Floats, scale_value: Floats | float = 0.0) -> Floats:
-        """The price gradient of a value on each class's flows and scales, with the queues held."""
-        gradient = np.einsum("c,cps", self.model.classes.min_per_price, self._first_products(value))
-        if (scale_slope := self.model.curve.slope(self.scale)).any():
-            by_scale = np.array([np.tensordot(slopes.by_scale, own, 2) for slopes, own in zip(self.slopes, value)])
+        """Return the price gradient of a value on each class's flows and scales, with the queues held."""
+        gradient = np.einsum("c,cps", self.model.classes.min_per_price, self._flow_changes(value))
+        scale_slope = self.model.curve.slope(self.scale)
+        if scale_slope.any():
+            by_scale = np.array(
+                [np.tensordot(slopes.by_scale, class_value, 2) for slopes, class_value in zip(self.slopes, value)]
+            )
             gradient += ((by_scale + scale_value) * scale_slope).sum(axis=0)[:, None]
         return gradient
 
     def derivatives(self, load_weight: Floats, owner: Ints, windows: Sequence[slice]) -> list[tuple[Floats, Floats]]:
-        """See `market.demand.Response`. Within each window, the other periods' queues are held."""
-        classes, n_stations = self.model.classes, len(owner)
+        """Return the matrices of `market.demand.Response`. Within each window, the other periods' queues are held.
+
+        A Hessian has three terms: the curvature of the queues, that of the logit, and the product of the logit's
+        response with the demand curve's.
+        """
+        n_stations = len(owner)
         scale_slope = self.model.curve.slope(self.scale)
         queue_curvature = curvatures(self.model.queues, self.assumed_vph.ravel()).reshape(self.price.shape)
         n_lags = max(window.stop - window.start for window in windows)
         is_large = self.price.size * n_lags * n_stations > _WORTH_THREADS
-        changes = in_parallel(lambda window: self._changes(window, scale_slope), windows, is_large)
-        curvature = [np.zeros_like(elasticity) for elasticity, *_ in changes]
+        by_prices = in_parallel(lambda window: self._by_price(window, scale_slope), windows, is_large)
+        hessians = [np.zeros_like(by_price.load) for by_price in by_prices]
 
-        def add_rows(player: int) -> None:
-            value = self._with_queues(classes.energy_mwh[:, None, None] * load_weight * (owner == player))
-            through_queues = self._first_products(value).sum(axis=0) * queue_curvature
-            seconds = [slopes.second(own, n_lags) for slopes, own in zip(self.slopes, value)]
-            mixed = [slopes.second_by_scale(own) for slopes, own in zip(self.slopes, value) if scale_slope.any()]
-            for window, rows, (_, flow_change, cost_changes) in zip(windows, curvature, changes):
-                own = np.tile(owner == player, len(rows) // n_stations)
-                rows[own] = (flow_change[:, own].T * through_queues[window].ravel()) @ flow_change
-                for second, cost_change in zip(seconds, cost_changes):
-                    rows[own] += cost_change[:, own].T @ second.dense(window) @ cost_change
-                for by_scale, slope, cost_change in zip(mixed, scale_slope, cost_changes):
-                    cross = _by_price(by_scale, slope, window, cost_change)
-                    rows[own] += cross[own] + cross.T[own]
+        def fill_rows(player: int) -> None:
+            value = self._with_queues(self._flow_value(load_weight) * (owner == player))
+            queue_term = self._flow_changes(value).sum(axis=0) * queue_curvature
+            classes = list(zip(self.slopes, value))
+            logit_terms = [slopes.second(class_value, n_lags) for slopes, class_value in classes]
+            scale_terms = [slopes.second_by_scale(class_value) for slopes, class_value in classes if scale_slope.any()]
+            for window, hessian, by_price in zip(windows, hessians, by_prices):
+                rows = np.tile(owner == player, len(hessian) // n_stations)
+                hessian[rows] = (by_price.flow[:, rows].T * queue_term[window].ravel()) @ by_price.flow
+                for logit_term, visit_min in zip(logit_terms, by_price.visit_min):
+                    hessian[rows] += visit_min[:, rows].T @ logit_term.dense(window) @ visit_min
+                for scale_term, class_slope, visit_min in zip(scale_terms, scale_slope, by_price.visit_min):
+                    cross = _through_scale(scale_term, class_slope, window, visit_min)
+                    hessian[rows] += cross[rows] + cross.T[rows]
 
-        in_parallel(add_rows, np.unique(owner).tolist(), is_large)
-        return [(elasticity, rows) for (elasticity, *_), rows in zip(changes, curvature)]
+        in_parallel(fill_rows, np.unique(owner).tolist(), is_large)
+        return [(by_price.load, hessian) for by_price, hessian in zip(by_prices, hessians)]
 
     def elasticities(self, windows: Sequence[slice]) -> list[Floats]:
-        """The first matrices of `derivatives` alone."""
-        return [self._changes(window, self.model.curve.slope(self.scale))[0] for window in windows]
+        """Return d load / d price within each window."""
+        return [self._by_price(window, self.model.curve.slope(self.scale)).load for window in windows]
 
-    def _changes(self, window: slice, scale_slope: Floats) -> tuple[Floats, Floats, list[Floats]]:
-        """By the window's prices: d load, d flow, and d cost of a visit for each class."""
-        classes, firsts = self.model.classes, [slopes.first.dense(window) for slopes in self.slopes]
-        direct = [per_price * first for per_price, first in zip(classes.min_per_price, firsts)]
+    def _by_price(self, window: slice, scale_slope: Floats) -> _ByPrice:
+        classes = self.model.classes
+        jacobians = [slopes.first.dense(window) for slopes in self.slopes]
+        at_fixed_waits = [min_per_price * jacobian for min_per_price, jacobian in zip(classes.min_per_price, jacobians)]
         if scale_slope.any():
-            for change, slopes, slope in zip(direct, self.slopes, scale_slope):
-                change += _by_price(slopes.by_scale, slope, window).T
-        identity, wait_slope = np.eye(len(firsts[0])), self.wait_slope[window].ravel()
-        flow_change = np.linalg.solve(identity - sum(firsts) * wait_slope, sum(direct))
-        wait_change = wait_slope[:, None] * flow_change
+            for class_flow, slopes, class_slope in zip(at_fixed_waits, self.slopes, scale_slope):
+                class_flow += _through_scale(slopes.by_scale, class_slope, window).T
+        identity = np.eye(len(jacobians[0]))
+        wait_slope = self.wait_slope[window].ravel()
+        flow = np.linalg.solve(identity - sum(jacobians) * wait_slope, sum(at_fixed_waits))
+        wait_min = wait_slope[:, None] * flow
         # The last class's flow is what the others leave of the total.
-        elasticity = classes.energy_mwh[-1] * flow_change
-        for energy_mwh, change, first in zip(classes.energy_mwh[:-1], direct, firsts):
-            elasticity += (energy_mwh - classes.energy_mwh[-1]) * (change + first @ wait_change)
-        return elasticity, flow_change, [wait_change + per_price * identity for per_price in classes.min_per_price]
+        load = classes.energy_mwh[-1] * flow
+        for energy_mwh, class_flow, jacobian in zip(classes.energy_mwh[:-1], at_fixed_waits, jacobians):
+            load += (energy_mwh - classes.energy_mwh[-1]) * (class_flow + jacobian @ wait_min)
+        return _ByPrice(load, flow, [wait_min + min_per_price * identity for min_per_price in classes.min_per_price])
 
     @cached_property
     def surplus(self) -> float:
-        """What the stations are worth to drivers who could charge elsewhere, else as the paper counts it."""
+        """The drivers' surplus: the logsum's gain over charging elsewhere, or else as the paper counts it."""
         model = self.model
         if model.empty_road_min is not None:
             return model.period_h * (model.curve.benefit(self.scale) - float((self.scale * self._extra_money).sum()))
-        minutes = [
+        gain_min = [
             split.nest.elsewhere_dispersion_min * (split.wanted_vph() * np.logaddexp(0, split.advantage())).sum()
             for split in self.splits
         ]
-        return model.period_h * float((minutes / model.classes.min_per_money).sum())
+        return model.period_h * float((gain_min / model.classes.min_per_money).sum())
 
     def surplus_gradient(self) -> Floats:
-        model, scale_value = self.model, np.zeros(())
+        """Return d surplus / d price."""
+        model = self.model
+        scale_value = np.zeros(())
         if model.empty_road_min is not None:
             scale_value = model.curve.marginal_benefit(self.scale) - self._extra_money
-        delay = self.feedback(self.queue_cost_per_vph)
-        value = np.broadcast_to(-delay, self.class_vph.shape)
+        delay_cost = self.feedback(self.queue_cost_per_vph)
+        value = np.broadcast_to(-delay_cost, self.class_vph.shape)
         return model.period_h * (self._pull_back(value, scale_value) - self.load_mw)
 
     @property
@@ -250,12 +306,14 @@ class Choices(AtQueues):
 
     @property
     def _extra_money(self) -> Floats:
-        """Class x period: what the unscaled trips pay per hour beyond their cost on empty roads."""
+        """What the unscaled trips pay per hour beyond their cost on empty roads, by class and period."""
         minutes = np.array([(split.unscaled_vph() * split.logsum_min).sum(axis=1) for split in self.splits])
         return (minutes - self.model.empty_road_min) / self.model.classes.min_per_money[:, None]
 
 
-def _by_price(by_scale: Floats, scale_slope: Floats, window: slice, chained: Floats | None = None) -> Floats:
-    """Turn derivatives by each period's scale into rows by each price of the window."""
+def _through_scale(by_scale: Floats, scale_slope: Floats, window: slice, chained: Floats | None = None) -> Floats:
+    """Turn derivatives by each period's scale into a row for each price of the window, times `chained` if given."""
     rows = scale_slope[window, None] * by_scale[window, window].reshape(len(scale_slope[window]), -1)
-    return np.repeat(rows if chained is None else rows @ chained, by_scale.shape[2], axis=0)
+    if chained is not None:
+        rows = rows @ chained
+    return np.repeat(rows, by_scale.shape[2], axis=0)

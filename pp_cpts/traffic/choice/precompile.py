@@ -1,4 +1,4 @@
-"""A first game compiles on two cores: a second process takes the balancing's kernels, and this one the rest.
+"""Compile a first game on two cores: a helper process takes the balancing's kernels, and this one the rest.
 
 They meet in the cache. What the helper has not left there is compiled here when it is needed.
 """
@@ -34,13 +34,14 @@ from pp_cpts.traffic.reading.inputs import read_traffic_inputs
 
 @contextlib.contextmanager
 def helping_to_compile() -> Iterator[Callable[[], None]]:
-    """Starts the helper at once. Call what it yields once the input has passed its checks."""
+    """Start the helper, and yield a function that compiles the rest. Call it once the input has passed its checks."""
     helper = _started_helper()
 
     def finish() -> None:
         if helper is not None:
             started = time.perf_counter()
             _compile_own_share()
+            # Both shares are about equal, so a helper that needs twice our time is not worth waiting for.
             with contextlib.suppress(subprocess.TimeoutExpired):
                 helper.wait(time.perf_counter() - started)
 
@@ -53,26 +54,37 @@ def helping_to_compile() -> Iterator[Callable[[], None]]:
 
 
 def _started_helper() -> subprocess.Popen[bytes] | None:
-    if (folder := cache_folder()) is None or is_compiled() or thread_count() == 1 or hasattr(sys, "frozen"):
+    """Start the helper, unless it has nothing to do, no place for its work, no core or no interpreter."""
+    folder = cache_folder()
+    if folder is None or is_compiled() or thread_count() == 1 or hasattr(sys, "frozen"):
         return None
-    environment, quiet = os.environ | {"NUMBA_CACHE_DIR": str(folder.resolve().parent)}, subprocess.DEVNULL
     try:
-        command, top = [sys.executable, "-m", compile_balance.__name__], Path(__file__).parents[3]
-        return subprocess.Popen(command, cwd=top, env=environment, stdin=quiet, stdout=quiet, stderr=quiet)
+        return subprocess.Popen(
+            [sys.executable, "-m", compile_balance.__name__],
+            cwd=Path(__file__).parents[3],  # the folder that holds the package
+            env=os.environ | {"NUMBA_CACHE_DIR": str(folder.resolve().parent)},
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        )
     except OSError:  # it only saves time
         return None
 
 
 def _compile_own_share() -> None:
-    """By finding routes and taking derivatives on a road of one link."""
-    net, road = empty_net(), nx.DiGraph()
+    """Compile the other kernels, by finding routes and taking derivatives on a road of one link."""
+    net = empty_net()
     create_evcs(net, pp.create_bus(net, 20), 0, "operator")
+    road = nx.DiGraph()
     road.add_edge(0, 1, free_flow_min=1, capacity_vph=1)
     set_demand(road, pd.DataFrame({"origin": [0], "destination": [1], "gv_vph": [1], "ev_vph": [1]}))
-    inputs, price = read_traffic_inputs(road, read_stations(net)), np.full((1, 1), 200.0)
+    inputs = read_traffic_inputs(road, read_stations(net))
+
+    price = np.full((1, 1), 200.0)
     pairs = Pairs.of(inputs)
-    choices = FixedRoad(inputs, pairs, np.ones((1, pairs.n_legs)), 1.0).respond(price, 1e-3)
-    choices.derivatives(price, np.zeros(1, int), [slice(0, 1)])
+    choices = FixedRoad(inputs, pairs, np.ones((1, pairs.n_legs)), least_dispersion=1.0).respond(price, gap=1e-3)
+    choices.derivatives(load_weight=price, owner=np.zeros(1, int), windows=[slice(0, 1)])
+
     state = drivers_of(inputs).solver
-    state.solve(np.zeros(len(state.trip_vph)), 1.0)
+    state.solve(np.zeros(len(state.trip_vph)), gap=1.0)
     spanning_swaps(state)

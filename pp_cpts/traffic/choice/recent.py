@@ -11,10 +11,11 @@ Value = TypeVar("Value")
 
 
 class Recent:
-    """Keeps values for the last few owners that asked, and no longer than they live. A copy starts empty."""
+    """A least-recently-used cache that holds one value per owner, while that owner lives. A copy starts empty."""
 
     def __init__(self, size: int) -> None:
-        self._size, self._lock = size, threading.Lock()
+        self._size = size
+        self._lock = threading.Lock()
         self._values: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -24,9 +25,11 @@ class Recent:
         return owner in self._values
 
     def get(self, owner: Any, make: Callable[[], Value]) -> Value:
+        """Return the owner's value, and make it if it is not held."""
         with self._lock:
             value = self._values.pop(owner, None)
-            for oldest in list(self._values)[: max(len(self._values) + 1 - self._size, 0)]:
+            n_too_many = max(len(self._values) + 1 - self._size, 0)
+            for oldest in list(self._values)[:n_too_many]:
                 del self._values[oldest]
             if value is not None:
                 self._values[owner] = value
