@@ -141,18 +141,18 @@ def test_no_operator_gains_by_other_prices_and_the_regret_search_finds_what_one_
     net, road, tariff = equipped(4)
     result = run_pricing_equilibrium(net, road, tariff=tariff)
     truth = game_and_equipment(net, road)[0]
-    game, own = truth.surrogate(truth.respond(result.price.to_numpy()), 0, 100), truth.owned[0]
+    game, is_owned = truth.surrogate(truth.respond(result.price.to_numpy()), 0, 100), truth.owned[0]
 
     def loss(own_price):
         price = result.price.to_numpy().copy()
-        price[own] = own_price
+        price[is_owned] = own_price
         return -game.profits(tariff.to_numpy(), game.respond(price))[0]
 
-    bounds = list(zip(game.low[own], game.high[own]))
+    bounds = list(zip(game.low[is_owned], game.high[is_owned]))
     found = differential_evolution(loss, bounds, seed=0, popsize=4, maxiter=15, polish=False)
     assert -found.fun < result.operator_profit.iloc[0] + result.epsilon.iloc[0]
 
-    dear = np.minimum(result.price + 25 * own, truth.high)
+    dear = np.minimum(result.price + 25 * is_owned, truth.high)
     profit = truth.profits(tariff.to_numpy(), truth.respond(dear.to_numpy()))[0]
     regret = pp_cpts.compute_regret(net, road, dear, tariff).iloc[0]
     assert regret == pytest.approx(result.operator_profit.iloc[0] - profit, rel=1e-3)

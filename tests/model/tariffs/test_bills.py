@@ -67,7 +67,7 @@ def test_a_bill_is_the_sum_over_its_minutes(seed, step_min, start):
         holidays=[start],
         wholesale=True,
     )
-    mw, rate, price = (own.reindex(minutes, method="ffill") for own in (draw, dynamic, wholesale))
+    mw, rate, price = (series.reindex(minutes, method="ffill") for series in (draw, dynamic, wholesale))
     is_day = minutes.dayofweek.isin([6, 0]) | (minutes.strftime("%Y-%m-%d") == start)
     rate[is_day & ((60 * minutes.hour + minutes.minute - first) % 1440 < (end - first) % 1440)] = 20
     metered = mw.resample(f"{window_min}min").mean().between_time("08:00", "19:59")
@@ -75,7 +75,7 @@ def test_a_bill_is_the_sum_over_its_minutes(seed, step_min, start):
     for month, row in zip(minutes.month.unique(), bill.itertuples()):
         wall = minutes[inside := minutes.month == month].tz_localize(None)
         share = (wall[-1] - wall[0] + pd.Timedelta("1min")) / pd.Timedelta(days=wall[0].days_in_month)
-        daily = (own := metered[metered.index.month == month]).groupby(own.index.date).max().clip(lower=0.8)
+        daily = metered[metered.index.month == month].groupby(lambda time: time.date()).max().clip(lower=0.8)
         expected = [(mw * rate)[inside].sum() / 60, 9000 * share * daily.nlargest(peaks).mean()]
         assert [row.energy, row.demand, row.wholesale] == pytest.approx([*expected, (mw * price)[inside].sum() / 60])
 

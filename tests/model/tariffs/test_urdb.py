@@ -34,15 +34,15 @@ def random_record(seed):
     generator = np.random.default_rng(seed)
 
     def structure(n_periods, limit, rate, **more):
-        limits = [{"max": float(own)} for own in np.cumsum(generator.uniform(0.3, 1, generator.integers(3)) * limit)]
+        limits = [{"max": float(end)} for end in np.cumsum(generator.uniform(0.3, 1, generator.integers(3)) * limit)]
         return [
-            [{"rate": generator.uniform(0, rate), "adj": rate / 50, **more, **own} for own in [*limits, {}]]
+            [{"rate": generator.uniform(0, rate), "adj": rate / 50, **more, **end} for end in [*limits, {}]]
             for _ in range(n_periods)
         ]
 
     def schedules(kind):
         seasons = generator.integers(3, size=(2, 3, 8)).repeat(3, axis=2)[:, generator.integers(3, size=12)]
-        return {f"{kind}{days}schedule": own.tolist() for days, own in zip(("weekday", "weekend"), seasons)}
+        return {f"{kind}{days}schedule": table.tolist() for days, table in zip(("weekday", "weekend"), seasons)}
 
     unit, limit = [("kWh", 1e5), ("kWh daily", 3e3), ("kWh/kW", 90)][seed % 3]
     least, least_unit = [(4e4, "$/month"), (1200, "$/day"), (9e5, "$/year"), (0, "$/month")][seed % 4]
