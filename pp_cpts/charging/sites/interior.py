@@ -47,7 +47,7 @@ _COLD_OFFSET = 0.5  # how far above its lower bound a variable starts, at most
 _PRIMAL_RIDGE = 1e-4
 _DUAL_RIDGE = 1e-7
 
-_LOWER, _UPPER = 0, 1  # the rows of the slacks and of the multipliers
+_LOWER, _UPPER = range(2)  # the rows of the slacks and of the multipliers
 
 
 class Rows:
@@ -65,7 +65,8 @@ class Rows:
         # Each pair of entries in one column of A adds a term to A diag(weight) A'. The pairs are listed once, here.
         size = self.shape[1]
         entries = sparse.coo_array(self.transposed)
-        variable, equation = entries.row, entries.col
+        variable = entries.row
+        equation = entries.col
         entries_by_variable = sparse.csr_array((np.ones(entries.nnz), (variable, np.arange(entries.nnz))))
         first, second = (entries_by_variable.T @ entries_by_variable).nonzero()
         self._pair_place = equation[first].astype(np.int64) * size + equation[second] % size
@@ -254,7 +255,8 @@ class Solution:
     def _iterate(self) -> bool:
         """Take Newton steps, and tell whether they have met the tolerances."""
         for number in range(_MOST_STEPS):
-            slack, multiplier = self._slack, self._multiplier
+            slack = self._slack
+            multiplier = self._multiplier
             self.x, self.change = np.split(self._low + slack[_LOWER], [self._n_variables])
             slope = self._slopes()
             excess = self._excess()
@@ -287,7 +289,8 @@ class Solution:
 
     def _step_to(self, products: Floats, slope: Floats, excess: Floats) -> _Step:
         """Find the Newton step that aims at these products of slack and multiplier."""
-        slack, multiplier = self._slack, self._multiplier
+        slack = self._slack
+        multiplier = self._multiplier
         force = products[_LOWER] / slack[_LOWER] - products[_UPPER] / slack[_UPPER] - slope
         step, dual_step = self._system.solve(force[:, None], -excess[:, :, None])
         slack_step = np.array([step[:, 0], -step[:, 0]])

@@ -95,7 +95,7 @@ def _metering_windows(timeline: Timeline, slices: Ints, window_min: int) -> tupl
 
 def _due_by_month(timeline: Timeline, charge: DemandCharge, months: slice) -> Floats:
     """Count the days, months or years for which the rate is quoted, in these months. A month is a twelfth of a year."""
-    in_whole_month = {"day": timeline.month_days[months], "month": 1.0, "year": 1 / 12}[charge.quoted_per]
+    in_whole_month: dict[str, Floats | float] = {"day": timeline.month_days[months], "month": 1.0, "year": 1 / 12}
     due = np.zeros(len(timeline.month_share))
-    due[months] = timeline.month_share[months] * in_whole_month
+    due[months] = timeline.month_share[months] * in_whole_month[charge.quoted_per]
     return due

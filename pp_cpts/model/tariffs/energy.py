@@ -68,7 +68,7 @@ class EnergyRates:
 
     @cached_property
     def _tiered_mwh(self) -> list[sparse.csr_array]:
-        """For each tiered charge, the matrix that turns a draw into the monthly energy under it."""
+        """The matrices that turn a draw into the monthly energy under each tiered charge."""
         return [self._timeline.monthly_cost(is_in_force.astype(float)) for _, is_in_force in self._tiered]
 
     def _tiers_in_mwh(self, charge: EnergyCharge, draws_mw: Floats) -> Tiers:
