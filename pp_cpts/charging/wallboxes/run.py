@@ -171,7 +171,7 @@ class GroupSchedule:
         group, first = self._group, np.searchsorted(visits.wallbox, numbers)
         size = np.searchsorted(visits.wallbox, numbers, "right") - first
         own = np.arange(size.sum()) + np.repeat(first - (np.cumsum(size) - size), size)
-        wallbox, arrival_s, departure_s, energy_kwh = (part[own] for part in visits)
+        wallbox, arrival_s, departure_s, energy_kwh, _ = visits.select(own)
         behaviour, delay_s = group.behaviour[wallbox], np.zeros(len(own))
         if group.random_delay_min:
             # By a hash, so that a session's delay does not depend on the horizon.

@@ -23,7 +23,7 @@ from pp_cpts.model.wallboxes.create import create_wallboxes, drop_wallboxes
 from pp_cpts.model.wallboxes.groups import read_groups
 
 SAVED_SESSIONS = re.compile(r"saved_sessions_\d+\.(csv|xlsx)")
-_KNOWN = [*list(inspect.signature(create_wallboxes).parameters)[1:], "tz", "columns", "index"]
+_KNOWN = [*list(inspect.signature(create_wallboxes).parameters)[1:], "tz", "file_tz", "columns", "index"]
 
 
 def wallbox_files(net: Net, table_format: str) -> tuple[Net, list[dict[str, Any]], dict[str, pd.DataFrame]]:
@@ -76,11 +76,19 @@ def _create(net: Net, section: dict[str, Any], settings: Settings, files: Series
     if not isinstance(sessions := section.pop("sessions", None), str):
         raise InputError('sessions is missing. Give the name of a file, or "home", "work" or "depot".')
     zone, columns, index = (section.pop(name, None) for name in ("tz", "columns", "index"))
+    file_tz = section.pop("file_tz", None)
     log: Any = sessions
     if "." in sessions:
-        log = read_sessions(files.inside(sessions), stamps.zone_name(zone) or None, columns, dayfirst=files.dayfirst)
-    elif zone or columns:
-        raise InputError("tz and columns go with a file of sessions. Leave them out.")
+        log = read_sessions(
+            files.inside(sessions),
+            stamps.zone_name(zone) or None,
+            columns,
+            dayfirst=files.dayfirst,
+            decimal=None if SAVED_SESSIONS.fullmatch(sessions) else files.dialect.decimal,
+            file_tz=file_tz,
+        )
+    elif zone or file_tz or columns:
+        raise InputError("tz, file_tz and columns go with a file of sessions. Leave them out.")
     with collecting_warnings() as notes:
         row = create_wallboxes(net, log, **with_sheets(files.within(section), settings))
     for note in notes:

@@ -7,8 +7,6 @@ import io
 import itertools
 import re
 import unicodedata
-import warnings
-import zipfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,22 +16,18 @@ import pandas as pd
 
 from pp_cpts.core.checks import is_number, likely, listed, shown
 from pp_cpts.core.errors import Faults, InputError, warn
-from pp_cpts.core.memory import refuse_beyond_memory
 from pp_cpts.io.tables import cells
-from pp_cpts.io.tables.text import read_bytes, read_text
+from pp_cpts.io.tables.sheet_files import csv_rows, json_rows, xlsx_rows
+from pp_cpts.io.tables.text import WESTERN, read_text
 
-Reader = Callable[[Any, str | None], Any]
-Row = tuple[int, list[Any]]
+Reader = Callable[[Any, str | None], Any]  # takes a cell and the decimal mark
+Row = tuple[int, list[Any]]  # its number as a spreadsheet shows it, and its cells
 
-_DELIMITERS = (",", ";", "\t")
-_TITLE_ROWS = 30
+TITLE_ROWS = 30  # how far down the header may stand
 _MOST_FAULTS = 50
-_BYTES_PER_CELL = 100  # measured
-_WRAPPED_LINE = re.compile(r'^"((?:[^"\n]|"")*+)"$', re.MULTILINE)
 _MAX_XLSX_ROWS = 1_048_575
-_MAX_UNPACKED_BYTES = 2_000_000_000
+_MAX_EXACT_XLSX_NUMBER = 1e15
 _INVISIBLE = " \t\n\u00a0\u200b\u2009\u202f"
-csv.field_size_limit(2**27)  # a link's geometry can be long
 
 
 @dataclass(frozen=True)
@@ -41,11 +35,13 @@ class Dialect:
     """What a file cannot say about itself."""
 
     decimal: str | None = None
-    code_page: str = "cp1252"
+    code_page: str = WESTERN
 
 
 @dataclass(frozen=True)
 class Schema:
+    """The columns that a kind of table may have, and how their cells are read."""
+
     columns: Mapping[str, Reader]
     required: Sequence[str]  # each row needs a value in these
     aliases: Mapping[str, str] = field(default_factory=dict)
@@ -54,131 +50,128 @@ class Schema:
 
 
 def normal(heading: Any) -> str:
+    """Spell a heading in lower case, with underscores between its words."""
     text = cells.read_text(heading).lower()
     return re.sub(r"[\s_-]+", "_", text).strip("_")
 
 
-class Sheet:
-    """A file's rows that are not blank, with their row numbers and their cells trimmed."""
+def cell_at(row: list[Any], place: int) -> Any:
+    return row[place] if place < len(row) else ""
 
-    def __init__(self, path: Path, dialect: Dialect | None = None) -> None:
-        self.path, self._dialect = path, dialect or Dialect()
-        self._delimiter = ""
-        is_workbook = path.suffix.lower() == ".xlsx"
-        raw = self._read_xlsx() if is_workbook else self._read_csv()
+
+def distinct_headings(names: Sequence[str]) -> list[str]:
+    """Add its column's number to each heading that is empty or repeated."""
+    headings = []
+    for number, name in enumerate(names, start=1):
+        if not name:
+            headings.append(f"column {number}")
+        else:
+            headings.append(f"{name} (column {number})" if names.count(name) > 1 else name)
+    return headings
+
+
+def stray_cell_fault(path: Path, row_number: int, cell: Any) -> str:
+    return (
+        f"{path}, row {row_number}: {shown(cell)} stands in a column without a heading. Remove it; "
+        "if a decimal comma split a number, use semicolons between the cells."
+    )
+
+
+class Sheet:
+    """A file's rows that are not blank, with their row numbers and their cells trimmed.
+
+    Of a workbook's sheets, that which is named as the file is read, or else that whose title holds the pattern `topic`.
+    """
+
+    def __init__(self, path: Path, dialect: Dialect | None = None, topic: str | None = None) -> None:
+        self.path = path
+        self.delimiter = ""  # only a CSV file has one
+        self._dialect = dialect or Dialect()
+        raw_rows = self._read(topic)
+        self.widths = [len(row) for row in raw_rows]  # of all rows, with the blank cells at their ends
         self.rows: list[Row] = []
-        for number, row in raw:
-            trimmed = [_trimmed(cell) if is_workbook else cell.strip(_INVISIBLE) for cell in row]
+        for number, row in enumerate(raw_rows, start=1):
+            trimmed = [cell.strip(_INVISIBLE) if self.delimiter else _trimmed(cell) for cell in row]
             while trimmed and trimmed[-1] == "":
                 trimmed.pop()
-            if trimmed and not (len(trimmed) == 1 and str(trimmed[0]).startswith("#")):
+            is_comment = len(trimmed) == 1 and str(trimmed[0]).startswith("#")
+            if trimmed and not is_comment:
                 self.rows.append((number, trimmed))
         if not self.rows:
             raise InputError(f"{path} is empty. Fill it in, or delete it.")
 
-    def _read_csv(self) -> list[Row]:
+    def _read(self, topic: str | None) -> list[list[Any]]:
+        if self.path.suffix.lower() == ".xlsx":
+            title_tests = [
+                lambda title: normal(title) == normal(self.path.stem),
+                lambda title: topic and re.search(topic, title, re.IGNORECASE),
+            ]
+            return xlsx_rows(self.path, title_tests)
         text = read_text(self.path, self._dialect.code_page)
-        if text.startswith("PK\x03\x04"):
-            raise InputError(f"{self.path} is an Excel workbook. Rename it to end in .xlsx.")
-        n_cells = text.count("\n") + max(map(text.count, _DELIMITERS))
-        refuse_beyond_memory(_BYTES_PER_CELL * n_cells, str(self.path), "Cut the file down to what you need.")
-        text = _unwrapped(text)
-        if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
-            self._delimiter, text = declared[1], text[declared.end() - 1 :]
-        else:
-            self._delimiter = max(_DELIMITERS, key=lambda delimiter: _fit(text, delimiter))
-        if quoted_wrongly := _unclosed_quote(text, self._delimiter):
-            raise InputError(f"{self.path}, row {quoted_wrongly}: a quote is never closed. Close it or remove it.")
-        return list(enumerate(_split(text, self._delimiter), start=1))
-
-    def _read_xlsx(self) -> list[Row]:
-        import openpyxl
-
-        content = io.BytesIO(read_bytes(self.path))
-        try:
-            if sum(part.file_size for part in zipfile.ZipFile(content).infolist()) > _MAX_UNPACKED_BYTES:
-                raise InputError(f"{self.path} unpacks to more than the limit of 2 GB. Cut the table down.")
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # about styles, which do not matter here
-                books = [openpyxl.load_workbook(content, read_only=True, data_only=saved) for saved in (True, False)]
-            named = [sheet.title for sheet in books[0].worksheets if normal(sheet.title) == normal(self.path.stem)]
-            filled = {title: rows for title in named or books[0].sheetnames if (rows := _values(books[0][title]))}
-            if len(filled) > 1:
-                raise InputError(f"{self.path} has the sheets {listed(filled)}. Name the right one {self.path.stem!r}.")
-            title, rows = next(iter(filled.items()), (books[0].sheetnames[0], []))
-            formulas = _values(books[1][title])
-        except InputError:
-            raise
-        except Exception as error:  # a damaged workbook fails in many ways
-            raise InputError(f"{self.path} is no readable xlsx workbook ({error}). Save it again.") from error
-        for number, (values, sources) in enumerate(itertools.zip_longest(rows, formulas, fillvalue=()), start=1):
-            if any(
-                value is None and str(source).startswith("=")
-                for value, source in itertools.zip_longest(values, sources)
-            ):
-                raise InputError(
-                    f"{self.path}, row {number} has a formula without a stored value. Open the file in a "
-                    "spreadsheet and save it, or type the value."
-                )
-        return list(enumerate(map(list, rows), start=1))
+        if self.path.name.lower().endswith((".json", ".json.gz")):
+            return json_rows(text, self.path)
+        rows, self.delimiter = csv_rows(text, self.path)
+        return rows
 
     def decimal(self, values: Iterable[Any]) -> str | None:
-        """The decimal mark for cells such as 1,234, judged from the other numbers."""
+        """Find the decimal mark for cells such as 1,234 from these other numbers. Return None if they leave it open."""
         if self._dialect.decimal:
             return self._dialect.decimal
-        distinct = {value for value in values if isinstance(value, str)}
-        marks = cells.decimal_marks(distinct)
-        if (
-            not marks
-            and self._delimiter == ","
-            and not any(re.fullmatch(r"[+-]?[\d,]*,\d+", value) for value in distinct)
-        ):
-            return "."
+        texts = {value for value in values if isinstance(value, str)}
+        marks = cells.decimal_marks(texts)
+        if not marks and self.delimiter == ",":
+            has_commas = any(re.fullmatch(r"[+-]?[\d,]*,\d+", text) for text in texts)
+            return None if has_commas else "."
         return marks.pop() if len(marks) == 1 else None
 
     def header(self, schema: Schema) -> tuple[int, int]:
-        """The position of the row that looks most like the header, and how many known names it holds."""
+        """Find the row that looks most like the header. Return its position, and how many known names it holds."""
         known = {*schema.columns, *schema.aliases}
-        hits = [len(known & set(map(normal, row))) for _, row in self.rows[:_TITLE_ROWS]]
+        hits = [len(known & set(map(normal, row))) for _, row in self.rows[:TITLE_ROWS]]
         return hits.index(max(hits)), max(hits)
 
     def table(self, schema: Schema, extras: Sequence[str] | None = ()) -> pd.DataFrame:
-        """The rows under the header as objects, indexed by row number. Blank cells are None.
+        """Read the rows under the header as objects, indexed by row number. Blank cells are None.
 
         Other columns are kept too: silently if `extras` names them, else with a warning. With None, they
         belong to a public format and are passed over.
         """
-        position, hits = self.header(schema)
-        if not hits:
+        position, n_known = self.header(schema)
+        if not n_known:
             raise InputError(f"{self.path} has no header row. It needs the columns {listed(schema.required)}.")
-        names = self._names(self.rows[position], schema, extras)
-        body = [row for row in self.rows[position + 1 :] if row[1] != self.rows[position][1]]
-        faults = Faults()
-        for number, row in body:
-            if stray := [
-                cell for place, cell in enumerate(row) if cell != "" and not (place < len(names) and names[place])
-            ]:
-                faults.add(
-                    f"{self.path}, row {number}: {shown(stray[0])} stands in a column without a heading. Remove it; "
-                    "if a decimal comma split a number, use semicolons between the cells."
-                )
-        faults.raise_any()
-        raw = {
+        header_number, headings = self.rows[position]
+        names = _column_names(headings, schema, extras or ())
+        _check_names(names, schema, extras, f"{self.path}, row {header_number}")
+        body = [(number, row) for number, row in self.rows[position + 1 :] if row != headings]
+        self._refuse_stray_cells(body, names)
+        raw_columns = {
             name: [row[place] if place < len(row) else "" for _, row in body]
             for place, name in enumerate(names)
             if name and (extras is not None or name in schema.columns)
         }
-        readers = (cells.read_number, cells.read_numbers)
-        numeric = [name for name in raw if schema.columns.get(name) in readers or name in schema.numeric]
-        decimal = self.decimal(cell for name in numeric for cell in raw[name])
-        numbers = [number for number, _ in body]
-        table = {}
-        for name, column in raw.items():
-            blanked = ["" if cell in schema.blanks else cell for cell in column]
-            reader, required = schema.columns.get(name, cells.read_any), name in schema.required
-            table[name] = self.parse(name, zip(numbers, blanked), reader, decimal, faults, required=required)
+        return self._parsed(raw_columns, [number for number, _ in body], schema)
+
+    def _refuse_stray_cells(self, body: list[Row], names: list[str]) -> None:
+        faults = Faults()
+        for number, row in body:
+            stray = [cell for cell, name in itertools.zip_longest(row, names, fillvalue="") if cell != "" and not name]
+            if stray:
+                faults.add(stray_cell_fault(self.path, number, stray[0]))
         faults.raise_any()
-        return pd.DataFrame({name: pd.Series(values, numbers, object) for name, values in table.items()}, numbers)
+
+    def _parsed(self, raw_columns: dict[str, list[Any]], numbers: list[int], schema: Schema) -> pd.DataFrame:
+        number_readers = (cells.read_number, cells.read_numbers)
+        numeric = [name for name in raw_columns if schema.columns.get(name) in number_readers or name in schema.numeric]
+        decimal = self.decimal(cell for name in numeric for cell in raw_columns[name])
+        faults = Faults()
+        columns = {}
+        for name, raw in raw_columns.items():
+            blanked = ["" if cell in schema.blanks else cell for cell in raw]
+            reader = schema.columns.get(name, cells.read_any)
+            values = self.parse(name, zip(numbers, blanked), reader, decimal, faults, required=name in schema.required)
+            columns[name] = pd.Series(values, numbers, object)
+        faults.raise_any()
+        return pd.DataFrame(columns, numbers)
 
     def parse(
         self,
@@ -190,7 +183,9 @@ class Sheet:
         *,
         required: bool,
     ) -> list[Any]:
-        values, known = [], {}
+        """Read a column's numbered cells. A blank one becomes None, and so does a faulty one, which joins `faults`."""
+        values = []
+        known = {}  # most columns repeat a few cells
         for number, cell in column:
             key = (type(cell), cell)
             if key not in known:
@@ -205,38 +200,6 @@ class Sheet:
             values.append(known.get(key))
         return values
 
-    def _names(self, header: Row, schema: Schema, extras: Sequence[str] | None) -> list[str]:
-        number, headings = header
-        where, faults = f"{self.path}, row {number}", Faults()
-        declared = {normal(name): name for name in extras or ()}
-        names = []
-        spelt_out = set(map(normal, headings))
-        for heading in headings:
-            name = schema.aliases.get(normal(heading), normal(heading))
-            if name != normal(heading) and name.startswith(normal(heading)) and name in spelt_out:
-                name = normal(heading)  # no short form of that column, but one of its own
-            exact = cells.read_text(heading)
-            names.append(
-                exact if exact in (extras or ()) else name if name in schema.columns else declared.get(name, exact)
-            )
-        absent = [name for name in schema.columns if name not in names]
-        suggested = ""
-        for place, name in enumerate(names):
-            if name and name in names[:place]:
-                faults.add(f"{where}: the column {name!r} appears twice. Remove one.")
-            elif name and name not in schema.columns and name not in (extras or ()):
-                candidates = absent if extras is not None else [other for other in absent if other in schema.required]
-                if intent := likely(normal(name), candidates):
-                    faults.add(f"{where}, column {place + 1}: {name!r} is not a known column.{intent}")
-                    suggested += intent
-                elif extras is not None:
-                    warn(f"{where}: the column {name!r} has no effect. Known are {listed(schema.columns, 30)}.")
-        for name in absent:
-            if name in schema.required and repr(name) not in suggested:
-                faults.add(f"{where}: the column {name!r} is missing. Add it.")
-        faults.raise_any()
-        return names
-
 
 def _trimmed(cell: Any) -> Any:
     if isinstance(cell, str):
@@ -244,65 +207,70 @@ def _trimmed(cell: Any) -> Any:
     return "" if cell is None else cell
 
 
-def _values(sheet: Any) -> list[tuple[Any, ...]]:
-    if not hasattr(sheet, "iter_rows"):
-        return []
-    sheet.reset_dimensions()  # some programs store wrong ones
-    rows = list(sheet.iter_rows(values_only=True))
-    return rows if any(value is not None for row in rows for value in row) else []
+def _column_names(headings: list[Any], schema: Schema, extras: Sequence[str]) -> list[str]:
+    """Spell each heading as the schema or `extras` does. An unknown one stays as it is."""
+    extras_by_normal = {normal(name): name for name in extras}
+    present = set(map(normal, headings))
+    names = []
+    for heading in headings:
+        exact = cells.read_text(heading)
+        spelling = normal(heading)
+        name = schema.aliases.get(spelling, spelling)
+        if name.startswith(spelling) and name in present:
+            name = spelling  # beside the column that it would be short for, it is one of its own
+        if exact in extras:
+            names.append(exact)
+        elif name in schema.columns:
+            names.append(name)
+        else:
+            names.append(extras_by_normal.get(name, exact))
+    return names
 
 
-def _split(text: str, delimiter: str) -> Iterable[list[str]]:
-    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-
-
-def _fit(text: str, delimiter: str) -> tuple[int, ...]:
-    """How well a delimiter splits the first rows. The wrong one may split cells, but seldom the header above them."""
-    rows = (row for row in _split(text[:200_000], delimiter) if row and not row[0].startswith("#"))
-    widths = [len(row) for row in itertools.islice(rows, 2 * _TITLE_ROWS)]
-    run = max(
-        (list(run) for is_split, run in itertools.groupby(widths, lambda n: n > 1) if is_split), key=len, default=[1]
-    )
-    usual = max(set(run), key=lambda width: (run.count(width), width))
-    return len(run) if usual > 1 else 0, run.count(usual), usual, _DELIMITERS.index(delimiter)
-
-
-def _unwrapped(text: str) -> str:
-    """A spreadsheet that opened a CSV file as one column saves each line as a cell, in quotes."""
-
-    def unwrapped(part: str) -> str:
-        return _WRAPPED_LINE.sub(lambda line: line[1].replace('""', '"'), part)
-
-    lines = [line for line in text[:200_000].split("\n")[: 2 * _TITLE_ROWS] if line]
-    if 2 * sum(bool(_WRAPPED_LINE.match(line)) for line in lines) < len(lines):
-        return text
-    # A true column of texts may hold commas too, but not in its heading.
-    inner = unwrapped("\n".join(lines))
-    delimiter = max(_DELIMITERS, key=lambda delimiter: _fit(inner, delimiter))
-    split = [row for row in _split(inner, delimiter) if len(row) > 1]
-    has_figures = any(re.fullmatch(r"-?[\d.,]+", cell) for row in split for cell in row)
-    return unwrapped(text) if split and (len(split) == len(lines) or has_figures) else text
-
-
-def _unclosed_quote(text: str, delimiter: str) -> int:
-    """The row of a quote that swallows the rest of the file, or 0."""
-    rows = list(_split(text + "\n\x00end", delimiter)) if '"' in text else []
-    return len(rows) if rows and rows[-1] != ["\x00end"] else 0
+def _check_names(names: list[str], schema: Schema, extras: Sequence[str] | None, where: str) -> None:
+    """Refuse repeated, misspelt and missing columns, and warn of unknown ones."""
+    faults = Faults()
+    absent = [name for name in schema.columns if name not in names]
+    # A public format has columns of its own, which may resemble our optional ones.
+    may_be_meant = absent if extras is not None else [name for name in absent if name in schema.required]
+    suggestions = ""
+    for place, name in enumerate(names):
+        if name and name in names[:place]:
+            faults.add(f"{where}: the column {name!r} appears twice. Remove one.")
+        elif name and name not in schema.columns and name not in (extras or ()):
+            if suggestion := likely(normal(name), may_be_meant):
+                faults.add(f"{where}, column {place + 1}: {name!r} is not a known column.{suggestion}")
+                suggestions += suggestion
+            elif extras is not None:
+                warn(f"{where}: the column {name!r} has no effect. Known are {listed(schema.columns, 30)}.")
+    for name in absent:
+        if name in schema.required and repr(name) not in suggestions:
+            faults.add(f"{where}: the column {name!r} is missing. Add it.")
+    faults.raise_any()
 
 
 def table_bytes(
     header: Sequence[Any], rows: Iterable[Sequence[Any]], file_name: str, *, keep_types: bool = False
 ) -> bytes:
-    """A table as CSV or xlsx, by the file's name. Numbers keep every digit, and text never becomes a formula."""
-    lines = itertools.chain(
-        [[cells.written(name, keep_type=keep_types) for name in header]],
-        ([cells.written(value, keep_type=keep_types) for value in row] for row in rows),
-    )
-    if not file_name.endswith(".xlsx"):
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows(lines)
-        # Excel reads UTF-8 only behind a byte-order mark.
-        return text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig")
+    """Write a table as CSV or xlsx, by the file's name. Numbers keep every digit, and text never becomes a formula."""
+    lines = ([cells.written(value, keep_type=keep_types) for value in row] for row in itertools.chain([header], rows))
+    return _xlsx_bytes(lines, file_name) if file_name.endswith(".xlsx") else _csv_bytes(lines)
+
+
+def frame_bytes(table: pd.DataFrame, file_name: str, *, keep_types: bool = False) -> bytes:
+    """Write a DataFrame without its index, as `table_bytes` does."""
+    return table_bytes(list(table.columns), table.astype(object).to_numpy(), file_name, keep_types=keep_types)
+
+
+def _csv_bytes(lines: Iterable[list[Any]]) -> bytes:
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows(lines)
+    text = buffer.getvalue()
+    # Excel reads UTF-8 only behind a byte-order mark.
+    return text.encode("ascii" if text.isascii() else "utf-8-sig")
+
+
+def _xlsx_bytes(lines: Iterable[list[Any]], file_name: str) -> bytes:
     import openpyxl
     from openpyxl.cell import WriteOnlyCell
 
@@ -312,7 +280,7 @@ def table_bytes(
     def exact_cell(value: Any) -> Any:
         cell = WriteOnlyCell(sheet, str(value) or None)
         # openpyxl would round a float to 16 digits, but leaves text that is typed as a number alone.
-        cell.data_type = "n" if is_number(value) and abs(value) < 1e15 else "s"
+        cell.data_type = "n" if is_number(value) and abs(value) < _MAX_EXACT_XLSX_NUMBER else "s"
         return cell
 
     for number, line in enumerate(lines):
@@ -322,7 +290,3 @@ def table_bytes(
     content = io.BytesIO()
     book.save(content)
     return content.getvalue()
-
-
-def frame_bytes(table: pd.DataFrame, file_name: str, *, keep_types: bool = False) -> bytes:
-    return table_bytes(list(table.columns), table.astype(object).to_numpy(), file_name, keep_types=keep_types)

@@ -19,11 +19,13 @@ from pp_cpts.model.elements.net import Net, check_net, set_text, stamp
 from pp_cpts.model.elements.wallboxes import COUNT, FIRST, GROUP, KEY_PREFIX, wallbox_loads
 from pp_cpts.model.tariffs.sheet import Tariff
 from pp_cpts.model.wallboxes.groups import NUMBERS, read_groups, shares_as_text, shares_of, stored_tariff
-from pp_cpts.model.wallboxes.log import HABITS, read_log
+from pp_cpts.model.wallboxes.habits import HABITS
+from pp_cpts.model.wallboxes.log import read_log
 
 DEFAULT_NAME, MAX_WALLBOXES = "wallboxes", 100_000
 SETTINGS = ("behaviour", "tariff", *NUMBERS, "in_service")
 _LIBRARIES = {"cpts_session": "sessions", "cpts_tariff": "tariff"}  # with the column of net.wallboxes that names each
+_SIMBENCH_CHARGERS = "HLS_|APLS_"  # how the profiles of its chargers at home and at work begin
 _KEYED = ("name", "sessions", "replayed", "count", "behaviour", "tariff", *NUMBERS)
 
 
@@ -90,6 +92,8 @@ def create_wallboxes(
     row = pd.DataFrame([cells | {"key": key}], [index])
     net["wallboxes"] = pd.concat([net.wallboxes, row]) if taken else row
     _store(net, libraries | {"cpts_session": log_rows})
+    if in_service:
+        _warn_of_simbench_chargers(net)
     return index
 
 
@@ -184,16 +188,32 @@ def _placed(net: Net, sessions: Any, buses: Any) -> tuple[str, pd.DataFrame | No
         log, at = read_log(sessions, buses is None)
         name = (rows := log.stored())["name"].iloc[0]
     if buses is not None:
-        if isinstance(buses, (str, Mapping)) or not (isinstance(buses, Iterable) or checks.is_number(buses)):
+        is_list = isinstance(buses, Iterable) and not isinstance(buses, (str, Mapping, pd.DataFrame))
+        if not is_list and not checks.is_number(buses):
             raise InputError(f"buses is {shown(buses)}. Give a list with the bus of each wallbox.")
         given = itertools.islice(buses, MAX_WALLBOXES + 1) if isinstance(buses, Iterable) else [buses]
         at = pd.Series(list(given), dtype=object)
     if not 0 < len(at) <= MAX_WALLBOXES:
         raise InputError(f"A group needs 1 to {MAX_WALLBOXES:,} wallboxes. Give as many buses, or split the group.")
+    what = "The sessions' column bus" if buses is None else "buses"
+    if any(isinstance(bus, (bool, np.bool_)) for bus in at):
+        raise InputError(f"{what} holds True or False, as a mask does. Give indices, such as net.bus.index[mask].")
     if (is_unknown := (position := Lookup(net.bus.index).positions(at)) < 0).any():
-        what = "The sessions' column bus" if buses is None else "buses"
         raise InputError(f"{what} holds {listed(at[is_unknown].unique())}, which net.bus lacks. Give its indices.")
     return name, rows, pd.Series(net.bus.index[position])
+
+
+def _warn_of_simbench_chargers(net: Net) -> None:
+    if "profile" not in net.load:
+        return
+    is_charger = net.load["profile"].astype(str).str.match(_SIMBENCH_CHARGERS).to_numpy()
+    rows = net.load.index[is_charger & checks.flags(net.load, "in_service", True)]
+    if len(rows):
+        warn(
+            f"net.load, rows {listed(rows)} are SimBench's own chargers for electric vehicles (EV), and the wallboxes "
+            "come on top of them. To replace them instead, set "
+            f"net.load.loc[net.load.profile.str.match({_SIMBENCH_CHARGERS!r}, na=False), 'in_service'] = False."
+        )
 
 
 def _key(cells: Mapping[str, Any]) -> str:
@@ -214,6 +234,8 @@ def _rows(net: Net, wallboxes: str | int) -> pd.Index:
     names = _names(net)
     if isinstance(wallboxes, str):
         is_meant = [checks.loose_label(name) == checks.loose_label(wallboxes) for name in names]
+    elif not checks.is_number(wallboxes):
+        raise InputError(f"wallboxes is {shown(wallboxes)}. Give one name or one index from net.wallboxes.")
     else:
         is_meant = [row == wallboxes for row in (net.wallboxes.index if names else ())]
     if not any(is_meant):

@@ -19,7 +19,8 @@ from pp_cpts.core.errors import Faults, InputError
 from pp_cpts.model.elements.net import Net
 from pp_cpts.model.elements.wallboxes import COUNT, FIRST, GROUP, wallbox_loads
 from pp_cpts.model.tariffs.sheet import Tariff, rebuilt
-from pp_cpts.model.wallboxes.log import HABITS, SessionLog, habit_log, stored_log
+from pp_cpts.model.wallboxes.habits import HABITS, habit_log
+from pp_cpts.model.wallboxes.log import SessionLog, stored_log
 
 BEHAVIOURS = ("immediate", "cheapest", "spread")
 NUMBERS = {
