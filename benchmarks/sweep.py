@@ -7,7 +7,7 @@ from distributed import Client, LocalCluster
 
 import pp_cpts
 from benchmarks.measure import load_kernels, show, timed
-from pp_cpts.batch.workers import ONE_THREAD
+from pp_cpts.core.workers import ONE_THREAD
 
 if __name__ == "__main__":
     load_kernels()

@@ -60,7 +60,8 @@ _NAMES_BY_MODULE = {
     "io.roads.tntp": ["read_tntp"],
     "io.roads.gmns": ["read_gmns"],
     "io.roads.osmnx": ["read_osmnx"],
-    "io.study.folder": ["load_study", "load_study_options", "save_study"],
+    "io.study.folder": ["load_study", "load_study_options"],
+    "io.study.writing": ["save_study"],
     "io.study.results": ["load_result", "save_result"],
     "report.html": ["write_report"],
 }  # fmt: skip

@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, Phase, settings
 from threadpoolctl import threadpool_limits
 
 import pp_cpts
-from pp_cpts.batch.workers import ONE_THREAD
+from pp_cpts.core.workers import ONE_THREAD
 from tests import systems
 
 matplotlib.use("agg")

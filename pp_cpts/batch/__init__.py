@@ -1,1 +1,1 @@
-"""Many variants of a study, as rows of one table."""
+"""One task over many named items, as rows that are saved one by one and resumed. A sweep is such a task."""

@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-import contextlib
+import hashlib
+import json
 import pickle
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import loky
 import pandas as pd
-from tqdm import tqdm
 
-from pp_cpts.batch.files import save_row, saved_paths, saved_row
-from pp_cpts.batch.rows import Row, run_variant
-from pp_cpts.batch.workers import on_executor, on_local_processes
+import pp_cpts
+from pp_cpts.batch.items import Failed, Row, SavedRows, run_items
+from pp_cpts.batch.rows import failed_row, run_variant
 from pp_cpts.core import checks
-from pp_cpts.core.errors import warn
+from pp_cpts.core.errors import collecting_warnings, warn
 from pp_cpts.core.tasks import check_executor
+from pp_cpts.io.study.codec import encode
 from pp_cpts.io.study.settings import plain
+from pp_cpts.io.study.writing import study_files
 from pp_cpts.io.tables.text import PathLike
 from pp_cpts.market.contracts import is_sheet, tariff_in_words
 from pp_cpts.model.elements.net import Net, check_net
@@ -27,6 +29,8 @@ from pp_cpts.model.elements.simbench import with_used_series
 from pp_cpts.model.road.links import Road, check_road
 from pp_cpts.simulate.results.rows import FIGURES
 from pp_cpts.simulate.variants import OPTIONS, Variant, listed_variants
+
+_LAST_COLUMNS = ["grid_holds", "converged", "messages", "error"]
 
 
 def run_sweep(
@@ -62,50 +66,63 @@ def run_sweep(
     check_net(net)
     check_road(road)
     check_executor(executor)
-    n_workers = loky.cpu_count() if workers is None else checks.whole_number(workers, "workers", 1)
     for name in options:
         checks.choice(name, "An option of run_sweep", OPTIONS)
     listed = listed_variants(variants, net)
-    tasks = [{**options, **variant} for variant in listed]
-    study = pickle.dumps((with_used_series(net), road))
-    paths = [] if out is None else saved_paths(Path(out), net, road, tasks)
-    rows = {number: row for number, path in enumerate(paths) if (row := saved_row(path))}
-    waiting = {number: task for number, task in enumerate(tasks) if number not in rows}
-    if executor is not None:
-        finished = on_executor(executor, study, waiting)
-    elif n_workers == 1 or len(waiting) < 2:
-        finished = ((number, run_variant(study, task)) for number, task in waiting.items())
-    else:
-        finished = on_local_processes(n_workers, study, waiting)
-    hidden = None if progress is None else not progress
-    with contextlib.closing(finished):
-        for number, row in tqdm(finished, "sweep", len(tasks), initial=len(rows), disable=hidden, leave=False):
-            rows[number] = row
-            if paths and not row["error"]:
-                save_row(paths[number], row)
-    table = _table(listed, [rows[number] for number in range(len(tasks))])
-    if n_failed := int((table["error"] != "").sum()):
-        warn(f"{n_failed} of {len(table)} variants failed. The column 'error' says why.")
-    return table
+    outcomes = run_items(
+        partial(run_variant, pickle.dumps((with_used_series(net), road))),
+        {number: options | variant for number, variant in enumerate(listed)},
+        saved=None if out is None else SavedRows(Path(out) / "variants", partial(_fingerprint, _digest(net, road))),
+        workers=workers,
+        executor=executor,
+        progress=progress,
+        title="sweep",
+    )
+    rows = [failed_row(outcome.error) if isinstance(outcome, Failed) else outcome for outcome in outcomes.values()]
+    n_failed = sum(bool(row["error"]) for row in rows)
+    if n_failed:
+        warn(f"{n_failed} of {len(rows)} variants failed. The column 'error' says why.")
+    return _table(listed, rows)
+
+
+def _digest(net: Net, road: Road) -> bytes:
+    """Digest the study's input. The results of a power flow on the net are no part of that."""
+    inputs = with_used_series(net)
+    for name in [name for name in inputs if name.startswith("res_") or name.endswith("converged")]:
+        del inputs[name]
+    with collecting_warnings():
+        files = study_files(inputs, road, {})
+    return hashlib.sha256(pp_cpts.__version__.encode() + b"".join(files.values())).digest()
+
+
+def _fingerprint(study_digest: bytes, variant: Variant) -> bytes:
+    return study_digest + json.dumps(encode(plain(dict(sorted(variant.items()))))).encode()
 
 
 def _table(variants: list[dict[str, Any]], rows: list[Row]) -> pd.DataFrame:
-    def cells(name: str, value: Any) -> Row:
-        if isinstance(value, dict):
-            return {key: cell for part, inner in value.items() for key, cell in cells(f"{name}.{part}", inner).items()}
-        return {
-            name: "a table" if isinstance(value, pd.DataFrame) else str(value) if isinstance(value, list) else value
-        }
-
-    variants = [
-        own | {"tariff": tariff_in_words(own["tariff"])} if is_sheet(own.get("tariff")) else own for own in variants
-    ]
-    settings = [
-        {key: cell for name, value in plain(variant).items() for key, cell in cells(name, value).items()}
-        for variant in variants
-    ]
-    figures, last = pd.DataFrame(rows), ["grid_holds", "converged", "messages", "error"]
+    figures = pd.DataFrame(rows)
     # Where every variant failed, the columns are there all the same.
-    missing = [name for name in FIGURES if name not in figures] if (figures["error"] != "").all() else []
-    figures = figures.reindex(columns=[*missing, *figures.columns.drop(last), *last])
-    return pd.concat([pd.DataFrame(settings, figures.index), figures], axis=1).rename_axis("variant")
+    have_all_failed = (figures["error"] != "").all()
+    missing = [name for name in FIGURES if name not in figures] if have_all_failed else []
+    figures = figures.reindex(columns=[*missing, *figures.columns.drop(_LAST_COLUMNS), *_LAST_COLUMNS])
+    settings = pd.DataFrame([_setting_cells(variant) for variant in variants], figures.index)
+    return pd.concat([settings, figures], axis=1).rename_axis("variant")
+
+
+def _setting_cells(variant: dict[str, Any]) -> Row:
+    if is_sheet(variant.get("tariff")):
+        variant = variant | {"tariff": tariff_in_words(variant["tariff"])}
+    return _flattened(plain(variant))
+
+
+def _flattened(settings: dict[str, Any], prefix: str = "") -> Row:
+    """Give each nested setting a cell under a dotted name, such as stations.mall.bus."""
+    cells: Row = {}
+    for name, value in settings.items():
+        if isinstance(value, dict):
+            cells |= _flattened(value, f"{prefix}{name}.")
+        elif isinstance(value, pd.DataFrame):
+            cells[prefix + name] = "a table"
+        else:
+            cells[prefix + name] = str(value) if isinstance(value, list) else value
+    return cells

@@ -43,6 +43,8 @@ class Comparison:
         By remedy: the replay that judged it.
     today
         The run without any remedy.
+    is_finished
+        False if Ctrl-C or a lost worker left a remedy out.
     """
 
     table: pd.DataFrame
@@ -59,6 +61,7 @@ class Comparison:
     converged: bool
     messages: list[str]
     runtime_s: float
+    is_finished: bool = True
 
     @property
     def best_by_drivers(self) -> dict[str, str | None]:

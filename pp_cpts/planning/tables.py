@@ -129,6 +129,7 @@ def comparison_of(
         not faults,
         list(dict.fromkeys([*faults, *doubts, *notes, *remarks, *own["nothing"].notes, *more])),
         0.0,
+        is_finished=all(is_whole.values()),
     )
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import base64
 import io
-from pathlib import Path
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -13,7 +12,7 @@ from pp_cpts.grid.limits.violations import element_name
 from pp_cpts.model.elements.net import Net
 from pp_cpts.planning.result import Comparison, problem_in_words, ranked, verdict_in_words
 from pp_cpts.report.answer import risk_table
-from pp_cpts.report.page import Finding, PageTable, page_table, write_page
+from pp_cpts.report.page import Finding, PageTable, page_table, render_page
 from pp_cpts.report.remedies import remedy_map
 from pp_cpts.report.timeseries import long_run_charts
 
@@ -31,7 +30,7 @@ _FIGURES = {
 }
 
 
-def write_decision_page(path: Path, net: Net, comparison: Comparison) -> None:
+def decision_page(net: Net, comparison: Comparison) -> bytes:
     table, is_sure = ranked(comparison.table).head(_ON_FIRST_PAGE), comparison.best_holds is not False
     doubt = [] if comparison.converged else ["Some runs have NOT converged: see the notes on the next page."]
     tone = "bad" if comparison.best is None or doubt else "good" if is_sure else "plain"
@@ -41,8 +40,7 @@ def write_decision_page(path: Path, net: Net, comparison: Comparison) -> None:
     ]
     paid = comparison.who_pays.loc[table.index].dropna().drop("nothing", errors="ignore")
     paid = paid.loc[:, paid.abs().max().ge(0.5) | (paid.columns == "dso")].rename(columns=_PARTIES)
-    write_page(
-        path,
+    return render_page(
         "decision.html",
         findings,
         {

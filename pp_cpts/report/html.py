@@ -13,9 +13,9 @@ import pandas as pd
 from pp_cpts.core.clock.labels import by_clock
 from pp_cpts.core.clock.periods import Clock
 from pp_cpts.core.clock.stamps import written
-from pp_cpts.core.errors import InputError, collecting_warnings
+from pp_cpts.core.errors import collecting_warnings
 from pp_cpts.grid.limits.violations import LIMITS_IN_WORDS, element_name
-from pp_cpts.io.study.results import is_report
+from pp_cpts.io.study.report_file import check_report_path, save_report
 from pp_cpts.io.study.settings import plain
 from pp_cpts.io.tables.text import PathLike
 from pp_cpts.market.contracts import is_network_tariff, is_sheet, tariff_in_words
@@ -28,10 +28,10 @@ from pp_cpts.planning.result import Comparison
 from pp_cpts.report.answer import broken_table, findings, gains_table, risk_table
 from pp_cpts.report.atlas import map_data
 from pp_cpts.report.charts import payoff_table
-from pp_cpts.report.decision import write_decision_page
+from pp_cpts.report.decision import decision_page
 from pp_cpts.report.figures import charts
-from pp_cpts.report.page import PageTable, page_table, write_page
-from pp_cpts.report.timeseries import write_timeseries_page
+from pp_cpts.report.page import PageTable, page_table, render_page
+from pp_cpts.report.timeseries import timeseries_page
 from pp_cpts.report.wallboxes import wallbox_parts
 from pp_cpts.simulate.pricing.questions import PayoffMatrix, check_result, payoff_matrix
 from pp_cpts.simulate.pricing.solve import solve_pricing
@@ -77,7 +77,7 @@ def write_report(
 ) -> None:
     """Write an HTML report that opens with the answer in plain words, has a map and charts, and works offline.
 
-    An earlier report at `path` is replaced; any other file there is refused.
+    An earlier report at `path` is replaced, unless you have changed it. Any other file there is refused.
 
     Parameters
     ----------
@@ -87,15 +87,24 @@ def write_report(
         False skips what needs more solving: that flat run, and a small study's payoff matrix.
     """
     path = Path(path)
-    if path.exists() and not is_report(path):
-        raise InputError(f"{path} exists and is no report of pp_cpts. Choose another name, or move it away.")
+    check_report_path(path)
+    save_report(path, render_report(net, road, result, flat=flat, compare=compare))
+
+
+def render_report(
+    net: Net,
+    road: Road,
+    result: PricingResult | TimeseriesResult | Comparison,
+    *,
+    flat: PricingResult | None = None,
+    compare: bool = True,
+) -> bytes:
+    """Make the page that `write_report` writes."""
     if isinstance(result, TimeseriesResult):
-        write_timeseries_page(path, result, getattr(net, "name", None) or "Study")
-        return
+        return timeseries_page(result, getattr(net, "name", None) or "Study")
     check_net(net)
     if isinstance(result, Comparison):
-        write_decision_page(path, net, result)
-        return
+        return decision_page(net, result)
     check_result(result, "result")
     with collecting_warnings():  # the result's own notes already hold those about the input
         # A flat tariff is a seller's, so a network company's profit cannot be held against it.
@@ -105,8 +114,7 @@ def write_report(
         is_small = result.price.size <= _MOST_PAYOFF_PRICES and len(result.traffic.links) <= _MOST_PAYOFF_LINKS
         matrix = payoff_matrix(net, road, result) if is_game and is_small else None
         atlas, parked = map_data(net, road, result), wallbox_parts(net, result)
-    write_page(
-        path,
+    return render_page(
         "report.html",
         [*findings(result, flat), *parked.findings],
         charts(net, result, flat) | parked.charts,
@@ -124,9 +132,8 @@ def write_report(
 def _flat_result(net: Net, road: Road, result: PricingResult) -> PricingResult:
     if isinstance(result.settings["tariff"], str) and result.settings["tariff"] == "flat":
         return result
-    return solve_pricing(
-        net, road, replace(Options(**result.settings), tariff="flat", method="gradient", solver=None, max_risk=None)
-    )
+    options = replace(Options(**result.settings), tariff="flat", method="gradient", solver=None, max_risk=None)
+    return solve_pricing(net, road, options, interruptible=False)  # half a search would be nothing to compare with
 
 
 def _tables(

@@ -17,7 +17,6 @@ from plotly.offline import get_plotlyjs
 
 import pp_cpts
 from pp_cpts.core.checks import is_blank, is_number
-from pp_cpts.io.atomic import write_file
 
 _MOST_ROWS = 672
 _LISTED = re.compile(r"(\. The smallest violation found is)?:\n(- .*\n)+(?=The net)")
@@ -49,15 +48,14 @@ def page_table(title: str, frame: pd.DataFrame | None, *, is_open: bool = False,
     )
 
 
-def write_page(
-    path: Path,
+def render_page(
     template: str,
     findings: Sequence[Finding],
     charts: Mapping[str, go.Figure],
     tables: Sequence[PageTable],
     atlas: Any = None,
     **values: Any,
-) -> None:
+) -> bytes:
     """What fails comes first. `charts` go by their titles."""
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=jinja2.StrictUndefined
@@ -74,4 +72,4 @@ def write_page(
         tables=[table for table in tables if table.rows],
         **values,
     )
-    write_file(path, page.encode())
+    return page.encode()

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
@@ -13,7 +11,7 @@ from pp_cpts.grid.limits.violations import LIMITS_IN_WORDS, element_name, worst_
 from pp_cpts.market.contracts import is_network_tariff, tariff_in_words
 from pp_cpts.report.answer import network_company_in_words, risk_findings, risk_table
 from pp_cpts.report.figures import LIMIT, as_text, chart
-from pp_cpts.report.page import Finding, PageTable, page_table, write_page
+from pp_cpts.report.page import Finding, PageTable, page_table, render_page
 from pp_cpts.report.wallboxes import wallbox_parts
 from pp_cpts.simulate.results.timeseries import TimeseriesResult, grid_in_words
 
@@ -28,14 +26,14 @@ _LOADING_COLOURS = [
 ]
 
 
-def write_timeseries_page(path: Path, result: TimeseriesResult, name: str) -> None:
+def timeseries_page(result: TimeseriesResult, name: str) -> bytes:
     parked = wallbox_parts(result._own_study().net if len(result.wallboxes) else None, result)
     parts = (
         [*parked.findings, *_findings(result)],
         parked.charts | long_run_charts(result),
         [*parked.tables, *_tables(result)],
     )
-    write_page(path, "timeseries.html", *parts, name=name, result=result)
+    return render_page("timeseries.html", *parts, name=name, result=result)
 
 
 def _findings(result: TimeseriesResult) -> list[Finding]:

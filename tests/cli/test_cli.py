@@ -9,6 +9,7 @@ from click.testing import CliRunner
 
 import pp_cpts
 from pp_cpts.cli import commands as cli
+from pp_cpts.cli.console import NOT_CONVERGED
 from pp_cpts.model.road.demand import read_demand
 from pp_cpts.networks.shapes import WEEKDAY_TRAFFIC
 from tests import systems
@@ -95,7 +96,7 @@ def test_non_convergence_has_its_own_exit_code_and_still_saves(tmp_path, town):
     code, output = call(
         "run", tmp_path / "study", "--tariff", "120", "--effort", "0", "--out", tmp_path / "out", "--no-report"
     )
-    assert code == cli.NOT_CONVERGED
+    assert code == NOT_CONVERGED
     assert "BROKEN" in output
     assert len(pd.read_csv(tmp_path / "out/violations.csv")) == 2
 

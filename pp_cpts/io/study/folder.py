@@ -1,68 +1,68 @@
-"""Study folders: a net, a TOML file of settings, and tables that people edit in a spreadsheet."""
+"""Reading a study folder, with all the faults of its files reported at once."""
 
 from __future__ import annotations
 
 import codecs
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import networkx as nx
 import pandas as pd
-import tomli_w
 
 from pp_cpts.core import checks
-from pp_cpts.core.checks import FORMAT_VERSION, listed
+from pp_cpts.core.checks import listed
 from pp_cpts.core.errors import Faults, InputError, warn
 from pp_cpts.core.memory import explaining_memory_errors
-from pp_cpts.io.atomic import finish_pending, write_folder
+from pp_cpts.io.atomic import finish_pending
 from pp_cpts.io.study import net_tables, road_tables
-from pp_cpts.io.study.net_json import net_bytes, read_net
-from pp_cpts.io.study.profile_tables import SAVED_SERIES, SeriesFiles, profile_frames, read_profile_table
-from pp_cpts.io.study.settings import Settings, field_names, plain, plain_options
+from pp_cpts.io.study.layout import (
+    COMPARISON_SECTIONS,
+    HORIZON_SETTINGS,
+    NET_FILE,
+    SETTINGS_FILE,
+    TABLES,
+    TARIFF_TABLE,
+    has_no_road,
+    table_path,
+)
+from pp_cpts.io.study.net_json import read_net
+from pp_cpts.io.study.profile_tables import SeriesFiles, read_profile_table
+from pp_cpts.io.study.settings import Settings, field_names
 from pp_cpts.io.study.tariff_files import with_sheets
-from pp_cpts.io.study.wallbox_files import SAVED_SESSIONS, read_wallbox_sections, wallbox_files
-from pp_cpts.io.tables.sheets import Dialect, Sheet, frame_bytes
+from pp_cpts.io.study.wallbox_files import read_wallbox_sections
+from pp_cpts.io.tables.sheets import Dialect, Sheet
 from pp_cpts.io.tables.text import FILE_TOO_LARGE, PathLike
 from pp_cpts.market.options import Options, check_parts, read_inputs
-from pp_cpts.model.elements.net import Net, check_net
+from pp_cpts.model.elements.net import Net
 from pp_cpts.model.elements.profiles import clear_profiles, read_profiles
-from pp_cpts.model.elements.wallboxes import wallbox_loads
-from pp_cpts.model.road.demand import DEMAND_SETTINGS, SYNTHETIC, demand_arguments, set_demand
-from pp_cpts.model.road.links import Road, check_road
+from pp_cpts.model.road.demand import DEMAND_SETTINGS, SYNTHETIC, set_demand
+from pp_cpts.model.road.links import Road
 
-SETTINGS_FILE, NET_FILE = "study.toml", "net.json"
-_TABLES = ("links", "nodes", "trips", "stations", "profiles", "tariff")
-_SCHEMAS = {
-    "links": road_tables.LINKS,
-    "nodes": road_tables.NODES,
-    "trips": road_tables.TRIPS,
-    "stations": net_tables.STATIONS,
-}
-_FORMATS = ("csv", "xlsx")
-_TARIFF_TABLE = "table"
-_OF_COMPARISON = ("costs", "compare")
 _SECTIONS = {
     "road": ["directed", "multigraph", "attributes"],
     "demand": [*DEMAND_SETTINGS, "ev_share"],
     "run": field_names(Options),
     "files": ["decimal", "code_page", "dayfirst", "max_snap_distance_m", "extra_columns"],
+    "horizon": list(HORIZON_SETTINGS),
 }
+_MAX_SNAP_DISTANCE_M = 500
 
 
 @dataclass
 class Study:
-    """What could be read. A part with faults is None."""
+    """What could be read of a study. A part with faults is None."""
 
     net: Net | None
     road: Road | None
     options: dict[str, Any]
     settings: Settings
+    horizon: dict[str, Any] = field(default_factory=dict)
 
 
 def load_study(folder: PathLike) -> tuple[Net, Road]:
-    """The net and the road of a study folder. Raises one InputError with all the faults in its files.
+    """Read the net and the road of a study folder. One InputError tells of all the faults in its files.
 
     A study of wallboxes may have no road, which is then None.
     """
@@ -71,113 +71,8 @@ def load_study(folder: PathLike) -> tuple[Net, Road]:
 
 
 def load_study_options(folder: PathLike) -> dict[str, Any]:
-    """The study's [run] settings, as keyword arguments for `run_pricing_equilibrium`."""
+    """Read the study's [run] settings, as keyword arguments for `run_pricing_equilibrium`."""
     return read_study(folder).options
-
-
-def save_study(
-    folder: PathLike,
-    net: Net,
-    road: Road | None,
-    options: Mapping[str, Any] | None = None,
-    *,
-    table_format: str | None = None,
-) -> None:
-    """Write a study folder. An earlier study there is replaced at once or not at all; other files stay.
-
-    Parameters
-    ----------
-    options
-        Keyword arguments of `run_pricing_equilibrium`, for the [run] section. By default, an earlier
-        study's [run] section is kept.
-    table_format
-        "csv" or "xlsx". By default each table keeps the format that it has in the folder, and new ones are CSV.
-    """
-    folder = Path(folder)
-    if table_format is not None:
-        checks.choice(table_format, "table_format", _FORMATS)
-    owned, kept = dict[str, str](), dict[str, Any]()
-    if is_study(folder):
-        owned = {name: path.name for name in _TABLES if (path := _table_path(folder, name))}
-        for pattern in (SAVED_SERIES, SAVED_SESSIONS):
-            owned |= {path.stem: path.name for path in folder.iterdir() if pattern.fullmatch(path.name)}
-        sections = Settings(folder / SETTINGS_FILE).values
-        earlier, kept = sections.get("run", {}), {name: sections[name] for name in _OF_COMPARISON if name in sections}
-        options = earlier if options is None else options
-        # A tariff table is replaced only by a new one, and only if the study used it.
-        if earlier.get("tariff") != _TARIFF_TABLE or not isinstance(options.get("tariff"), pd.DataFrame):
-            owned.pop("tariff", None)
-    formats = {name: table_format or Path(owned.get(name, "_.csv")).suffix[1:].lower() for name in _TABLES}
-    files = study_files(net, road, options or {}, formats)
-    files[SETTINGS_FILE] += b"\n" + tomli_w.dumps(kept).encode() if kept else b""
-    write_folder(folder, files, [SETTINGS_FILE, NET_FILE, *owned.values()] if is_study(folder) else [])
-
-
-def is_study(folder: Path) -> bool:
-    finish_pending(folder)
-    return (folder / SETTINGS_FILE).is_file() and "format_version" in Settings(folder / SETTINGS_FILE).values
-
-
-def study_files(
-    net: Net, road: Road | None, options: Mapping[str, Any], formats: Mapping[str, str] | None = None
-) -> dict[str, bytes]:
-    check_net(net)
-    formats = {name: (formats or {}).get(name, "csv") for name in _TABLES}
-    settings, tables = dict[str, Any](format_version=FORMAT_VERSION), dict[str, pd.DataFrame]()
-    if road is not None or not len(wallbox_loads(net)):
-        check_road(road)
-        settings["road"], tables = _road_settings(road), road_tables.road_frames(road)
-    tables |= {"stations": net_tables.stations_frame(net), **profile_frames(net, formats["profiles"])}
-    if road is not None and "demand" in road.graph:
-        demand = demand_arguments(road)
-        tables["trips"] = demand.pop("trips")
-        settings["demand"] = plain(demand)
-    if isinstance(tariff := options.get("tariff"), pd.DataFrame):
-        tables["tariff"] = net_tables.tariff_frame(net, tariff)
-        options = {**options, "tariff": _TARIFF_TABLE}
-    settings["run"] = plain_options(options)
-    extras = {
-        name: [str(column) for column in tables[name] if column not in schema.columns]
-        for name, schema in _SCHEMAS.items()
-        if name in tables
-    }
-    if any(extras.values()):
-        settings["files"] = {"extra_columns": {name: columns for name, columns in extras.items() if columns}}
-    bare, groups, logs = wallbox_files(net_tables.bare_net(net), formats["profiles"])
-    settings, tables = settings | ({"wallboxes": groups} if groups or road is None else {}), tables | logs
-    files = {SETTINGS_FILE: tomli_w.dumps(settings).encode(), NET_FILE: net_bytes(bare)}
-    for name, table in tables.items():
-        file_name = f"{name}.{formats.get(name, formats['profiles'])}"
-        files[file_name] = frame_bytes(table, file_name, keep_types=not name.startswith("saved"))
-    return files
-
-
-def _road_settings(road: Road) -> dict[str, Any]:
-    attributes = {}
-    for name, value in road.graph.items():
-        try:
-            if name != "demand":
-                tomli_w.dumps({name: plain(value)})
-                attributes[name] = plain(value)
-        except (TypeError, AttributeError):
-            warn(f"road.graph[{name!r}] cannot be written as TOML, and is not saved.")
-    kind = {"directed": road.is_directed(), "multigraph": road.is_multigraph()}
-    return kind | ({"attributes": attributes} if attributes else {})
-
-
-def _table_path(folder: Path, name: str) -> Path | None:
-    found = [path for path in sorted(folder.iterdir()) if path.name.lower() in [f"{name}.{kind}" for kind in _FORMATS]]
-    if len(found) > 1:
-        raise InputError(
-            f"{folder} holds both {found[0].name} and {found[1].name}. Remove the one that is out of date."
-        )
-    return found[0] if found else None
-
-
-def has_only_wallboxes(folder: Path) -> bool:
-    if not is_study(folder) or any(_table_path(folder, name) for name in ("links", "nodes", "trips")):
-        return False
-    return "wallboxes" in Settings(folder / SETTINGS_FILE).values
 
 
 def read_study(folder: PathLike) -> Study:
@@ -188,11 +83,11 @@ def read_study(folder: PathLike) -> Study:
 
 
 def check_study(folder: PathLike, adjust: Callable[[Net, Road, dict[str, Any]], dict[str, Any]]) -> Study:
-    """Read a study and validate it for a run, raising all faults of both steps together.
+    """Read a study and validate it for a day's run, raising all faults of both steps together.
 
     `adjust` gets the net, the road and the study's options. It may change the road, and returns the run's options.
     """
-    if has_only_wallboxes(Path(folder)):
+    if has_no_road(Path(folder)):
         raise InputError(
             f"{folder} has wallboxes and no road, so it has no prices to find. Run it with --start and --end."
         )
@@ -201,8 +96,9 @@ def check_study(folder: PathLike, adjust: Callable[[Net, Road, dict[str, Any]], 
     from_file = study.options
     with faults.gather():
         study.options = adjust(study.net, study.road, from_file)
+    validate = check_parts if faults.messages else read_inputs
     try:
-        (check_parts if faults.messages else read_inputs)(study.net, study.road, Options(**study.options))
+        validate(study.net, study.road, Options(**study.options))
     except InputError as error:
         unchanged = [name for name, value in from_file.items() if study.options.get(name) is value]
         for fault in study.settings.located(error, unchanged).faults:
@@ -214,128 +110,159 @@ def check_study(folder: PathLike, adjust: Callable[[Net, Road, dict[str, Any]], 
 @explaining_memory_errors(FILE_TOO_LARGE)
 def _read(folder: Path, faults: Faults) -> Study:
     finish_pending(folder)
-    if not folder.is_dir():
-        remedy = (
-            "Give the folder that holds it." if folder.exists() else "Check the path, or start one with `pp-cpts init`."
-        )
-        raise InputError(f"{folder} is not a study folder. {remedy}")
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is not a study folder. Give the folder that holds it.")
+    if not folder.exists():
+        raise InputError(f"{folder} is not a study folder. Check the path, or start one with `pp-cpts init`.")
     settings = Settings(folder / SETTINGS_FILE)
     checks.check_version(settings.values.get("format_version"), str(settings.path))
-    sections = _sections(settings, faults)
-    files, extras = sections["files"], sections["files"].get("extra_columns", {})
-    dialect = Dialect(files.get("decimal"), files.get("code_page", Dialect.code_page))
-
-    def sheet(name: str, needed: bool = False) -> Any:
-        path = _table_path(folder, name)
-        if path is None:
-            others = [other.name for other in folder.iterdir() if other.stem.lower() not in _TABLES]
-            if needed or any(Path(other).stem.lower() in (name[:-1], f"{name}.csv") for other in others):
-                raise InputError(
-                    f"{folder} has no {name}.csv or {name}.xlsx, only {listed(sorted(others))}. Add or rename it."
-                )
-        return None if path is None else Sheet(path, dialect)
-
-    study = Study(None, None, {}, settings)
-    series = SeriesFiles(folder, dialect, files.get("dayfirst"), sections["demand"].get("start"))
-    with faults.gather():
-        study.net = read_net(folder / NET_FILE)
-    with faults.gather():
-        kind = sections["road"].get("directed", True), sections["road"].get("multigraph", False)
-        if not has_only_wallboxes(folder):
-            study.road = road_tables.read_road(sheet("links", True), sheet("nodes"), extras, *kind)
-            study.road.graph.update(sections["road"].get("attributes", {}))
-    with faults.gather():
-        if trips := sheet("trips", "demand" in settings.values):
-            _read_demand(study, trips, series.within(sections["demand"]), extras.get("trips", ()))
-    with faults.gather():
-        if stations := sheet("stations"):
-            _read_stations(study, stations, extras.get("stations", ()), files.get("max_snap_distance_m", 500))
-    with faults.gather():
-        if study.net is not None:
-            read_wallbox_sections(settings, study.net, series)
-    with faults.gather():
-        if profiles := sheet("profiles"):
-            if study.net is not None and read_profiles(study.net).attached:
-                warn(f"{NET_FILE} has profiles of its own, which {profiles.path.name} replaces.")
-                clear_profiles(study.net)
-            try:
-                read_profile_table(profiles, study.net, series)
-            except InputError:
-                study.net = None
-                raise
-    with faults.gather():
-        options = with_sheets(settings.with_objects(series.within(sections["run"])), settings)
-        if options.get("tariff") == _TARIFF_TABLE:
-            del options["tariff"]
-            if study.net is not None and "evcs" in study.net:
-                options["tariff"] = net_tables.read_tariff_table(sheet("tariff", True), study.net)
-        study.options = options
-    return study
-
-
-def _read_stations(study: Study, sheet: Sheet, extras: list[str], max_distance_m: float) -> None:
-    if study.net is not None and len(study.net.get("evcs", ())):
-        warn(f"{NET_FILE} has stations of its own, which {sheet.path.name} replaces.")
-    try:
-        net_tables.read_station_table(sheet, study.net, study.road, extras, max_distance_m)
-    except InputError:
-        if study.net is not None:  # leave it free of stations, so that the grid can still be checked
-            study.net.pop("evcs", None)
-            study.net.load = study.net.load[study.net.load.get("evcs", pd.Series(index=study.net.load.index)).isna()]
-        raise
-
-
-def _read_demand(study: Study, sheet: Sheet, arguments: dict[str, Any], extras: list[str]) -> None:
-    arguments = dict(arguments)
-    try:
-        ev_share = (
-            checks.number(arguments.pop("ev_share"), "ev_share", checks.SHARE) if "ev_share" in arguments else None
-        )
-        faults = Faults()
+    reader = _StudyReader(settings, _checked_sections(settings, faults))
+    for step in reader.steps():
         with faults.gather():
-            trips = road_tables.read_trips(sheet, study.road, extras, ev_share)
-        if faults.messages or study.road is None:
-            # The settings can still be checked, on a placeholder trip.
-            with faults.gather():
-                set_demand(*_placeholder_demand(), **arguments)
-            faults.raise_any()
-        else:
-            trips.attrs = {name: study.road.graph[name] for name in [SYNTHETIC] if name in study.road.graph}
-            set_demand(study.road, trips, **arguments)
-    except InputError as error:
-        error = InputError(
-            *(str(sheet.path) + fault[5:] if fault.startswith("trips") else fault for fault in error.faults)
+            step()
+    return reader.study
+
+
+class _StudyReader:
+    """Fills a `Study` step by step. A step whose net or road is missing still checks its own file."""
+
+    def __init__(self, settings: Settings, sections: dict[str, dict[str, Any]]) -> None:
+        self.study = Study(None, None, {}, settings, sections["horizon"])
+        self._folder = settings.path.parent
+        self._sections = sections
+        files = sections["files"]
+        self._extra_columns = files.get("extra_columns", {})
+        self._dialect = Dialect(files.get("decimal"), files.get("code_page", Dialect.code_page))
+        self._series = SeriesFiles(self._folder, self._dialect, files.get("dayfirst"), sections["demand"].get("start"))
+
+    def steps(self) -> list[Callable[[], None]]:
+        return [self._net, self._road, self._demand, self._stations, self._wallboxes, self._profiles, self._options]
+
+    def _optional_sheet(self, name: str) -> Sheet | None:
+        """Open a table if it is there. A near miss such as station.csv or stations.csv.txt counts as a fault."""
+        is_misnamed = any(Path(other).stem.lower() in (name[:-1], f"{name}.csv") for other in self._other_files())
+        return self._sheet(name) if table_path(self._folder, name) or is_misnamed else None
+
+    def _sheet(self, name: str) -> Sheet:
+        path = table_path(self._folder, name)
+        if path is None:
+            others = listed(self._other_files())
+            raise InputError(f"{self._folder} has no {name}.csv or {name}.xlsx, only {others}. Add or rename it.")
+        return Sheet(path, self._dialect)
+
+    def _other_files(self) -> list[str]:
+        paths = (path for path in self._folder.iterdir() if not path.name.startswith("."))
+        return sorted(path.name for path in paths if path.stem.lower() not in TABLES)
+
+    def _net(self) -> None:
+        self.study.net = read_net(self._folder / NET_FILE)
+
+    def _road(self) -> None:
+        if has_no_road(self._folder):
+            return
+        section = self._sections["road"]
+        self.study.road = road_tables.read_road(
+            self._sheet("links"),
+            self._optional_sheet("nodes"),
+            self._extra_columns,
+            directed=section.get("directed", True),
+            multigraph=section.get("multigraph", False),
         )
-        raise study.settings.located(error, [*arguments, "ev_share"]) from None
+        self.study.road.graph.update(section.get("attributes", {}))
+
+    def _demand(self) -> None:
+        sheet = self._sheet("trips") if "demand" in self.study.settings.values else self._optional_sheet("trips")
+        if sheet is None:
+            return
+        arguments = self._series.within(self._sections["demand"])
+        try:
+            _set_demand_from(sheet, self.study.road, arguments, self._extra_columns.get("trips", []))
+        except InputError as error:
+            faults = (
+                f"{sheet.path}{fault.removeprefix('trips')}" if fault.startswith("trips") else fault
+                for fault in error.faults
+            )
+            raise self.study.settings.located(InputError(*faults), [*arguments, "ev_share"]) from None
+
+    def _stations(self) -> None:
+        sheet = self._optional_sheet("stations")
+        if sheet is None:
+            return
+        net = self.study.net
+        if net is not None and len(net.get("evcs", ())):
+            warn(f"{NET_FILE} has stations of its own, which {sheet.path.name} replaces.")
+        extras = self._extra_columns.get("stations", ())
+        max_distance_m = self._sections["files"].get("max_snap_distance_m", _MAX_SNAP_DISTANCE_M)
+        try:
+            net_tables.read_station_table(sheet, net, self.study.road, extras, max_distance_m)
+        except InputError:
+            if net is not None:  # leave it free of stations, so that the grid can still be checked
+                net.pop("evcs", None)
+                net.load = net.load[net.load.get("evcs", pd.Series(index=net.load.index)).isna()]
+            raise
+
+    def _wallboxes(self) -> None:
+        if self.study.net is not None:
+            read_wallbox_sections(self.study.settings, self.study.net, self._series)
+
+    def _profiles(self) -> None:
+        sheet = self._optional_sheet("profiles")
+        if sheet is None:
+            return
+        net = self.study.net
+        if net is not None and read_profiles(net).attached:
+            warn(f"{NET_FILE} has profiles of its own, which {sheet.path.name} replaces.")
+            clear_profiles(net)
+        try:
+            read_profile_table(sheet, net, self._series)
+        except InputError:
+            self.study.net = None  # with half of its profiles, it would show faults that are not there
+            raise
+
+    def _options(self) -> None:
+        settings = self.study.settings
+        net = self.study.net
+        options = with_sheets(settings.with_objects(self._series.within(self._sections["run"])), settings)
+        if options.get("tariff") == TARIFF_TABLE:
+            del options["tariff"]
+            if net is not None and "evcs" in net:
+                options["tariff"] = net_tables.read_tariff_table(self._sheet("tariff"), net)
+        self.study.options = options
 
 
-def _placeholder_demand() -> tuple[Road, pd.DataFrame]:
-    return nx.DiGraph([(0, 1)]), pd.DataFrame({"origin": [0], "destination": [1], "gv_vph": [1], "ev_vph": [1]})
-
-
-def _sections(settings: Settings, faults: Faults) -> dict[str, dict[str, Any]]:
-    """Each section's settings. Unknown or malformed ones are reported and left out."""
-    homes = {name: title for title, names in _SECTIONS.items() for name in names}
+def _set_demand_from(sheet: Sheet, road: Road | None, section: dict[str, Any], extra_columns: list[str]) -> None:
+    arguments = {name: value for name, value in section.items() if name != "ev_share"}
+    ev_share = checks.number(section["ev_share"], "ev_share", checks.SHARE) if "ev_share" in section else None
+    faults = Faults()
     with faults.gather():
-        settings.section(settings.values, "", ["format_version", *_SECTIONS, "wallboxes", *_OF_COMPARISON], homes)
+        trips = road_tables.read_trips(sheet, road, extra_columns, ev_share)
+    if road is not None and not faults.messages:
+        trips.attrs = {SYNTHETIC: road.graph[SYNTHETIC]} if SYNTHETIC in road.graph else {}
+        set_demand(road, trips, **arguments)
+        return
+    # The settings can still be checked, on a placeholder trip.
+    placeholder = pd.DataFrame({"origin": [0], "destination": [1], "gv_vph": [1], "ev_vph": [1]})
+    with faults.gather():
+        set_demand(nx.DiGraph([(0, 1)]), placeholder, **arguments)
+    faults.raise_any()
+
+
+def _checked_sections(settings: Settings, faults: Faults) -> dict[str, dict[str, Any]]:
+    """Return each section's settings. Unknown or malformed ones are reported and left out."""
+    # A name that two sections share has its home in the earlier one.
+    homes = {name: title for title, names in reversed(_SECTIONS.items()) for name in names}
+    with faults.gather():
+        settings.section(settings.values, "", ["format_version", *_SECTIONS, "wallboxes", *COMPARISON_SECTIONS], homes)
     sections = {}
     for title, known in _SECTIONS.items():
         values = settings.values.get(title, {})
         with faults.gather():
             settings.section(values, title, known, homes)
         sections[title] = {name: values[name] for name in known if isinstance(values, dict) and name in values}
-    for title, name, is_valid, expected in (
-        ("road", "directed", lambda value: isinstance(value, bool), "true or false"),
-        ("road", "multigraph", lambda value: isinstance(value, bool), "true or false"),
-        ("road", "attributes", lambda value: isinstance(value, dict), "a section"),
-        ("files", "decimal", lambda value: value in (".", ","), '"." or ","'),
-        ("files", "dayfirst", lambda value: isinstance(value, bool), "true or false"),
-        ("files", "code_page", _is_code_page, 'a code page such as "cp1250"'),
-        ("files", "max_snap_distance_m", lambda value: checks.is_number(value) and value > 0, "a number above 0"),
-        ("files", "extra_columns", _lists_by_name, "a list of column names for each table"),
-    ):
+    for title, name, is_valid, expected in _FORMS:
         if name in sections[title] and not is_valid(sections[title][name]):
-            faults.add(f"{settings.where(name)}: {name} is {sections[title].pop(name)!r}. Give {expected}.")
+            value = sections[title].pop(name)
+            faults.add(f"{settings.where(name)}: {name} is {value!r}. Give {expected}.")
     return sections
 
 
@@ -346,7 +273,20 @@ def _is_code_page(name: Any) -> bool:
         return False
 
 
-def _lists_by_name(value: Any) -> bool:
+def _is_lists_by_name(value: Any) -> bool:
     return isinstance(value, dict) and all(
         isinstance(names, list) and all(isinstance(name, str) for name in names) for names in value.values()
     )
+
+
+# The settings that no later step validates: each one's section, name, test, and what to give.
+_FORMS: list[tuple[str, str, Callable[[Any], bool], str]] = [
+    ("road", "directed", lambda value: isinstance(value, bool), "true or false"),
+    ("road", "multigraph", lambda value: isinstance(value, bool), "true or false"),
+    ("road", "attributes", lambda value: isinstance(value, dict), "a section"),
+    ("files", "decimal", lambda value: value in (".", ","), '"." or ","'),
+    ("files", "dayfirst", lambda value: isinstance(value, bool), "true or false"),
+    ("files", "code_page", _is_code_page, 'a code page such as "cp1250"'),
+    ("files", "max_snap_distance_m", lambda value: checks.is_number(value) and value > 0, "a number above 0"),
+    ("files", "extra_columns", _is_lists_by_name, "a list of column names for each table"),
+]

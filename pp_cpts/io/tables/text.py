@@ -13,6 +13,7 @@ from pathlib import Path
 
 from pp_cpts.core.checks import likely
 from pp_cpts.core.errors import InputError
+from pp_cpts.io.reads import note_read
 
 PathLike = str | os.PathLike[str]
 
@@ -37,6 +38,7 @@ def read_bytes(path: PathLike, first: int = -1) -> bytes:
         if first < 0 and path.stat().st_size > MAX_FILE_BYTES:
             raise InputError(f"{path} is larger than the limit of 1 GB. Cut the data down to the study area.")
         with path.open("rb") as file:
+            note_read(path)
             return file.read(first)
     except FileNotFoundError:
         neighbours = [other.name for other in path.parent.iterdir()] if path.parent.is_dir() else []
