@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -13,6 +14,8 @@ from pp_cpts.model.road.links import Road
 
 
 class RoadClass(NamedTuple):
+    """The defaults for a kind of road, where a file gives no figures."""
+
     speed_kmh: float
     lanes: float  # in one direction
     capacity_vph_per_lane: float
@@ -33,25 +36,37 @@ ROAD_CLASSES = {
 OTHER_ROAD = RoadClass(40, 1, 600)
 
 
+def slowest_class(names: Iterable[str], classes: Mapping[str, RoadClass]) -> RoadClass:
+    """Choose the class of a link that was merged from several kinds of road. Unknown names are passed over."""
+    return min((classes[name] for name in names if name in classes), default=OTHER_ROAD)
+
+
 def report_guesses(road: Road, n_links: int, guessed: dict[str, int]) -> None:
+    """Note on the road, and in a warning, how many links took each attribute from a default."""
     road.graph["guessed"] = {"links": n_links, **guessed}
     if counts := [f"the {name} of {count:,}" for name, count in guessed.items() if count]:
         warn(f"Of {counted(n_links, 'link')}, defaults gave {', '.join(counts)}. See road.graph['guessed'].")
 
 
 def trips_between_zones(trips: pd.DataFrame, ev_share: float, where: str) -> tuple[pd.DataFrame, float]:
-    """Trips for `set_demand` from a table of origin, destination and vph; and the vehicles within a zone."""
-    within = trips["origin"] == trips["destination"]
-    if within_vph := float(trips["vph"][within].sum()):
+    """Turn a table of origin, destination and vph into trips for `set_demand`.
+
+    Trips within a zone are left out with a warning. The second value is their sum, in vehicles per hour.
+    """
+    is_within = trips["origin"] == trips["destination"]
+    within_vph = float(trips["vph"][is_within].sum())
+    if within_vph:
         warn(
-            f"{where}: left out {counted(int(within.sum()), 'trip')} within a zone "
+            f"{where}: left out {counted(int(is_within.sum()), 'trip')} within a zone "
             f"({within_vph:,.0f} vehicles/h), which use no link."
         )
-    vph = trips["vph"][~within]
-    split = trips[~within].drop(columns="vph").assign(gv_vph=vph * (1 - ev_share), ev_vph=vph * ev_share)
-    return split.reset_index(drop=True), within_vph
+    between = trips[~is_within].reset_index(drop=True)
+    vph = between["vph"]
+    return between.drop(columns="vph").assign(gv_vph=vph * (1 - ev_share), ev_vph=vph * ev_share), within_vph
 
 
 def set_zone_demand(road: Road, trips: pd.DataFrame, ev_share: float, file_name: str, **settings: Any) -> None:
-    trips, road.graph["left_out"]["intrazonal_vph"] = trips_between_zones(trips, ev_share, file_name)
+    """Set a file's trips as the road's demand, and note those within a zone as left out."""
+    trips, within_vph = trips_between_zones(trips, ev_share, file_name)
+    road.graph["left_out"]["intrazonal_vph"] = within_vph
     set_demand(road, trips, **settings)

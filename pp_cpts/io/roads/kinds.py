@@ -14,11 +14,21 @@ from pp_cpts.io.tables.text import read_bytes
 
 
 class Kind(NamedTuple):
+    """A kind of file: how to name it, what to do with it, and what its first bytes show."""
+
     words: str
     remedy: str
     pattern: bytes
 
 
+class Content(NamedTuple):
+    """What a file turned out to be."""
+
+    kind: str  # a key of KINDS, or "" if none fits
+    compression: str  # "", ".gz" or ".bz2"
+
+
+# The first kind that fits counts.
 KINDS = {
     "pbf": Kind("an OpenStreetMap extract", "Read it with read_osm.", rb"\A.{4}\n\tOSMHeader"),
     "omx": Kind("an HDF5 file, such as an OMX matrix", "Read it with read_omx.", rb"\A\x89HDF"),
@@ -34,34 +44,46 @@ KINDS = {
     "tntp": Kind("a TNTP file", "Read it with read_tntp.", rb"(?i)<NUMBER OF|<END OF METADATA"),
 }
 _HEAD_BYTES = 4096
+_COMPRESSION_MARKS = {".gz": b"\x1f\x8b", ".bz2": b"BZh"}
 
 
-def kind_of(path: Path) -> tuple[str, str]:
-    """A key of KINDS or "", and the compression: "", ".gz" or ".bz2"."""
+def kind_of(path: Path) -> Content:
+    """Tell a file's kind and compression from its first bytes."""
     head = read_bytes(path, _HEAD_BYTES)
-    packing = ".gz" if head.startswith(b"\x1f\x8b") else ".bz2" if head.startswith(b"BZh") else ""
-    if packing:
+    compression = next((suffix for suffix, mark in _COMPRESSION_MARKS.items() if head.startswith(mark)), "")
+    if compression:
         try:
-            with unpacked(path, packing) as file:
+            with unpacked(path, compression) as file:
                 head = file.read(_HEAD_BYTES)
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(f"{path} is damaged or cut short ({error}). Fetch it again.") from error
-    heads = (head, head.replace(b"\0", b""))  # the second for UTF-16
-    found = (name for name, kind in KINDS.items() if any(re.search(kind.pattern, h, re.DOTALL) for h in heads))
-    return next(found, ""), packing
+    head_if_utf16 = head.replace(b"\0", b"")
+    for name, kind in KINDS.items():
+        if any(re.search(kind.pattern, text, re.DOTALL) for text in (head, head_if_utf16)):
+            return Content(name, compression)
+    return Content("", compression)
 
 
-def unpacked(path: Path, packing: str) -> Any:
-    return gzip.open(path) if packing == ".gz" else bz2.open(path) if packing == ".bz2" else path.open("rb")
+def unpacked(path: Path, compression: str) -> Any:
+    """Open a file for reading its bytes without the compression."""
+    if compression == ".gz":
+        return gzip.open(path)
+    if compression == ".bz2":
+        return bz2.open(path)
+    return path.open("rb")
 
 
 def wrong_kind(path: Path, kind: str, wanted: str) -> InputError:
+    """Make the error for a file that is not what a reader wants, naming what it is instead."""
     if kind:
         return InputError(f"{path} is {KINDS[kind].words}, and not {wanted}. {KINDS[kind].remedy}")
-    return InputError(f"{path} is {'not' if path.stat().st_size else 'empty, and not'} {wanted}. Check the file.")
+    if path.stat().st_size == 0:
+        return InputError(f"{path} is empty, and not {wanted}. Check the file.")
+    return InputError(f"{path} is not {wanted}. Check the file.")
 
 
-def refuse_other_kinds(path: Path, own: str, wanted: str) -> None:
-    """For a reader that explains by itself what is wrong with a file of no known kind."""
-    if (kind := kind_of(path)[0]) not in ("", own):
+def refuse_other_kinds(path: Path, expected_kind: str, wanted: str) -> None:
+    """Refuse a file of another known kind. One of no known kind passes, so that its reader can say what is wrong."""
+    kind = kind_of(path).kind
+    if kind not in ("", expected_kind):
         raise wrong_kind(path, kind, wanted)
