@@ -1,4 +1,8 @@
-"""Checks of single values and of table columns, with messages that name the remedy."""
+"""Checks of single values and of table columns, with messages that name the remedy.
+
+A check returns the value in its plain type, or raises an `InputError`. Its argument `what` names the value in the
+message, as the user knows it.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +10,7 @@ import difflib
 import math
 import numbers
 import re
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +24,10 @@ Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 
 FORMAT_VERSION = 6
+MOST_FAULTY_ROWS = 100  # of one column, that an error names
+_LEAST_SIMILARITY = 0.65  # of a misspelt word to the one that is suggested for it
+_STEP_TOLERANCE = 1.001  # a step of an index that is longer than the shortest by this factor is a gap
+# Spreadsheets write true and false in the user's language.
 _TRUE = {"true", "yes", "y", "1", "wahr", "ja", "vrai", "oui", "verdadero", "vero", "waar"}
 _FALSE = {"false", "no", "n", "0", "falsch", "nein", "faux", "non", "falso", "onwaar"}
 
@@ -35,9 +43,12 @@ class Range(NamedTuple):
     whole: bool = False
 
     def holds(self, values: Any) -> Any:
-        above = values >= self.low if self.low_allowed else values > self.low
-        below = values <= self.high if self.high_allowed else values < self.high
-        return above & below & (np.floor(values) == values) if self.whole else above & below
+        """Tell whether a number, or each number of an array, is in the range. NaN never is."""
+        is_above_low = values >= self.low if self.low_allowed else values > self.low
+        is_below_high = values <= self.high if self.high_allowed else values < self.high
+        if self.whole:
+            return is_above_low & is_below_high & (np.floor(values) == values)
+        return is_above_low & is_below_high
 
 
 FINITE = Range("a finite number")
@@ -51,11 +62,12 @@ POSITIVE_SHARE = Range("a number above 0 and at most 1", 0, 1, high_allowed=True
 
 
 def shown(value: Any) -> str:
-    """A value as the user would type it."""
+    """Write a value as the user would type it."""
     return repr(value.item() if isinstance(value, np.generic) else value)
 
 
 def is_number(value: Any) -> bool:
+    """Tell whether a value is a real number. True and False are none."""
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
@@ -84,6 +96,7 @@ def refuse_mask(value: Any, what: str, table: str) -> None:
 
 
 def is_blank(value: Any) -> bool:
+    """Tell whether a value is what an empty cell becomes: None, NaN, NA or white space."""
     if isinstance(value, str):
         return not value.strip()
     return value is None or value is pd.NA or (is_number(value) and math.isnan(value))
@@ -102,20 +115,20 @@ def whole_number(value: Any, what: str, low: int = 0) -> int:
 
 
 def flag(value: Any, what: str) -> bool:
-    if not isinstance(value, (bool, np.bool_)):
+    if not is_boolean(value):
         raise InputError(f"{what} is {shown(value)}. Give True or False.")
     return bool(value)
 
 
 def period_of(value: Any, n_periods: int) -> int:
-    """One of a result's periods."""
+    """Check that a value is one of a result's periods."""
     if whole_number(value, "period") >= n_periods:
         raise InputError(f"period is {value}, but the result has the periods 0 to {n_periods - 1}.")
     return int(value)
 
 
 def series(values: Any, what: str, allowed: Range = FINITE) -> Floats:
-    """A list of one number per period."""
+    """Check a list of one number per period."""
     if isinstance(values, (str, dict, set, pd.DataFrame)) or not isinstance(values, Iterable):
         raise InputError(f"{what} is {shown(values)}. Give a list with one number per period.")
     values = in_period_order(values, what) if isinstance(values, pd.Series) else values
@@ -126,62 +139,69 @@ def series(values: Any, what: str, allowed: Range = FINITE) -> Floats:
 
 
 def in_period_order(values: Any, what: str) -> Any:
-    """A Series or DataFrame whose index holds whole numbers goes by them."""
+    """Sort a Series or DataFrame by its index if that holds numbers, and warn of repeats or gaps among them."""
     index = values.index
     if index.inferred_type not in ("integer", "floating", "mixed-integer-float") or len(index) < 2:
         return values
     if index.has_duplicates:
         warn(f"{what} repeats the period {shown(index[index.duplicated()][0])} in its index, so it is taken in order.")
         return values
-    steps = np.diff(np.sort(index.to_numpy(float)))
+    periods = np.sort(index.to_numpy(float))
+    steps = np.diff(periods)
     if not np.allclose(steps, steps.min()):
-        lacking = np.sort(index.to_numpy(float))[(steps > 1.001 * steps.min()).argmax()] + steps.min()
-        warn(f"{what} has a gap in its index at {lacking:g}, so its later values move up to earlier periods.")
+        before_gap = periods[(steps > _STEP_TOLERANCE * steps.min()).argmax()]
+        missing = before_gap + steps.min()
+        warn(f"{what} has a gap in its index at {missing:g}, so its later values move up to earlier periods.")
     return values.sort_index()
 
 
 def column(table: pd.DataFrame, name: str, where: str, allowed: Range = FINITE, default: Any = None) -> Floats:
-    """A table's column as floats. Blank cells, or a missing column, take the default if there is one."""
+    """Read a table's column as floats. Blank cells, or a missing column, take the default if there is one."""
     if name not in table:
         if default is None and len(table):
             raise InputError(f"{where} has no column {name!r}.{likely(name, table.columns)} Add it.")
         return np.full(len(table), np.nan if default is None else default, dtype=float)
     cells = table[name]
     values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan, copy=True)
-    wrong = ~allowed.holds(values)
+    is_wrong = ~allowed.holds(values)
     if default is not None:
-        blank = cells.isna().to_numpy()
-        values, wrong = np.where(blank, default, values), wrong & ~blank
-    if wrong.any():
-        raise InputError(
-            *(
-                f"{where}, row {row}: {name} is {shown(cell)}. Give {allowed.words}."
-                for row, cell in cells[wrong].iloc[:100].items()
-            )
-        )
+        is_empty = cells.isna().to_numpy()
+        values = np.where(is_empty, default, values)
+        is_wrong &= ~is_empty
+    if is_wrong.any():
+        wrong_cells = cells[is_wrong].iloc[:MOST_FAULTY_ROWS]
+        remedy = f"Give {allowed.words}."
+        faults = [f"{where}, row {row}: {name} is {shown(cell)}. {remedy}" for row, cell in wrong_cells.items()]
+        raise InputError(*faults)
     return values
 
 
 def flag_in_words(value: Any) -> bool | None:
-    """What a cell means, or None if it is neither true nor false."""
+    """Read a cell such as "yes", "FALSE" or 1.0 as a flag. Return None if it is neither true nor false."""
     word = re.sub(r"[.,]0+$", "", str(value).strip().lower())
-    return True if word in _TRUE else False if word in _FALSE else None
+    if word in _TRUE:
+        return True
+    if word in _FALSE:
+        return False
+    return None
 
 
 def flags(table: pd.DataFrame, name: str, default: bool) -> Bools:
-    """A true/false column in which a blank cell, or a missing column, means the default. Text goes by its meaning."""
+    """Read a column of true and false, also in words. A blank cell, or a missing column, means the default."""
     if name not in table:
         return np.full(len(table), default)
     if table[name].dtype == bool:
         return table[name].to_numpy(copy=True)
-    meant = [
-        default if is_blank(cell) else flag_in_words(cell) if isinstance(cell, str) else bool(cell)
-        for cell in table[name]
-    ]
-    if None in meant:
-        row, cell = table.index[meant.index(None)], table[name].iloc[meant.index(None)]
-        raise InputError(f"The net's column {name!r} is {shown(cell)} in row {shown(row)}. Give True or False.")
-    return np.array(meant, dtype=bool)
+    meanings = []
+    for row, cell in table[name].items():
+        if is_blank(cell):
+            meanings.append(default)
+            continue
+        meaning = flag_in_words(cell) if isinstance(cell, str) else bool(cell)
+        if meaning is None:
+            raise InputError(f"The net's column {name!r} is {shown(cell)} in row {shown(row)}. Give True or False.")
+        meanings.append(meaning)
+    return np.array(meanings, dtype=bool)
 
 
 def ordered(low: Any, high: Any, names: tuple[str, str], where: str, rows: Sequence[Any]) -> None:
@@ -198,31 +218,35 @@ def ordered(low: Any, high: Any, names: tuple[str, str], where: str, rows: Seque
 
 
 def likely(word: Any, known: Iterable[Any]) -> str:
-    """A sentence that suggests the nearest known word, or nothing."""
+    """Return a sentence that suggests the nearest known word, with a space before it, or "" if none is near."""
     by_lower_case = {str(candidate).lower(): candidate for candidate in known}
     text = str(word).lower()
-    nearest = difflib.get_close_matches(text, by_lower_case, n=1, cutoff=0.65)
-    nearest = nearest or [name for name in by_lower_case if len(text) > 2 and name.startswith(text)]
+    nearest = difflib.get_close_matches(text, by_lower_case, n=1, cutoff=_LEAST_SIMILARITY)
+    if not nearest and len(text) > 2:
+        nearest = [name for name in by_lower_case if name.startswith(text)]
     return f" Did you mean {shown(by_lower_case[nearest[0]])}?" if nearest else ""
 
 
 def choice(value: Any, what: str, known: Sequence[str]) -> str:
+    """Check that a value is one of the known words."""
     if not isinstance(value, str) or value not in known:
         raise InputError(f"{what} is {shown(value)}.{likely(value, known)} Choose from {listed(known, 20)}.")
     return value
 
 
 def listed(items: Iterable[Any], most: int = 8) -> str:
+    """Write items for a message, and count those beyond the first few."""
     texts = [shown(item) for item in items]
     return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
 
 
 def counted(count: int, noun: str) -> str:
+    """Write a count with its noun, such as "1 link" or "2,500 links"."""
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
 def label(value: Any) -> str:
-    """An id as text, the same for 7, 7.0 and "7", and for a tuple and the list that JSON makes of it."""
+    """Write an id as text, the same for 7, 7.0 and "7", and for a tuple and the list that JSON makes of it."""
     if isinstance(value, (tuple, list)):
         return "(" + ", ".join(label(part) for part in value) + ")"
     if is_number(value) and float(value).is_integer():
@@ -231,7 +255,7 @@ def label(value: Any) -> str:
 
 
 def loose_label(value: Any) -> str:
-    """An id as it is left after a spreadsheet has taken it for a number: "007" becomes "7"."""
+    """Write an id as it is left after a spreadsheet has taken it for a number: "007" becomes "7"."""
     text = label(value)
     if text.startswith("(") and text.endswith(")"):
         return "".join(text.replace("'", "").split())
@@ -242,30 +266,38 @@ def loose_label(value: Any) -> str:
 
 
 class Lookup:
-    """Finds an id's position, also when the id changed its type on a trip through a file."""
+    """An index of ids, which finds an id's position also when it has changed its type on a trip through a file."""
 
     def __init__(self, ids: Iterable[Hashable]) -> None:
         self._exact = {value: position for position, value in enumerate(ids)}
-        self._by_spelling: dict[Any, dict[str, int]] = {}
+        self._by_spelling: dict[Callable[[Any], str], dict[str, int]] = {}
 
     def position(self, value: Any) -> int:
-        """The position, or -1 if the id is unknown or fits several."""
+        """Return an id's position, or -1 if it is unknown or fits several."""
         # True and False equal 1 and 0, so they go by their spelling alone.
         if isinstance(value, Hashable) and not is_boolean(value) and value in self._exact:
             return self._exact[value]
-        for spelling in (label, loose_label):
-            if spelling not in self._by_spelling:
-                positions = self._by_spelling[spelling] = {}
-                for known, position in self._exact.items():
-                    text = spelling(known)
-                    positions[text] = -1 if text in positions else position
-            if spelling(value) in self._by_spelling[spelling]:
-                return self._by_spelling[spelling][spelling(value)]
+        for spell in (label, loose_label):
+            position = self._positions_by_text(spell).get(spell(value))
+            if position is not None:
+                return position
         return -1
 
+    def _positions_by_text(self, spell: Callable[[Any], str]) -> dict[str, int]:
+        """Index the ids by one way of writing them, on first use. Two ids that are written alike get -1."""
+        if spell not in self._by_spelling:
+            positions: dict[str, int] = {}
+            for known, position in self._exact.items():
+                text = spell(known)
+                positions[text] = -1 if text in positions else position
+            self._by_spelling[spell] = positions
+        return self._by_spelling[spell]
+
     def positions(self, values: pd.Series) -> Ints:
+        """Return the `position` of each id, and -1 for a blank."""
         codes, distinct = pd.factorize(values.map(label) if _holds_lists_or_booleans(values) else values)
-        return np.array([*(self.position(value) for value in distinct), -1])[codes]
+        distinct_positions = [self.position(value) for value in distinct]
+        return np.array([*distinct_positions, -1])[codes]  # a blank has the code -1, which picks the last entry
 
 
 def _holds_lists_or_booleans(values: pd.Series) -> bool:
@@ -274,6 +306,7 @@ def _holds_lists_or_booleans(values: pd.Series) -> bool:
 
 
 def check_version(version: Any, what: str) -> None:
+    """Refuse a stored format that this release cannot read."""
     if not is_number(version) or version < 1:
         raise InputError(f"{what} has format_version {shown(version)}. Set it to {FORMAT_VERSION}.")
     if version > FORMAT_VERSION:

@@ -13,6 +13,8 @@ from typing import Any
 
 _PACKAGE_FOLDER = str(Path(__file__).parents[1])
 _FAULTS_SHOWN = 25
+_FAULTS_COMPARED = 200  # a repeat is sought only among the latest, so that a huge faulty file stays quick
+# The list of the innermost `collecting_warnings`, if there is one.
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
@@ -64,14 +66,16 @@ class ConvergenceWarning(CptsWarning):
 
 def warn(message: str, category: type[CptsWarning] = CptsWarning) -> None:
     """Warn at the user's own line, however deep in the package the cause lies."""
-    if (collected := _collected.get()) is not None:
+    collected = _collected.get()
+    if collected is not None:
         if message not in collected:
             collected.append(message)
         return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
@@ -82,11 +86,13 @@ def collecting_warnings(*, unless_failed: bool = False) -> Iterator[list[str]]:
     With `unless_failed`, a failed solve passes them on, since they may name its cause.
     """
     messages: list[str] = []
-    token, passed_on = _collected.set(messages), []
+    passed_on: list[str] = []
+    token = _collected.set(messages)
     try:
         yield messages
     except (InfeasibleError, SolverError):
-        passed_on = messages if unless_failed else []
+        if unless_failed:
+            passed_on = messages
         raise
     finally:
         _collected.reset(token)
@@ -95,13 +101,13 @@ def collecting_warnings(*, unless_failed: bool = False) -> Iterator[list[str]]:
 
 
 class Faults:
-    """Gathers input faults, so that the user sees all of them at once."""
+    """A collection of input faults, so that the user sees all of them at once."""
 
     def __init__(self) -> None:
         self.messages: list[str] = []
 
     def add(self, message: str) -> None:
-        if message not in self.messages[-200:]:
+        if message not in self.messages[-_FAULTS_COMPARED:]:
             self.messages.append(message)
 
     @contextmanager

@@ -22,53 +22,63 @@ Value = TypeVar("Value")
 
 
 def thread_count() -> int:
-    """The usable cores, or NUMBA_NUM_THREADS where it is set."""
+    """Return the number of usable cores, or NUMBA_NUM_THREADS where it is set."""
     return max(1, int(os.environ.get("NUMBA_NUM_THREADS", numba.config.NUMBA_DEFAULT_NUM_THREADS)))
 
 
 class _Helpers:
-    """No more threads work at once than there are cores, since each holds its own large arrays."""
+    """A pool of threads that help their callers. No more work at once than there are cores: each holds large arrays."""
 
     def __init__(self, n_threads: int) -> None:
-        self._pool, self._lock = ThreadPoolExecutor(2 * n_threads, "pp_cpts"), threading.Lock()
-        self._idle_cores = n_threads - 1
+        # A helper that waits for helpers of its own holds a thread but no core, so the pool has spare threads.
+        self._pool = ThreadPoolExecutor(2 * n_threads, thread_name_prefix="pp_cpts")
+        self._lock = threading.Lock()
+        self._idle_cores = n_threads - 1  # the caller has one
 
-    def _free(self, n_cores: int) -> None:
+    def _add_idle_cores(self, n_cores: int) -> None:
         with self._lock:
             self._idle_cores += n_cores
 
     def start(self, work: Callable[[], None], most: int) -> list[Future[None]]:
+        """Start the same work on each idle core, but no more often than `most`."""
         with self._lock:
-            self._idle_cores -= (count := max(min(self._idle_cores, most), 0))
-        futures = [self._pool.submit(work) for _ in range(count)]
+            n_helpers = max(min(self._idle_cores, most), 0)
+            self._idle_cores -= n_helpers
+        futures = [self._pool.submit(work) for _ in range(n_helpers)]
         for future in futures:
-            future.add_done_callback(lambda _: self._free(1))
+            future.add_done_callback(lambda _: self._add_idle_cores(1))
         return futures
 
     def join(self, futures: list[Future[None]]) -> None:
-        """Waits only for those that have begun, and lends them the caller's core meanwhile."""
+        """Wait for the helpers that have begun, and cancel the others. Meanwhile the caller's core counts as idle."""
         begun = [future for future in futures if not future.cancel()]
-        self._free(1)
+        self._add_idle_cores(1)
         try:
             wait(begun)
         finally:
-            self._free(-1)
+            self._add_idle_cores(-1)
         for future in begun:
-            future.result()
+            future.result()  # raises a helper's error
 
 
 @functools.cache
-def _helpers(n_threads: int, process: int) -> _Helpers:
-    """By process, since threads do not survive a fork."""
+def _helpers(n_threads: int, process_id: int) -> _Helpers:
+    """Return the helpers of this process. `process_id` only keys the cache, since threads do not survive a fork."""
     return _Helpers(n_threads)
 
 
 def in_parallel(work: Callable[[Part], Value], parts: Sequence[Part], is_worth_it: bool = True) -> list[Value]:
-    """Do independent parts on threads, and return their outcomes in order. A part may call this too."""
-    if len(parts) < 2 or not is_worth_it or (n_threads := thread_count()) == 1:
+    """Do independent parts on threads, and return their outcomes in order. A part may call this too.
+
+    The caller and its helpers take parts from one queue. Before each part, the caller recruits the cores that are idle.
+    """
+    n_threads = thread_count() if is_worth_it and len(parts) > 1 else 1
+    if n_threads == 1:
         return [work(part) for part in parts]
-    waiting, outcomes = deque(enumerate(parts)), dict[int, Value]()
-    helpers, futures = _helpers(n_threads, os.getpid()), list[Future[None]]()
+    helpers = _helpers(n_threads, os.getpid())
+    waiting = deque(enumerate(parts))
+    outcomes: dict[int, Value] = {}
+    futures: list[Future[None]] = []
 
     def take_parts(helpers_work: Callable[[], None] | None = None) -> None:
         try:
@@ -78,13 +88,14 @@ def in_parallel(work: Callable[[Part], Value], parts: Sequence[Part], is_worth_i
                 except IndexError:
                     return
                 if helpers_work is not None:
-                    futures.extend(helpers.start(helpers_work, len(waiting)))
+                    futures.extend(helpers.start(helpers_work, most=len(waiting)))
                 outcomes[number] = work(part)
         finally:
             waiting.clear()  # after an error, no further part begins
 
     try:
-        take_parts(take_parts)  # naming itself, it would hold its arrays until the garbage collector came
+        # If the function named itself, that cycle would hold its arrays until the garbage collector came.
+        take_parts(helpers_work=take_parts)
     finally:
         helpers.join(futures)
     return [outcomes.pop(number) for number in range(len(parts))]
@@ -98,15 +109,20 @@ def ranges(count: int, work: float, most: int = 16) -> list[slice]:
 
 @functools.lru_cache(1)
 def _libraries(n_modules: int) -> ThreadpoolController:
-    """Finding them takes a millisecond, so that is done again only after an import."""
+    """Find the loaded libraries that have thread pools.
+
+    That takes a millisecond. So `n_modules` keys the cache, and it is done again only after an import.
+    """
     return ThreadpoolController()
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:
+    """Return a context in which linear algebra (BLAS) runs on one thread, so that it does not compete with ours."""
     return _libraries(len(sys.modules)).limit(limits=1)
 
 
 def side_by_side(first: Callable[[], Part], second: Callable[[], Value], is_worth_it: bool) -> tuple[Part, Value]:
-    parts: list[Callable[[], Any]] = [first, second]
-    one, other = in_parallel(lambda part: part(), parts, is_worth_it)
-    return one, other
+    """Call two functions, on two threads if that is worth it, and return both outcomes."""
+    calls: list[Callable[[], Any]] = [first, second]
+    first_outcome, second_outcome = in_parallel(lambda call: call(), calls, is_worth_it)
+    return first_outcome, second_outcome

@@ -10,13 +10,14 @@ from pp_cpts.model.road.links import Road
 
 
 def bundled_folder(name: str) -> Path:
-    """In a wheel the folders lie inside this package; in a checkout, at its top level."""
+    """Find a case's folder. In a wheel it lies inside this package, and in a checkout at the top level."""
     here = Path(__file__).parent
-    return here / "data" / name if (here / "data" / name).is_dir() else here.parents[1] / "networks" / name
+    in_wheel = here / "data" / name
+    return in_wheel if in_wheel.is_dir() else here.parents[1] / "networks" / name
 
 
 def nguyen_dupuis_case18() -> tuple[Net, Road]:
-    """The test system of Lu et al. (2024): the Nguyen-Dupuis road and two copies of MATPOWER's case18.
+    """Load the test system of Lu et al. (2024): the Nguyen-Dupuis road and two copies of MATPOWER's case18.
 
     The paper prints only part of its inputs. The rest is reconstructed, and is not the authors' data.
     Bus n of feeder f has the index 100 f + n.

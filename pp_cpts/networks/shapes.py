@@ -8,4 +8,6 @@ WEEKDAY_TRAFFIC = (
 # Arrivals among 1,878 sessions at a Swiss fast charger (DESL-EPFL, Level-3-EV-charging-dataset, MIT licence).
 _ARRIVALS = (12, 16, 7, 5, 4, 13, 30, 35, 65, 105, 99, 141, 133, 124, 128, 153, 145, 149, 156, 114, 79, 90, 48, 27)
 FAST_CHARGING = tuple(round(count / max(_ARRIVALS), 3) for count in _ARRIVALS)
-SESSION_KWH, SESSION_MIN = 32.2, 32.9  # their means
+# The mean energy and duration of those sessions.
+SESSION_KWH = 32.2
+SESSION_MIN = 32.9

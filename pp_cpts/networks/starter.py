@@ -26,102 +26,133 @@ from pp_cpts.model.road.gravity import make_trips
 from pp_cpts.model.road.links import Road, read_links
 from pp_cpts.networks.shapes import FAST_CHARGING, WEEKDAY_TRAFFIC
 
-_USUAL_USE, _USUAL_TRIP_MIN = 0.1, 10  # of the links' capacity at the peak; they size the trips of an unknown town
-_SHAPES, _PERIODS_OF_A_DAY = {"profile": WEEKDAY_TRAFFIC, "ev_profile": FAST_CHARGING}, (24, 48, 96, 144, 288)
-_WHOLESALE_PER_MWH, _ELSEWHERE_PER_MWH = 80.0, 220.0
+# These size the trips of an unknown town.
+_USUAL_USE = 0.1  # the share of the links' capacity that is used at the peak
+_USUAL_TRIP_MIN = 10
+_MOST_LINK_VPH = 10_000  # a zone's connectors have an infinite capacity, which says nothing of the town
+_LEAST_TOTAL_VPH = 100
+
+_HOURLY_SHAPES = {"profile": WEEKDAY_TRAFFIC, "ev_profile": FAST_CHARGING}
+_PERIODS_OF_A_DAY = (24, 48, 96, 144, 288)  # of 60, 30, 15, 10 and 5 minutes
+# Placeholders, for the user to replace.
+_WHOLESALE_PER_MWH = 80.0
+_ELSEWHERE_PER_MWH = 220.0
 
 
 def starter_study(
     net_file: Path, road_file: Path, trips_file: Path | None, settings: dict[str, Any]
 ) -> tuple[Net, Road]:
-    """A weekday by the hour. `settings` are the flags of `pp-cpts init` that were given."""
-    net, ev_share = read_net(net_file), settings.pop("ev_share")
-    road = _read_road(
-        road_file, trips_file, ev_share, settings.pop("length_unit", None), settings.get("unreachable", "error")
-    )
-    gravity = {name: settings.pop(name) for name in ("total_vph", "zones", "mean_trip_min") if name in settings}
-    if "demand" in road.graph and not gravity:
-        trips = road.graph["demand"]["trips"]
-    elif trips_file is not None and gravity:
-        raise InputError("--total-vph, --zones and --mean-trip-min shape synthetic trips. Leave them out, or --trips.")
-    elif trips_file is not None:
-        trips = read_omx(
-            trips_file, settings.pop("matrix", None), lookup=settings.pop("lookup", None), ev_share=ev_share
-        )
-    else:
-        usual: dict[str, Any] = {"total_vph": _usual_vph(road), "mean_trip_min": None}
-        trips = make_trips(road, **usual | gravity, ev_share=ev_share)
-    if settings.keys() & {"matrix", "lookup"}:
-        raise InputError("--matrix and --lookup need an OMX file as --trips. Give one, or leave them out.")
+    """Make a study of a weekday. `settings` are the flags of `pp-cpts init` that were given.
 
+    Each step takes its own flags out of `settings`, and the rest go to `set_demand`.
+    """
+    net = read_net(net_file)
+    ev_share = settings.pop("ev_share")
+    length_unit = settings.pop("length_unit", None)
+    road = _read_road(road_file, trips_file, ev_share, length_unit, settings.get("unreachable", "error"))
+    trips = _find_trips(road, trips_file, ev_share, settings)
     profiles = read_profiles(net)
-    n_periods = profiles.n_periods or (0 if profiles.times else len(WEEKDAY_TRAFFIC))
-    if n_periods in _PERIODS_OF_A_DAY:
-        repeats = n_periods // len(WEEKDAY_TRAFFIC)
-        settings |= {name: np.repeat(shape, repeats).tolist() for name, shape in _SHAPES.items()}
-        if repeats > 1:
-            settings["period_h"] = 1 / repeats
-            warn(f"The net's {n_periods} periods are taken as one day, with a period_h of {1 / repeats:g}. Check that.")
-    elif not n_periods:  # the profiles carry their own times
-        hours = [f"{hour}:00" for hour in range(24)]
-        settings |= {name: pd.Series(shape, hours) for name, shape in _SHAPES.items()}
-        settings |= _clock_of(profiles, settings.get("start"))
-    else:
-        settings["profile"] = [1.0] * min(profiles.n_periods or 1, MAX_PERIODS + 1)
-        warn(
-            f"The net's profiles have {profiles.n_periods} periods and not 24, so the traffic is the same in each. "
-            "Put in your own profile, and check period_h."
-        )
+    settings |= _weekday_settings(profiles, settings.get("start"))
     set_demand(road, trips, choice=ChargingChoice(_ELSEWHERE_PER_MWH), **settings)
-    has_price = (
-        net.ext_grid.filter(["price_per_mwh"]).notna().any(axis=None)
-        or ("ext_grid", "price_per_mwh") in profiles.attached
-    )
-    if len(net.ext_grid) and not has_price and all(element != "ext_grid" for element, _ in priced_elements(net)):
-        set_profile(
-            net, "ext_grid", "price_per_mwh", [_WHOLESALE_PER_MWH] * read_demand(road, profiles.times).n_periods
-        )
+    if len(net.ext_grid) and not _has_wholesale_price(net, profiles):
+        n_periods = read_demand(road, profiles.times).n_periods
+        set_profile(net, "ext_grid", "price_per_mwh", [_WHOLESALE_PER_MWH] * n_periods)
         warn(
             f"The net has no wholesale price. The table of profiles holds {_WHOLESALE_PER_MWH:g} per MWh: put in yours."
         )
     return net, road
 
 
-def _clock_of(profiles: StoredProfiles, start: Any) -> dict[str, Any]:
-    """That of the profiles; of long ones, their first day."""
-    firsts = [times.index[0] for times in profiles.times.values() if times.has_dates]
-    start = start or next(iter(firsts), None)
-    clock = find_clock(profiles.times, start, None, None)
-    return {"start": start, "period_h": clock.period_h, "n_periods": clock.n_periods}
-
-
 def _read_road(path: Path, trips_file: Path | None, ev_share: float, length_unit: str | None, unreachable: str) -> Road:
+    """Read a road of any kind, with its demand if that comes in the road's format."""
     if path.is_dir() or path.name.lower() in ("link.csv", "node.csv"):
-        road = read_gmns(
-            path if path.is_dir() else path.parent, length_unit=length_unit, ev_share=ev_share, unreachable=unreachable
-        )
+        folder = path if path.is_dir() else path.parent
+        road = read_gmns(folder, length_unit=length_unit, ev_share=ev_share, unreachable=unreachable)
         if trips_file is not None:
             road.graph.pop("demand", None)
         return road
     if length_unit is not None:
         raise InputError("--length-unit is for a GMNS folder. Leave it out.")
-    kind = kind_of(path)[0]
+    kind = kind_of(path).kind
     if kind == "tntp":
-        nodes = path.with_name(path.name.replace("_net.", "_node."))
-        own_trips = trips_file if trips_file is not None and kind_of(trips_file)[0] == "tntp" else None
-        return read_tntp(
-            path,
-            own_trips,
-            nodes if nodes != path and nodes.is_file() else None,
-            ev_share=ev_share,
-            unreachable=unreachable,
-        )
-    if kind not in ("osm", "pbf", "graphml"):
-        raise wrong_kind(path, kind, "a road from OpenStreetMap, OSMnx, TNTP or GMNS")
-    return read_osmnx(path) if kind == "graphml" else read_osm(path)
+        has_tntp_trips = trips_file is not None and kind_of(trips_file).kind == "tntp"
+        tntp_trips_file = trips_file if has_tntp_trips else None
+        return read_tntp(path, tntp_trips_file, _tntp_node_file(path), ev_share=ev_share, unreachable=unreachable)
+    if kind == "graphml":
+        return read_osmnx(path)
+    if kind in ("osm", "pbf"):
+        return read_osm(path)
+    raise wrong_kind(path, kind, "a road from OpenStreetMap, OSMnx, TNTP or GMNS")
+
+
+def _tntp_node_file(net_file: Path) -> Path | None:
+    """Find X_node.tntp beside X_net.tntp."""
+    node_file = net_file.with_name(net_file.name.replace("_net.", "_node."))
+    return node_file if node_file != net_file and node_file.is_file() else None
+
+
+def _find_trips(road: Road, trips_file: Path | None, ev_share: float, settings: dict[str, Any]) -> pd.DataFrame:
+    """Take the trips that came with the road, or read an OMX file, or make some up."""
+    gravity_flags = {name: settings.pop(name) for name in ("total_vph", "zones", "mean_trip_min") if name in settings}
+    if "demand" in road.graph and not gravity_flags:
+        trips = road.graph["demand"]["trips"]
+    elif trips_file is not None and gravity_flags:
+        raise InputError("--total-vph, --zones and --mean-trip-min shape synthetic trips. Leave them out, or --trips.")
+    elif trips_file is not None:
+        matrix = settings.pop("matrix", None)
+        lookup = settings.pop("lookup", None)
+        trips = read_omx(trips_file, matrix, lookup=lookup, ev_share=ev_share)
+    else:
+        defaults: dict[str, Any] = {"total_vph": _usual_vph(road), "mean_trip_min": None}
+        trips = make_trips(road, **defaults | gravity_flags, ev_share=ev_share)
+    if "matrix" in settings or "lookup" in settings:
+        raise InputError("--matrix and --lookup need an OMX file as --trips. Give one, or leave them out.")
+    return trips
 
 
 def _usual_vph(road: Road) -> float:
+    """Guess a town's trips per hour, to two digits, from how many vehicles its links can hold."""
     links = read_links(road, None).values
-    vehicle_minutes = links["capacity_vph"][0].clip(max=10_000) @ links["free_flow_min"][0]
-    return float(f"{max(_USUAL_USE * vehicle_minutes / _USUAL_TRIP_MIN, 100):.2g}")
+    capacity_vph = links["capacity_vph"][0].clip(max=_MOST_LINK_VPH)
+    vehicle_minutes_per_h = capacity_vph @ links["free_flow_min"][0]
+    total_vph = max(_USUAL_USE * vehicle_minutes_per_h / _USUAL_TRIP_MIN, _LEAST_TOTAL_VPH)
+    return float(f"{total_vph:.2g}")
+
+
+def _weekday_settings(profiles: StoredProfiles, start: Any) -> dict[str, Any]:
+    """Return the settings of `set_demand` that lay a weekday's traffic on the periods of the net's profiles."""
+    if not profiles.n_periods and profiles.times:
+        hours = [f"{hour}:00" for hour in range(24)]
+        shapes = {name: pd.Series(shape, hours) for name, shape in _HOURLY_SHAPES.items()}
+        return shapes | _clock_settings(profiles, start)
+    n_periods = profiles.n_periods or 24
+    if n_periods not in _PERIODS_OF_A_DAY:
+        warn(
+            f"The net's profiles have {n_periods} periods and not 24, so the traffic is the same in each. "
+            "Put in your own profile, and check period_h."
+        )
+        return {"profile": [1.0] * min(n_periods, MAX_PERIODS + 1)}  # one too many is enough to be refused
+    periods_per_h = n_periods // 24
+    settings = {name: np.repeat(shape, periods_per_h).tolist() for name, shape in _HOURLY_SHAPES.items()}
+    if periods_per_h > 1:
+        period_h = 1 / periods_per_h
+        warn(f"The net's {n_periods} periods are taken as one day, with a period_h of {period_h:g}. Check that.")
+        return settings | {"period_h": period_h}
+    return settings
+
+
+def _clock_settings(profiles: StoredProfiles, start: Any) -> dict[str, Any]:
+    """Return the start and the periods of profiles that carry times. Of long ones, the first day is taken."""
+    first_times = (times.index[0] for times in profiles.times.values() if times.has_dates)
+    start = start or next(first_times, None)
+    clock = find_clock(profiles.times, start, None, None)
+    return {"start": start, "period_h": clock.period_h, "n_periods": clock.n_periods}
+
+
+def _has_wholesale_price(net: Net, profiles: StoredProfiles) -> bool:
+    """Tell whether an external grid has a price in its column, in a profile, or in pandapower's cost tables."""
+    return bool(
+        net.ext_grid.filter(["price_per_mwh"]).notna().any(axis=None)
+        or ("ext_grid", "price_per_mwh") in profiles.attached
+        or any(element == "ext_grid" for element, _ in priced_elements(net))
+    )

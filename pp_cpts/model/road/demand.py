@@ -12,31 +12,35 @@ import numpy as np
 import pandas as pd
 
 from pp_cpts.core import checks
-from pp_cpts.core.checks import FORMAT_VERSION, Floats, Ints, Lookup, listed, shown
+from pp_cpts.core.checks import FORMAT_VERSION, Floats, Ints, listed
 from pp_cpts.core.clock import stamps
 from pp_cpts.core.clock.periods import MAX_PERIODS, ONE_HOUR, Clock, find_clock, stated_period_h
-from pp_cpts.core.clock.series import Timed, Times, read_values
+from pp_cpts.core.clock.series import Timed, Times, Values, read_values
 from pp_cpts.core.errors import Faults, InputError, warn
 from pp_cpts.model.road.drivers import CHOICE_SETTINGS, ChargingChoice, Classes, EvClass, read_classes
 from pp_cpts.model.road.links import Road, check_road
+from pp_cpts.model.road.trips import ALL_PERIODS, VEHICLE_COLUMNS, read_trips, read_vehicles
 
-TRIP_COLUMNS = ("origin", "destination", "gv_vph", "ev_vph", "period")
-ALL_PERIODS = -1
-SYNTHETIC = "synthetic_trips"  # in the attributes of trips and of their road: how they were made
-_PERIOD = checks.Range(f"a whole number from 0 to {MAX_PERIODS - 1}", 0, MAX_PERIODS, low_allowed=True, whole=True)
+SYNTHETIC = "synthetic_trips"  # the key in `trips.attrs` and `road.graph` that tells how trips were made up
+_SETTINGS_OF_THE_PAPERS_DRIVERS = ("reference_price_per_mwh", "price_sensitivity", "dispersion")
+_NUMBER_SETTINGS = {
+    "value_of_time_per_h": checks.POSITIVE,
+    "shift_cost": checks.NON_NEGATIVE,
+    "dispersion": checks.NON_NEGATIVE,
+}
 
 
 @dataclass(frozen=True)
 class Demand:
-    """Validated demand. Nodes are positions in the road's node order."""
+    """Validated demand. The first five arrays run over the trips, and nodes are positions in the road's order."""
 
     origin: Ints
     destination: Ints
     period: Ints  # ALL_PERIODS where a row applies to each
     gv_vph: Floats
     ev_vph: Floats
-    profile: Floats
-    ev_profile: Floats
+    profile: Floats  # by period: the factor on gv_vph
+    ev_profile: Floats  # by period: the factor on ev_vph
     clock: Clock
     value_of_time_per_h: float
     shift_cost: float
@@ -66,7 +70,7 @@ class Demand:
 
     @property
     def usual_price_per_mwh(self) -> Floats:
-        """By period: the price that drivers compare with."""
+        """The price that drivers compare a station's with, by period."""
         if self.can_decline:
             return self.classes.share @ np.array([option.price_per_mwh for option in self.classes.elsewhere])
         return self.reference_price_per_mwh
@@ -129,7 +133,7 @@ def set_demand(
         When period 0 begins: a timestamp, or text such as "2024-06-12 06:00 Europe/Berlin". Every series
         with timestamps, here and on the net, is then cut and resampled to the periods.
     n_periods
-        Their number, where no list by period gives it.
+        The number of periods, where no list by period gives it.
 
     Examples
     --------
@@ -141,28 +145,35 @@ def set_demand(
     """
     settings = _plain_settings(dict(locals()))
     check_road(road)
+    # Validation gets period_h as it was given, since it tells the default from a stated 1 by identity.
     stored = {"format_version": FORMAT_VERSION, "trips": trips, **settings, "period_h": period_h}
     demand = _validate(road, stored)
-    stored["period_h"] = (
-        demand.period_h if period_h is ONE_HOUR and demand.period_h != 1 else _plain(period_h, "period_h")
-    )
+    series_set_the_length = period_h is ONE_HOUR and demand.period_h != 1
+    stored["period_h"] = demand.period_h if series_set_the_length else settings["period_h"]
     if demand.can_decline:
         _warn_of_unused(stored)
-    numbers = {name: _vehicles(trips, name) for name in ("gv_vph", "ev_vph")}
-    road.graph["demand"] = {**stored, "trips": trips.assign(**numbers).reset_index(drop=True)}
+    vehicles = {column: read_vehicles(trips, column) for column in VEHICLE_COLUMNS}
+    stored["trips"] = trips.assign(**vehicles).reset_index(drop=True)
+    road.graph["demand"] = stored
     road.graph.pop(SYNTHETIC, None)
-    road.graph.update({name: trips.attrs[name] for name in [SYNTHETIC] if name in trips.attrs})
+    if SYNTHETIC in trips.attrs:
+        road.graph[SYNTHETIC] = trips.attrs[SYNTHETIC]
 
 
-_DEFAULTS = {name: setting.default for name, setting in list(inspect.signature(set_demand).parameters.items())[2:]}
+_DEFAULTS = {
+    name: parameter.default
+    for name, parameter in inspect.signature(set_demand).parameters.items()
+    if parameter.kind is parameter.KEYWORD_ONLY
+}
 DEMAND_SETTINGS = list(_DEFAULTS)
 
 
 def _warn_of_unused(stored: dict[str, Any]) -> None:
+    """Warn of settings that were given although a `ChargingChoice` does not use them."""
     unused = [
         name
-        for name in ("reference_price_per_mwh", "price_sensitivity", "dispersion")
-        if stored[name] != _DEFAULTS[name] or any(name in kind for kind in stored["ev_classes"] or ())
+        for name in _SETTINGS_OF_THE_PAPERS_DRIVERS
+        if stored[name] != _DEFAULTS[name] or any(name in ev_class for ev_class in stored["ev_classes"] or ())
     ]
     if unused:
         warn(f"{listed(unused)} belong to the paper's drivers, and play no part with a ChargingChoice.")
@@ -178,27 +189,33 @@ def update_demand(road: Road, **changes: Any) -> None:
     ev_share = changes.pop("ev_share", None)
     for name in changes:
         checks.choice(name, "A demand setting", [*arguments, *CHOICE_SETTINGS, "ev_share"])
-    of_choice = {name: changes.pop(name) for name in CHOICE_SETTINGS if name in changes}
+    choice_changes = {name: changes.pop(name) for name in CHOICE_SETTINGS if name in changes}
     arguments |= changes
-    if of_choice:
-        arguments |= _with_choice_settings(arguments, _plain(of_choice, "choice"))
+    if choice_changes:
+        arguments |= _changed_choices(arguments, _plain(choice_changes, "choice"))
     if ev_share is not None:
-        share = checks.number(ev_share, "ev_share", checks.SHARE)
-        total = sum(_vehicles(arguments["trips"], name) for name in ("gv_vph", "ev_vph"))
-        arguments["trips"] = arguments["trips"].assign(gv_vph=total * (1 - share), ev_vph=total * share)
+        ev_share = checks.number(ev_share, "ev_share", checks.SHARE)
+        trips = arguments["trips"]
+        total_vph = read_vehicles(trips, "gv_vph") + read_vehicles(trips, "ev_vph")
+        arguments["trips"] = trips.assign(gv_vph=total_vph * (1 - ev_share), ev_vph=total_vph * ev_share)
     set_demand(road, **arguments)
 
 
-def _with_choice_settings(arguments: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
-    choice, classes = (_plain(arguments[name], name) for name in ("choice", "ev_classes"))
-    own = [kind for kind in classes or () if isinstance(kind, dict) and "choice" in kind]
-    for kind in own:
-        kind["choice"] = kind["choice"] | settings
-    return {"choice": None if choice is None and own else (choice or {}) | settings, "ev_classes": classes}
+def _changed_choices(arguments: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments `choice` and `ev_classes`, with the changes made in every choice that they hold."""
+    common_choice = _plain(arguments["choice"], "choice")
+    ev_classes = _plain(arguments["ev_classes"], "ev_classes")
+    with_choice = [ev_class for ev_class in ev_classes or () if isinstance(ev_class, dict) and "choice" in ev_class]
+    for ev_class in with_choice:
+        ev_class["choice"] = ev_class["choice"] | changes
+    # Where there is no choice at all, the changes make one.
+    if common_choice is not None or not with_choice:
+        common_choice = (common_choice or {}) | changes
+    return {"choice": common_choice, "ev_classes": ev_classes}
 
 
 def demand_arguments(road: Road) -> dict[str, Any]:
-    """The arguments of the last `set_demand` call, with EV classes and choices as dicts."""
+    """Return the arguments of the last `set_demand` call, with EV classes and choices as dicts."""
     check_road(road)
     stored = road.graph.get("demand")
     if not isinstance(stored, dict) or "trips" not in stored:
@@ -209,17 +226,20 @@ def demand_arguments(road: Road) -> dict[str, Any]:
 
 
 def read_demand(road: Road, other_times: Mapping[str, Times] | None = None) -> Demand:
+    """Validate the road's demand. `other_times`, such as the net's, may give its clock a start and a zone."""
     return _validate(road, demand_arguments(road), other_times)
 
 
 def _plain_settings(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Pick the settings from the arguments of `set_demand`, in the form in which the road stores them."""
     settings = {name: _plain(arguments[name], name) for name in DEMAND_SETTINGS if name != "start"}
     start = arguments["start"]
-    return settings | {"start": None if start is None else stamps.written(stamps.read_instant(start, "start"))}
+    settings["start"] = None if start is None else stamps.written(stamps.read_instant(start, "start"))
+    return settings
 
 
 def _plain(value: Any, what: str) -> Any:
-    """Lists, dicts and numbers only, so that a pickled road depends on no class of ours."""
+    """Turn a setting into lists, dicts and numbers, so that a pickled road depends on no class of ours."""
     if isinstance(value, (EvClass, ChargingChoice)):
         value = dataclasses.asdict(value)
     if value is ONE_HOUR:
@@ -232,20 +252,19 @@ def _plain(value: Any, what: str) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, Iterable) and not isinstance(value, (str, set, pd.DataFrame)):
+        # Skipping the call for text and floats keeps a year's list quick.
         return [part if type(part) in (str, float) else _plain(part, what) for part in value]
     return value
 
 
 def _validate(road: Road, stored: dict[str, Any], other_times: Mapping[str, Times] | None = None) -> Demand:
     faults = Faults()
-    fields: dict[str, Any] = {}
+    fields: dict[str, Any] = {}  # of the Demand
+    last_period = 0
     with faults.gather():
-        fields |= _trips(road, stored["trips"])
-    for name, allowed in (
-        ("value_of_time_per_h", checks.POSITIVE),
-        ("shift_cost", checks.NON_NEGATIVE),
-        ("dispersion", checks.NON_NEGATIVE),
-    ):
+        fields |= read_trips(road, stored["trips"])
+        last_period = int(fields["period"].max())
+    for name, allowed in _NUMBER_SETTINGS.items():
         with faults.gather():
             fields[name] = checks.number(stored[name], name, allowed)
     with faults.gather():
@@ -253,71 +272,51 @@ def _validate(road: Road, stored: dict[str, Any], other_times: Mapping[str, Time
     with faults.gather():
         fields["drops_unreachable"] = checks.choice(stored["unreachable"], "unreachable", ("error", "drop")) == "drop"
     with faults.gather():
-        fields |= _profiles(stored, int(fields.get("period", np.zeros(1)).max()), other_times or {})
-        clock = fields["clock"]
+        factors = _read_factors(stored)
+        clock = _find_clock(stored, factors, last_period, other_times or {})
+        for name, series in factors.items():
+            fields[name] = np.resize(clock.on_periods(series, name), clock.n_periods)  # one factor holds for all
+        fields.setdefault("ev_profile", fields["profile"])
         with faults.gather():
             name = "reference_price_per_mwh"
             fields[name] = clock.per_period(stored[name], name, checks.POSITIVE)
         fields["classes"] = read_classes(stored, clock)
     faults.raise_any()
-    demand = Demand(**fields, synthetic=str(stored["trips"].attrs.get(SYNTHETIC, "")))
-    if not any(
-        (vph * np.where(demand.period == ALL_PERIODS, profile.max(), profile[demand.period])).any()
-        for vph, profile in ((demand.gv_vph, demand.profile), (demand.ev_vph, demand.ev_profile))
-    ):
+    demand = Demand(**fields, clock=clock, synthetic=str(stored["trips"].attrs.get(SYNTHETIC, "")))
+    if not _has_vehicles(demand):
         raise InputError("There is no demand: every trip has 0 vehicles. Give gv_vph or ev_vph above 0.")
     return demand
 
 
-def _vehicles(trips: pd.DataFrame, name: str) -> Floats:
-    return checks.column(trips, name, "trips", checks.NON_NEGATIVE)
+def _has_vehicles(demand: Demand) -> bool:
+    """Tell whether any trip has vehicles in some period, once the factors are applied."""
+    for vph, profile in ((demand.gv_vph, demand.profile), (demand.ev_vph, demand.ev_profile)):
+        highest_factor = np.where(demand.period == ALL_PERIODS, profile.max(), profile[demand.period])
+        if (vph * highest_factor).any():
+            return True
+    return False
 
 
-def _trips(road: Road, trips: Any) -> dict[str, Any]:
-    if not isinstance(trips, pd.DataFrame) or trips.empty:
-        raise InputError(
-            "There is no demand: trips must be a DataFrame with at least one row, and the columns origin, "
-            "destination, gv_vph and ev_vph."
-        )
-    faults = Faults()
-    absent = [name for name in TRIP_COLUMNS if name not in trips]
-    for name in trips.columns.difference(TRIP_COLUMNS, sort=False):
-        if intent := checks.likely(name, absent):
-            faults.add(f"trips has a column {shown(name)}, which pp_cpts does not read.{intent}")
-    for name in absent:
-        if name != "period":
-            faults.add(f"trips has no column {name!r}. It needs {listed(TRIP_COLUMNS[:4])}.")
-    faults.raise_any()
-
-    fields: dict[str, Any] = {}
-    lookup = Lookup(road)
-    for name in ("origin", "destination"):
-        fields[name] = lookup.positions(trips[name])
-        for row, node in trips[name][fields[name] < 0].iloc[:100].items():
-            faults.add(
-                f"trips, row {row}: {name} {shown(node)} is not a node of the road. Correct it, or add the node."
-            )
-    for name in ("gv_vph", "ev_vph"):
-        with faults.gather():
-            fields[name] = _vehicles(trips, name)
-    with faults.gather():
-        fields["period"] = checks.column(trips, "period", "trips", _PERIOD, default=ALL_PERIODS).astype(np.int64)
-    faults.raise_any()
-    return fields
-
-
-def _profiles(stored: dict[str, Any], last_period: int, other_times: Mapping[str, Times]) -> dict[str, Any]:
-    """The clock, and the factors on gasoline and on EV trips. A single factor holds for all periods."""
+def _read_factors(stored: dict[str, Any]) -> dict[str, Values]:
+    """Read `profile`, and `ev_profile` if it is given."""
     names = ["profile"] if stored["ev_profile"] is None else ["profile", "ev_profile"]
-    given = {name: read_values(stored[name], name, checks.NON_NEGATIVE) for name in names}
-    times = {name: series.times for name, series in given.items() if isinstance(series, Timed)}
-    lengths = {name: len(series) for name, series in given.items() if name not in times and len(series) > 1}
+    return {name: read_values(stored[name], name, checks.NON_NEGATIVE) for name in names}
+
+
+def _find_clock(
+    stored: dict[str, Any], factors: dict[str, Values], last_period: int, other_times: Mapping[str, Times]
+) -> Clock:
+    """Find the periods from the settings, the factors' lengths or times, and the last period that a trip names."""
+    times = {name: series.times for name, series in factors.items() if isinstance(series, Timed)}
+    lengths = {name: len(series) for name, series in factors.items() if name not in times and len(series) > 1}
     if stored["n_periods"] is not None:
         lengths["n_periods"] = checks.whole_number(stored["n_periods"], "n_periods", 1)
     if len(set(lengths.values())) > 1:
         counts = ", and ".join(f"{name} has {length} periods" for name, length in reversed(lengths.items()))
         raise InputError(f"{counts}. Give them the same length.")
-    n_periods = next(iter(lengths.values()), None if times else max(last_period + 1, 1))
+    n_periods = next(iter(lengths.values()), None)
+    if n_periods is None and not times:
+        n_periods = max(last_period + 1, 1)
     clock = find_clock(times, stored["start"], stated_period_h(stored["period_h"]), n_periods).meeting(other_times)
     if clock.n_periods > MAX_PERIODS:
         remedy = "Give start to take one day of it." if times else "Use fewer."
@@ -327,5 +326,4 @@ def _profiles(stored: dict[str, Any], last_period: int, other_times: Mapping[str
             f"trips has a row with period {last_period}, but profile has only {clock.n_periods} periods, "
             "counted from 0. Correct the row, or lengthen the profile."
         )
-    factors = {name: np.resize(clock.on_periods(series, name), clock.n_periods) for name, series in given.items()}
-    return {"clock": clock, "ev_profile": factors["profile"], **factors}
+    return clock

@@ -17,7 +17,8 @@ from pp_cpts.core.errors import Faults, InputError, warn
 
 Road = Any  # a networkx Graph, DiGraph, MultiGraph or MultiDiGraph
 
-# The allowed values and the default of each edge attribute; None marks a required one.
+# The allowed values and the default of each edge attribute; None marks a required one. A link's time is
+# free_flow_min (1 + bpr_b (flow / capacity_vph) ^ bpr_power), the function of the Bureau of Public Roads (BPR).
 EDGE_ATTRIBUTES: dict[str, tuple[checks.Range, float | None]] = {
     "free_flow_min": (checks.NON_NEGATIVE, None),
     "capacity_vph": (checks.POSITIVE_OR_INFINITE, None),
@@ -28,6 +29,7 @@ EDGE_ATTRIBUTES: dict[str, tuple[checks.Range, float | None]] = {
 }
 PER_PERIOD_ATTRIBUTES = ("base_flow_vph", "toll")
 MAX_LINK_PERIODS = 20_000_000
+# Attributes that a user may well have meant as one of ours.
 _LOOKALIKES = {"base_flow": "base_flow_vph", "b": "bpr_b", "power": "bpr_power", "tolls": "toll"}
 
 
@@ -36,11 +38,11 @@ class Links:
     """Directed links, sorted by their first node. `values` holds a period x link array per attribute."""
 
     nodes: list[Hashable]
-    lookup: Lookup
-    through: Bools
-    tail: Ints
-    head: Ints
-    keys: list[Hashable]
+    lookup: Lookup  # finds a node's position
+    through: Bools  # by node: whether routes may pass it
+    tail: Ints  # the position of the node at which each link starts
+    head: Ints  # and of that at which it ends
+    keys: list[Hashable]  # these tell parallel links apart
     values: dict[str, Floats]
 
     def __len__(self) -> int:
@@ -55,17 +57,19 @@ def check_road(road: Road) -> None:
 
 
 def directed_edges(road: Road) -> Iterator[tuple[Hashable, Hashable, Hashable, dict[str, Any]]]:
-    """Every link as (from, to, key, attributes). An undirected edge appears once in each direction."""
+    """Yield every link as (from, to, key, attributes). An undirected edge appears once in each direction."""
     for tail, neighbours in road.adjacency():
         for head, data in neighbours.items():
-            for key, attributes in data.items() if road.is_multigraph() else [(0, data)]:
+            attributes_by_key = data if road.is_multigraph() else {0: data}
+            for key, attributes in attributes_by_key.items():
                 yield tail, head, key, attributes
 
 
 def read_links(road: Road, clock: Clock | None) -> Links:
     """Validate the road. Without a clock, lists of any length pass and their first value is taken."""
     check_road(road)
-    edges, n_periods = list(directed_edges(road)), clock.n_periods if clock else 1
+    edges = list(directed_edges(road))
+    n_periods = clock.n_periods if clock else 1
     if not edges:
         raise InputError("The road has no edges. Add them with road.add_edge.")
     if len(edges) * n_periods > MAX_LINK_PERIODS:
@@ -78,7 +82,7 @@ def read_links(road: Road, clock: Clock | None) -> Links:
     for position, (tail, head, _, attributes) in enumerate(edges):
         for name, link_values in values.items():
             try:
-                link_values[:, position] = _attribute(attributes, name, clock)
+                link_values[:, position] = _read_attribute(attributes, name, clock)
             except InputError as error:
                 faults.add(f"Road edge ({shown(tail)}, {shown(head)}): {error}")
     through = [attributes.get("through", True) for _, attributes in road.nodes(data=True)]
@@ -86,30 +90,33 @@ def read_links(road: Road, clock: Clock | None) -> Links:
         if flag not in (True, False):
             faults.add(f"Road node {shown(node)}: through is {shown(flag)}. Give True or False.")
     faults.raise_any()
-    used_names = {name for *_, attributes in edges for name in attributes}
-    for name, intent in _LOOKALIKES.items():
-        if name in used_names and intent not in used_names:
-            warn(f"Road edges have an attribute {name!r}, which pp_cpts does not read. Did you mean {intent!r}?")
+    _warn_of_lookalikes({name for *_, attributes in edges for name in attributes})
 
     position_of = {node: position for position, node in enumerate(road)}
     return Links(
         nodes=list(road),
         lookup=Lookup(road),
         through=np.array(through, dtype=bool),
-        tail=np.array([position_of[edge[0]] for edge in edges], dtype=np.int32),
-        head=np.array([position_of[edge[1]] for edge in edges], dtype=np.int32),
-        keys=[edge[2] for edge in edges],
+        tail=np.array([position_of[tail] for tail, _, _, _ in edges], dtype=np.int32),
+        head=np.array([position_of[head] for _, head, _, _ in edges], dtype=np.int32),
+        keys=[key for _, _, key, _ in edges],
         values=values,
     )
 
 
+def _warn_of_lookalikes(used_names: set[str]) -> None:
+    for name, intended in _LOOKALIKES.items():
+        if name in used_names and intended not in used_names:
+            warn(f"Road edges have an attribute {name!r}, which pp_cpts does not read. Did you mean {intended!r}?")
+
+
 def read_lengths_m(road: Road) -> Floats:
-    """Each link's `length_m`, in the order of `read_links`."""
+    """Return each link's `length_m`, in the order of `read_links`."""
     edges = list(directed_edges(road))
     lengths = [attributes.get("length_m") for *_, attributes in edges]
     wrong = [
-        edge[:2]
-        for edge, length in zip(edges, lengths)
+        (tail, head)
+        for (tail, head, _, _), length in zip(edges, lengths)
         if not checks.is_number(length) or not checks.NON_NEGATIVE.holds(length)
     ]
     if wrong:
@@ -120,14 +127,15 @@ def read_lengths_m(road: Road) -> Floats:
     return np.array(lengths, dtype=float)
 
 
-def _attribute(attributes: dict[str, Any], name: str, clock: Clock | None) -> float | Floats:
+def _read_attribute(attributes: dict[str, Any], name: str, clock: Clock | None) -> float | Floats:
+    """Validate one attribute of an edge, as a number or as one per period."""
     allowed, default = EDGE_ATTRIBUTES[name]
     value = attributes.get(name)
     if value is None:
         if default is None:
             raise InputError(f"{name} is missing. Add it to the edge's attributes.")
         return default
-    if type(value) in (float, int) and allowed.holds(value):
+    if type(value) in (float, int) and allowed.holds(value):  # the quick way for nearly all values
         return value
     if name not in PER_PERIOD_ATTRIBUTES or checks.is_number(value):
         return checks.number(value, name, allowed)
