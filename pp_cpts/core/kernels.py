@@ -1,4 +1,4 @@
-"""How kernels are compiled and cached."""
+"""How kernels, the functions that numba compiles to machine code, are compiled and cached."""
 
 from __future__ import annotations
 
@@ -17,6 +17,10 @@ import numba
 import numpy as np
 import platformdirs
 
+_DEFINES_KERNELS = re.compile(rb"(?m)^(@|def )(\w*kernel|inlined|inner)")
+_WRITABLE_BY_OTHERS = 0o022
+
+# For small helpers, whose code is copied into each kernel that calls them.
 inlined: Callable[[Callable[..., Any]], Any] = numba.njit(inline="always", error_model="numpy")
 
 # For kernels that only other kernels call. Unpacking Python's objects would be most of what they take to compile.
@@ -35,16 +39,17 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     folder = cache_folder(function.__module__.split(".")[1])
     if folder is not None and not numba.config.DISABLE_JIT:
         # Numba reads this setting only here, so the user's own kernels keep their place.
-        usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        users_folder = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = str(folder)
         try:
             compiled.enable_caching()
         finally:
-            numba.config.CACHE_DIR = usual
+            numba.config.CACHE_DIR = users_folder
     return compiled
 
 
 def vector_kernel(function: Callable[..., Any]) -> Any:
-    """A kernel that may reorder its sums, so that they run in vector registers."""
+    """Compile a kernel that may reorder its sums, so that they run in vector registers."""
     return kernel(function, fastmath={"reassoc", "contract"})
 
 
@@ -55,50 +60,64 @@ def cache_folder(package: str = "traffic") -> Path | None:
     Numba notices changes only in a kernel's own file, and not in those that it calls. So the folder is
     named after all kernel sources of the package and of `core`, which are all that a kernel may call.
     """
-    here = Path(__file__).parents[1]
-    paths = [path for name in ("core", package) for path in sorted((here / name).rglob("*.py"))]
-    sources = (path.read_bytes() for path in paths)
-    digest = hashlib.sha256(
-        b"".join(text for text in sources if re.search(rb"(?m)^(@|def )(\w*kernel|inlined|inner)", text))
-    )
-    for place in (
+    root = Path(__file__).parents[1]
+    name = f"kernels-{_source_digest(root, package)}"
+    # Each place is a function, since even finding it may fail.
+    places = (
         lambda: Path(os.environ["NUMBA_CACHE_DIR"]),
-        lambda: here / "__pycache__",
+        lambda: root / "__pycache__",
         lambda: platformdirs.user_cache_path("pp_cpts"),
-        _own_temporary_folder,
-    ):
+        _private_temporary_folder,
+    )
+    for place in places:
         try:
-            folder = place() / f"kernels-{digest.hexdigest()[:12]}"
-            folder.mkdir(parents=True, exist_ok=True)
-            # On Windows, tempfile would try name after name for hours in a write-protected folder.
-            (probe := folder / f"probe-{uuid.uuid4().hex}").touch(exist_ok=False)
-            probe.unlink()
+            folder = place() / name
+            _make_writable_folder(folder)
         except (OSError, KeyError, RuntimeError):
             continue
         return folder
     return None
 
 
-def _own_temporary_folder() -> Path:
-    """The cache holds code that gets run, so a folder that others can write to is no place for it."""
-    user = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
+def _source_digest(root: Path, package: str) -> str:
+    paths = [path for name in ("core", package) for path in sorted((root / name).rglob("*.py"))]
+    sources = (path.read_bytes() for path in paths)
+    kernel_sources = b"".join(source for source in sources if _DEFINES_KERNELS.search(source))
+    return hashlib.sha256(kernel_sources).hexdigest()[:12]
+
+
+def _make_writable_folder(folder: Path) -> None:
+    """Create a folder if it is missing, and raise an OSError if no file can be written in it."""
+    folder.mkdir(parents=True, exist_ok=True)
+    # On Windows, tempfile would try name after name for hours in a write-protected folder.
+    probe = folder / f"probe-{uuid.uuid4().hex}"
+    probe.touch(exist_ok=False)
+    probe.unlink()
+
+
+def _private_temporary_folder() -> Path:
+    """Return a temporary folder that only this user can write to, since the cache holds code that gets run."""
+    has_user_ids = hasattr(os, "getuid")  # Windows has none
+    user = os.getuid() if has_user_ids else getpass.getuser()
     folder = Path(tempfile.gettempdir()) / f"pp_cpts-{user}"
     folder.mkdir(mode=0o700, exist_ok=True)
-    if hasattr(os, "getuid") and (folder.lstat().st_uid != user or folder.lstat().st_mode & 0o022):
+    status = folder.lstat()
+    if has_user_ids and (status.st_uid != user or status.st_mode & _WRITABLE_BY_OTHERS):
         raise PermissionError(folder)
     return folder
 
 
 def is_compiled() -> bool:
-    """Whether an earlier run has left kernels in the cache."""
+    """Tell whether an earlier run has left kernels in the cache."""
     folder = cache_folder()
     return folder is not None and any(folder.rglob("balance.*.nbi"))
 
 
 @inner
 def true_places(flags: np.ndarray) -> np.ndarray:
-    """As `np.flatnonzero`, which is slow to compile."""
-    places, count = np.empty(len(flags), np.int64), 0
+    """Return the positions of the true flags. `np.flatnonzero` does the same, but is slow to compile."""
+    places = np.empty(len(flags), np.int64)
+    count = 0
     for index in range(len(flags)):
         if flags[index]:
             places[count] = index
@@ -108,6 +127,7 @@ def true_places(flags: np.ndarray) -> np.ndarray:
 
 @inner
 def enlarged(array: np.ndarray, size: int) -> np.ndarray:
+    """Copy an array into the start of a longer one, whose rest is not initialised."""
     larger = np.empty(size, array.dtype)
     for index in range(len(array)):
         larger[index] = array[index]
