@@ -69,6 +69,8 @@ def read_gmns(
     config = _read_config(files)
     node_sheet, nodes = files.read("node")
     link_sheet, links = files.read("link")
+    if links.empty:
+        raise InputError(f"{link_sheet.path} has no rows under its header. Add the links.")
     road = _road_with_nodes(node_sheet, without_totals(node_sheet, nodes, "node_id", links[ENDS]))
 
     source = gmns_osm.find_source(links)
@@ -80,8 +82,8 @@ def read_gmns(
     if "cent" in str(config.get("currency")).lower():
         links["toll"] /= 100
     links = links_for_cars(road, links, files.optional("use_group"), is_from_osmnx=source.is_osmnx)
-    links = with_all_lengths(road, links, link_sheet)
     links = gmns_osm.with_lanes_by_direction(links, source, lanes_both_ways)
+    links = with_all_lengths(road, links, link_sheet)
     if source.is_osmnx:
         gmns_osm.warn_of_repeated_links(links)
     add_links(road, links)

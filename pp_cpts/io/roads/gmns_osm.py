@@ -151,5 +151,5 @@ def warn_of_repeated_links(links: pd.DataFrame) -> None:
 
 
 def _is_among(length_m: float, lengths_m: list[float]) -> bool:
-    # A link that DTALite gives a time may have no length, and then its ends alone decide.
+    # Where a length is blank, the ends alone decide.
     return any(abs(other_m - length_m) <= _SAME_LENGTH_M or np.isnan(other_m - length_m) for other_m in lengths_m)

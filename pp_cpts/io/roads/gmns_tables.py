@@ -12,7 +12,7 @@ import pandas as pd
 from pp_cpts.core import checks
 from pp_cpts.core.errors import InputError, warn
 from pp_cpts.io.roads.kinds import kind_of, wrong_kind
-from pp_cpts.io.roads.units import KMH, METRES, UNIT_BY_SPELLING, Measure
+from pp_cpts.io.roads.units import KMH, METRES, UNIT_BY_SPELLING, Measurement
 from pp_cpts.io.tables import cells
 from pp_cpts.io.tables.sheets import Dialect, Reader, Schema, Sheet
 
@@ -74,14 +74,14 @@ def _split_unit(cell: Any, unit_sizes: Mapping[str, float]) -> tuple[Any, float 
 
 
 def _measure(unit_sizes: Mapping[str, float]) -> Reader:
-    """Make a reader of a number that may name its unit. It gives a list of one `Measure`, since tags give several."""
+    """Make a reader of a number that may name its unit. It gives a list of one, since a tag may give several."""
 
-    def read_measure(cell: Any, decimal: str | None) -> list[Measure]:
+    def read_measure(cell: Any, decimal: str | None) -> list[Measurement]:
         digits, unit_size = _split_unit(cell, unit_sizes)
         number = cells.read_number(digits, decimal)
         if not checks.NON_NEGATIVE.holds(number):
             raise cells.CellError("is below 0, or infinite. Correct it")
-        return [Measure(number, unit_size)]
+        return [Measurement(number, unit_size)]
 
     return read_measure
 

@@ -33,7 +33,7 @@ def in_metres_and_kmh(
     *,
     is_from_osm: bool,
 ) -> pd.DataFrame:
-    """Turn the `Measure`s of `length` and `free_speed` into numbers. The user's units go before config.csv's."""
+    """Turn the `Measurement`s of `length` and `free_speed` into numbers. The user's units go before config.csv's."""
     declared = _OSM_UNITS | config if is_from_osm else config
     declared_length = declared.get("long_length")
     # Where DTALite's own time stands beside them, length and speed are not needed, and nor are their units.
@@ -59,7 +59,7 @@ def _read_unit(spelling: Any, quantity: str, unit_sizes: Mapping[str, float]) ->
 def _converted(
     column: pd.Series, quantity: str, unit: Any, unit_sizes: Mapping[str, float], is_needed: bool
 ) -> pd.Series:
-    """Convert a column whose cells are lists of `Measure`s. `unit` is that of bare numbers."""
+    """Convert a column whose cells are lists of `Measurement`s. `unit` is that of bare numbers."""
     filled = column.dropna()
     has_bare_numbers = any(measure.unit_size is None for measures in filled for measure in measures)
     usual_size = np.nan
@@ -124,7 +124,7 @@ def with_all_lengths(road: Road, links: pd.DataFrame, sheet: Sheet) -> pd.DataFr
 
 
 def _drawn_lengths(road: Road, links: pd.DataFrame) -> tuple[pd.Series, bool]:
-    """Measure each link on the map, and tell whether that is in degrees. If it is not, lengths are in its units."""
+    """Measurement each link on the map, and tell whether that is in degrees. If it is not, lengths are in its units."""
     points = node_coordinates(road)
 
     def course_of(link: dict[str, Any]) -> Floats:

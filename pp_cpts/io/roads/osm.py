@@ -229,7 +229,8 @@ def _add_way(road: Road, way: _Way, places: Places, classes: Mapping[str, RoadCl
             continue
         street = osm_tags.read_street(way.tags, direction, len(directions) == 1, classes)
         for first, last in itertools.pairwise(junction_positions):
-            tail, head = way.nodes[first], way.nodes[last]
+            tail = way.nodes[first]
+            head = way.nodes[last]
             if tail == head:  # no route goes round a loop
                 continue
             course = points[first : last + 1]

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 from pp_cpts.core import checks
 from pp_cpts.core.errors import InputError
 from pp_cpts.io.roads.classes import ROAD_CLASSES, RoadClass, slowest_class
-from pp_cpts.io.roads.units import KMH, Measure, mean_measure
+from pp_cpts.io.roads.units import KMH, Measurement, mean_measure
 
 Tags = Mapping[str, Any]
 
@@ -143,24 +143,24 @@ def _speed_kmh(tags: Tags, direction: str) -> float | None:
     return mean_measure(limits, KMH["kph"]) if limits else None
 
 
-def speed_limits(value: Any) -> list[Measure]:
+def speed_limits(value: Any) -> list[Measurement]:
     """Read the speeds in a value of `maxspeed`. Words such as "none" or "signals" give none."""
     limits = (_speed_limit(text) for text in parts(value))
     return [limit for limit in limits if limit is not None and limit.number > 0]
 
 
-def _speed_limit(text: str) -> Measure | None:
+def _speed_limit(text: str) -> Measurement | None:
     match = _SPEED_LIMIT.fullmatch(text)
     if not match:
         word = text.rpartition(":")[2]
         speed_kmh = _KMH_OF_WORD.get(text, _KMH_OF_WORD.get(word))
-        return None if speed_kmh is None else Measure(speed_kmh, KMH["kph"])
+        return None if speed_kmh is None else Measurement(speed_kmh, KMH["kph"])
     number = float(match["number"].replace(",", "."))
     if match["unit"]:
-        return Measure(number, _KMH_PER_UNIT[match["unit"]]) if match["unit"] in _KMH_PER_UNIT else None
+        return Measurement(number, _KMH_PER_UNIT[match["unit"]]) if match["unit"] in _KMH_PER_UNIT else None
     if match["country"]:
-        return Measure(number, KMH["mph" if match["country"] in _COUNTRIES_IN_MPH else "kph"])
-    return Measure(number, None)
+        return Measurement(number, KMH["mph" if match["country"] in _COUNTRIES_IN_MPH else "kph"])
+    return Measurement(number, None)
 
 
 def lanes_for_cars(tags: Tags, direction: str, *, is_one_way: bool) -> float | None:

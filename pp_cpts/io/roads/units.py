@@ -21,14 +21,14 @@ _OTHER_SPELLINGS = {
 UNIT_BY_SPELLING = {spelling: unit for unit, others in _OTHER_SPELLINGS.items() for spelling in (unit, *others)}
 
 
-class Measure(NamedTuple):
+class Measurement(NamedTuple):
     """A length or a speed as a file gives it."""
 
     number: float
     unit_size: float | None  # in metres or km/h; None for a bare number
 
 
-def mean_measure(measures: Iterable[Measure], usual_unit_size: float) -> float:
+def mean_measure(measures: Iterable[Measurement], usual_unit_size: float) -> float:
     """Return the mean in metres or km/h. Bare numbers are in the usual unit."""
     return fmean(measure.number * (measure.unit_size or usual_unit_size) for measure in measures)
 

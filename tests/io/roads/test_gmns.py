@@ -189,3 +189,17 @@ def test_streets_that_a_converter_wrote_twice_are_named(tmp_path):
     write(tmp_path, node_csv=NODES, link_csv=quoted_links("link_id,from_node_id,to_node_id,length,osmid", *rows))
     with pytest.warns(pp_cpts.CptsWarning, match="1 link with the ends and the length of an earlier one: 'b'"):
         assert pp_cpts.read_gmns(tmp_path).number_of_edges() == 3
+
+
+def test_a_twin_without_a_length_still_makes_a_street_two_way(tmp_path):
+    rows = [(1, 2, 1100, 500, ["4", "5"]), (2, 1, "", 500, 4)]
+    write(tmp_path, node_csv=NODES, link_csv=quoted_links("from_node_id,to_node_id,length,capacity,lanes", *rows))
+    with pytest.warns(pp_cpts.CptsWarning, match="halved for 2|straight lines"):
+        road = pp_cpts.read_gmns(tmp_path)
+    assert list(nx.get_edge_attributes(road, "capacity_vph").values()) == [1000, 1000]
+
+
+def test_a_link_table_without_rows_is_named(tmp_path):
+    write(tmp_path, config_csv=CONFIG, node_csv=NODES, link_csv=f"{HEADER}\n")
+    with pytest.raises(pp_cpts.InputError, match="link.csv has no rows"):
+        pp_cpts.read_gmns(tmp_path)
