@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -17,14 +17,15 @@ from pp_cpts.core.clock.stamps import DAY_S, HOUR_S
 from pp_cpts.core.errors import InputError
 
 EVERY_DAY = "every day"  # in place of a zone, for times of day without a date
+_ZONE_STEP_S = HOUR_S // 4  # every zone is a multiple of it away from UTC
 _GAP_REMEDY = "Fill it in, or cut the series down to the days that you need."
 
 
 @dataclass(frozen=True, eq=False)
 class Times:
-    """Sorted and evenly spaced, but for changes of the clock. Each value holds until the next time."""
+    """The times of a series: sorted, and evenly spaced but for changes of the clock. A value holds until the next."""
 
-    seconds: Ints  # since 1970: in UTC if there is a zone, else on the wall. Or since midnight
+    seconds: Ints  # since 1970: in UTC if there is a zone, else on the wall. For EVERY_DAY, since midnight
     zone: str
 
     def __len__(self) -> int:
@@ -32,9 +33,14 @@ class Times:
 
     @cached_property
     def step_s(self) -> int:
-        """The usual step; 0 for a single time."""
-        steps, counts = np.unique(np.diff(self.seconds), return_counts=True)
-        return int(steps[steps > 0][counts[steps > 0].argmax()]) if (steps > 0).any() else 0
+        """The most frequent step, or 0 for a single time."""
+        steps_s = np.diff(self.seconds)
+        distinct_s, counts = np.unique(steps_s[steps_s > 0], return_counts=True)
+        return int(distinct_s[counts.argmax()]) if len(counts) else 0
+
+    @property
+    def n_uneven_steps(self) -> int:
+        return int((np.diff(self.seconds) != self.step_s).sum())
 
     @property
     def has_dates(self) -> bool:
@@ -47,23 +53,27 @@ class Times:
         return pd.to_timedelta(self.seconds, unit="s")
 
     def text(self, second: int) -> str:
+        """Write a time, counted as `seconds` are, for a message."""
         if self.has_dates:
             return stamps.written(stamps.at_seconds(np.array([second]), self.zone)[0])
-        return stamps.written(stamps.at_seconds(np.array([second]))[0])[11:]
+        return stamps.written(stamps.at_seconds(np.array([second]))[0]).partition(" ")[2]
 
     def texts(self) -> list[str]:
-        """As ISO 8601."""
+        """Write all the times in ISO 8601."""
         if not self.has_dates:
             return [self.text(second) for second in self.seconds]
         return [time.isoformat(" ") for time in self.index]
 
     @property
     def extent(self) -> str:
+        """The span from the first time to the end of the last step, in words."""
         return f"{self.text(self.seconds[0])} to {self.text(self.seconds[-1] + self.step_s)}"
 
 
 @dataclass(frozen=True, eq=False)
 class Timed:
+    """A series by time."""
+
     times: Times
     values: Floats  # a row for each time
 
@@ -71,12 +81,12 @@ class Timed:
         return len(self.values)
 
     def plain(self) -> dict[str, Any]:
-        """As text and numbers, which `read_values` reads back."""
+        """Return the series as text and numbers, which `read_values` reads back."""
         zone = {"tz": self.times.zone} if self.times.zone and self.times.has_dates else {}
         return {"times": self.times.texts(), "values": self.values.tolist(), **zone}
 
 
-Values = Floats | Timed
+Values = Floats | Timed  # by period, or by time
 
 
 def plain_values(series: Values) -> Floats:
@@ -84,7 +94,7 @@ def plain_values(series: Values) -> Floats:
 
 
 def time_index(index: pd.Index, what: str) -> pd.Index | None:
-    """The index as timestamps or as times of day. None if it holds neither."""
+    """Read an index as timestamps or as times of day. Return None if it holds neither."""
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
     if isinstance(index, pd.IntervalIndex):
@@ -100,19 +110,23 @@ def time_index(index: pd.Index, what: str) -> pd.Index | None:
 
 
 def read_values(given: Any, what: str, allowed: checks.Range = checks.FINITE) -> Values:
-    """A list by period, or a series by time. A DataFrame with times gives a column for each of its own."""
+    """Check a list by period, or a series by time. A DataFrame with times keeps its columns."""
     if isinstance(given, Timed):
         return given
     if isinstance(given, Mapping) and "times" in given:
         given = _from_plain(given, what)
-    index = time_index(given.index, what) if isinstance(given, (pd.Series, pd.DataFrame)) and len(given) else None
+    has_index = isinstance(given, (pd.Series, pd.DataFrame)) and len(given) > 0
+    index = time_index(given.index, what) if has_index else None
     if index is None:
         return checks.series(given, what, allowed)
     times, order = read_times(index, what)
     cells = given.to_numpy()[order]
     values = pd.to_numeric(cells.ravel(), errors="coerce").astype(float).reshape(cells.shape)
-    for place in np.argwhere(~allowed.holds(values))[:1]:
-        cell, time = cells[tuple(place)], times.text(times.seconds[place[0]])
+    is_wrong = ~allowed.holds(values)
+    if is_wrong.any():
+        place = np.argwhere(is_wrong)[0]
+        cell = cells[tuple(place)]
+        time = times.text(times.seconds[place[0]])
         column = f", column {checks.shown(given.columns[place[1]])}," if values.ndim > 1 else ""
         if checks.is_blank(cell):
             raise InputError(f"{what}{column} has a gap: no value at {time}. {_GAP_REMEDY}")
@@ -121,7 +135,7 @@ def read_values(given: Any, what: str, allowed: checks.Range = checks.FINITE) ->
 
 
 def stored_values(given: Any, what: str, allowed: checks.Range = checks.FINITE) -> Any:
-    """A number, a list by period or a series by time, checked and in a form that any file can hold."""
+    """Check a number, a list by period or a series by time, and return it in a form that any file can hold."""
     if isinstance(given, str) or not isinstance(given, Iterable):
         return checks.number(given, what, allowed)
     values = read_values(given, what, allowed)
@@ -129,9 +143,11 @@ def stored_values(given: Any, what: str, allowed: checks.Range = checks.FINITE) 
 
 
 def _from_plain(given: Mapping[str, Any], what: str) -> pd.Series:
+    """Read what `Timed.plain` writes."""
     for name in given:
         checks.choice(name, f"A setting of {what}", ("times", "values", "tz"))
-    times, values = given["times"], given.get("values")
+    times = given["times"]
+    values = given.get("values")
     is_paired = isinstance(times, list) and isinstance(values, list) and len(times) == len(values)
     index = time_index(pd.Index(times, dtype=object), what) if is_paired else None
     if index is None:
@@ -143,7 +159,7 @@ def _from_plain(given: Mapping[str, Any], what: str) -> pd.Series:
 
 
 def read_times(index: pd.Index, what: str) -> tuple[Times, Ints]:
-    """The times in order, and the positions that they had."""
+    """Sort times, and refuse gaps and duplicates. Also return the positions that the sorted times had."""
     if index.hasnans:
         raise InputError(f"{what} has no valid time in position {index.isna().argmax()}. Correct or drop that row.")
     zone = stamps.zone_name(index.tz) if isinstance(index, pd.DatetimeIndex) else EVERY_DAY
@@ -155,10 +171,12 @@ def read_times(index: pd.Index, what: str) -> tuple[Times, Ints]:
         return times, order
     if not zone:  # wall times may skip an hour in spring and repeat one in autumn
         for placed in stamps.placements(index):
-            if _is_even(np.sort(utc_s := stamps.seconds_of(placed))):
-                return Times(seconds[np.argsort(utc_s)], zone), np.argsort(utc_s)
+            utc_s = stamps.seconds_of(placed)
+            order = np.argsort(utc_s)
+            if _is_even(utc_s[order]):
+                return Times(seconds[order], zone), order
     elif times.has_dates and times.step_s > HOUR_S and _is_even(stamps.wall_of(times.index)):
-        return times, order
+        return times, order  # days, say, of which one has 23 or 25 hours
     raise unevenness(times, what)
 
 
@@ -168,12 +186,12 @@ def _is_even(seconds: Ints) -> bool:
 
 
 def unevenness(times: Times, what: str) -> InputError:
-    """The first duplicate or gap, passing over those that a change of the clock explains."""
+    """Make the error for the first duplicate or gap that no change of the clock explains."""
     if not times.zone:
         for placed in stamps.placements(times.index):
-            inner = Times(np.sort(stamps.seconds_of(placed)), stamps.zone_name(placed.tz))
-            if (np.diff(inner.seconds) != inner.step_s).sum() < (np.diff(times.seconds) != times.step_s).sum():
-                return InputError(str(unevenness(inner, what)).replace(f" {inner.zone}", ""))
+            zoned = Times(np.sort(stamps.seconds_of(placed)), stamps.zone_name(placed.tz))
+            if zoned.n_uneven_steps < times.n_uneven_steps:  # the zone is only a guess, so it goes unnamed
+                return InputError(str(unevenness(zoned, what)).replace(f" {zoned.zone}", ""))
     steps = np.diff(times.seconds)
     if (steps == 0).any():
         return InputError(f"{what} has a duplicate: {times.text(times.seconds[steps.argmin()])} comes twice. Keep one.")
@@ -188,37 +206,57 @@ def unevenness(times: Times, what: str) -> InputError:
 
 
 def duration(seconds: float) -> str:
+    """Write a length of time in hours or minutes."""
     return f"{seconds / HOUR_S:g} h" if seconds >= HOUR_S else f"{seconds / 60:g} min"
 
 
 def resampled(series: Timed, start: pd.Timestamp, period_s: int, n_periods: int) -> tuple[Floats, pd.Timestamp | None]:
-    """The mean over each period, and the first time for which the series has no value."""
-    times, zone = series.times, stamps.zone_name(start.tz)
-    step_s = times.step_s or period_s
-    if zone and not times.zone and len(np.unique(times.seconds)) < len(times):
-        placed = stamps.in_zone(times.index, zone)
-        series = replace(series, values=series.values[~placed.isna()])
-        times = Times(stamps.seconds_of(placed.dropna()), zone)
-    first_s = int(stamps.seconds_of(pd.DatetimeIndex([start]))[0])
-    # Within each slice of this length, neither the period nor the value changes.
-    slice_s = int(np.gcd.reduce([period_s, step_s, HOUR_S // 4, abs(first_s - int(times.seconds[0]))]))
-    instants = stamps.at_seconds(first_s + np.arange(0, n_periods * period_s, slice_s), zone)
-    wanted_s = stamps.seconds_of(instants) if times.zone and times.has_dates else stamps.wall_of(instants)
-    if not times.has_dates and len(times) * step_s <= DAY_S:
-        wanted_s = (wanted_s - times.seconds[0]) % DAY_S + times.seconds[0]
-    elif not times.has_dates:
-        wanted_s = wanted_s - wanted_s[0] // DAY_S * DAY_S
+    """Return a series' mean over each period and None, or no values and the first time at which it has none.
+
+    The periods are cut into slices within which neither the period nor the value changes, and each slice is looked up.
+    """
+    zone = stamps.zone_name(start.tz)
+    step_s = series.times.step_s or period_s
+    series = _with_repeated_hour_placed(series, zone)
+    times = series.times
+    first_s = stamps.second_of(start)
+    slice_s = int(np.gcd.reduce([period_s, step_s, _ZONE_STEP_S, abs(first_s - int(times.seconds[0]))]))
+    slice_starts = stamps.at_seconds(first_s + np.arange(0, n_periods * period_s, slice_s), zone)
+    wanted_s = _counted_as(times, step_s, slice_starts)
     order = np.argsort(times.seconds, kind="stable")
     known_s = times.seconds[order]
     place = np.searchsorted(known_s, wanted_s, "right") - 1
+    # On the wall, a longer step is the hour that the clock skips, and no value holds in it.
     end_s = np.append(known_s[1:], known_s[-1] + step_s) if times.zone else known_s + step_s
     is_repeated = np.diff(known_s, prepend=known_s[0] - 1) == 0
-    if (lacking := (place < 0) | (wanted_s >= end_s[place]) | is_repeated[place]).any():
-        return np.empty(0), instants[lacking.argmax()]
+    is_lacking = (place < 0) | (wanted_s >= end_s[place]) | is_repeated[place]
+    if is_lacking.any():
+        return np.empty(0), slice_starts[is_lacking.argmax()]
     return period_means(series.values[order[place]], n_periods), None
 
 
+def _with_repeated_hour_placed(series: Timed, zone: str) -> Timed:
+    """Place wall times in the zone if some come twice, since only that tells them apart."""
+    times = series.times
+    if not zone or times.zone or len(np.unique(times.seconds)) == len(times):
+        return series
+    placed = stamps.in_zone(times.index, zone)
+    return Timed(Times(stamps.seconds_of(placed.dropna()), zone), series.values[~placed.isna()])
+
+
+def _counted_as(times: Times, step_s: int, instants: pd.DatetimeIndex) -> Ints:
+    """Count instants in seconds as `times` does: in UTC, on the wall, or since midnight."""
+    if times.has_dates:
+        return stamps.seconds_of(instants) if times.zone else stamps.wall_of(instants)
+    wall_s = stamps.wall_of(instants)
+    if len(times) * step_s <= DAY_S:  # it holds on every day
+        return (wall_s - times.seconds[0]) % DAY_S + times.seconds[0]
+    first_midnight_s = wall_s[0] // DAY_S * DAY_S
+    return wall_s - first_midnight_s
+
+
 def period_means(by_slice: Floats, n_periods: int) -> Floats:
+    """Average rows by slice to rows by period."""
     values = by_slice.reshape(n_periods, -1, *by_slice.shape[1:])
     # The mean of equal values must be that value, to the last digit.
     return values[:, 0] + (values - values[:, :1]).mean(axis=1)

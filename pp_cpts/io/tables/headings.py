@@ -29,13 +29,14 @@ _GLUED = re.compile("|".join(sorted(_LONG_WORDS, key=len, reverse=True)))
 _CAPITAL_STARTS_WORD = re.compile(r"(?<=[a-zäöü])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
 
 _UNIT_SPELLINGS = {
-    "kwh": re.compile(r"(?i)kw[ ·⋅*-]h\b|kwh|kilowatt[ _-]?(hours?|stunden?)"),
-    "mwh": re.compile(r"MWh"),
+    "kwh": re.compile(r"(?i)kw[ ·⋅*_-]h(?![a-z])|kwh|(?<![a-z])k[ _-]wh|kilo[ _-]?watt[ _-]?(hours?|stunden?)"),
+    "mwh": re.compile(r"MWh|(?i:(?<![a-z])m(w[ ·⋅*_-]h|[ _-]wh)(?![a-z])|mega[ _-]?watt[ _-]?(hours?|stunden?))"),
     "wh": re.compile(r"(?i)\bw[ ·⋅*-]h\b|watt[ _-]?(hours?|stunden?)"),
-    "kw": re.compile(r"kW(?![a-z])|(?i:kilowatts?)"),
+    "kw": re.compile(r"kW(?![a-z])|(?i:(?<![a-z])k[ _-]w(?![a-z])|kilowatts?)"),
 }
 # A unit within a rate is not the column's: ct/kWh, per kWh, kWh/100 km. But "Energy/kWh" is in kWh.
-_RATE = re.compile(r"(?i)(?<![a-z])(\w{0,4} ?/ ?|(per|pro|je)[ _])[km]?wh?(?![a-z])|(?<![a-z])[km]?wh? ?(/|per )")
+_UNIT = r"[km]?wh?(?![a-z])"
+_RATE = re.compile(rf"(?i)(?<![a-z])((\w{{1,4}}|[€$£¢]) ?/ ?{_UNIT}|(per|pro|je)[ _]{_UNIT}|{_UNIT} ?(/|per ))")
 
 _ZONES = {
     "UTC": "utc gmt zulu",

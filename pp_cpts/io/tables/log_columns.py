@@ -13,7 +13,7 @@ from pp_cpts.core.checks import listed, shown
 from pp_cpts.core.clock.stamps import read_stamp
 from pp_cpts.core.errors import Faults, InputError, warn
 from pp_cpts.io.tables import log_headings
-from pp_cpts.io.tables.headings import read_heading
+from pp_cpts.io.tables.headings import END, START, read_heading
 from pp_cpts.io.tables.log_table import LogTable
 from pp_cpts.io.tables.time_cells import BOTH, DATE, TIME, is_figure
 
@@ -76,6 +76,9 @@ class ColumnFinder:
             with faults.gather():
                 is_settled = name in self._given and name not in _TIME_RANKINGS
                 found[name] = self._given[name] if is_settled else finder()
+                if name == "departure":  # "Car connected" is no user
+                    times = found.get("arrival", ()) + found[name]
+                    self._free = [place for place in self._free if place not in times]
         faults.raise_any()
         return found
 
@@ -102,14 +105,14 @@ class ColumnFinder:
         """Return the only candidate, or none. Several are a question, unless they hold the same cells."""
         contents = [[self._table.column(place) for place in places] for places in candidates]
         if any(content != contents[0] for content in contents):
-            raise InputError(self._question(name, candidates))
+            raise InputError(f"{self._table.path}: {self._question(name, candidates)}")
         return candidates[0] if candidates else ()
 
     def _question(self, name: str, candidates: Sequence[Places]) -> str:
         options = [[self._table.headings[place] for place in places] for places in candidates]
         answers = " or ".join(self._advice(name, headings) for headings in options)
         verb = "could each be" if len(options) > 1 else "may be"
-        return f"{self._table.path}: {listed(map(_as_given, options))} {verb} the {name}. Choose with {answers}."
+        return f"{listed(map(_as_given, options))} {verb} the {name}. Choose with {answers}."
 
     def _advice(self, name: str, headings: Sequence[str]) -> str:
         """Write the argument that names these headings, together with all that the user has named so far."""
@@ -143,6 +146,12 @@ class ColumnFinder:
         if not is_required:
             return ()
         with_times = [place for place in self._without_a_side() if self._table.kind(place)]
+        # "From" and "to" may as well bound a bill or a booking.
+        side = START if name == "arrival" else END
+        on_side = [place for place in with_times if read_heading(self._table.titles[place]).side == side]
+        if candidates := self._dates_with_times(on_side):
+            question = self._question(name, candidates)
+            raise InputError(f"{self._table.path} has no column for the {name} with a plain heading. {question}")
         other_way = ", or the stay with columns={'duration': heading}" if name == "departure" else ""
         raise self._missing(name, "times", with_times, other_way)
 
@@ -181,11 +190,13 @@ class ColumnFinder:
         return [(date, time) for date in dates for time in times]
 
     def _in_the_better_zone(self, candidates: list[Places]) -> list[Places]:
-        """Of a time in UTC and one on the wall, keep the first if tz can convert it, and else the second."""
-        has_zone = {
-            places: any(read_heading(self._table.titles[place]).zone for place in places) for places in candidates
-        }
-        return [places for places in candidates if has_zone[places] == self._has_tz] or candidates
+        """Prefer times that state their zone if there is a tz to convert them to, and else those on the wall."""
+        return [places for places in candidates if any(map(self._states_zone, places)) == self._has_tz] or candidates
+
+    def _states_zone(self, place: int) -> bool:
+        stamps = map(read_stamp, self._table.sampled_times(place))
+        has_offsets = any(stamp and stamp.offset_s is not None for stamp in stamps)
+        return has_offsets or bool(read_heading(self._table.titles[place]).zone)
 
     def _completed(self, name: str, place: int) -> Places:
         """Find the time of day that goes with a column of dates, or the date that goes with one of times."""
@@ -245,7 +256,7 @@ class ColumnFinder:
     def _power(self) -> Places:
         candidates = self._best(log_headings.power_rank, self._numeric())
         if len(candidates) > 1:  # the sessions can do without it
-            warn(f"{self._question('power_kw', candidates)} Until then, none is read.")
+            warn(f"{self._table.path}: {self._question('power_kw', candidates)} Until then, none is read.")
             return ()
         return candidates[0] if candidates else ()
 
@@ -260,11 +271,12 @@ class ColumnFinder:
         if len(groupings) == 1:
             return (places[0],)
         if places:
-            raise InputError(self._question("user", [(place,) for place in places]))
+            raise InputError(f"{table.path}: {self._question('user', [(place,) for place in places])}")
         doubtful = [place for place in self._free if log_headings.may_be_user(table.titles[place])]
         if candidates := [(place,) for place in doubtful if table.sample(place)]:
             question = self._question("user", candidates)
-            raise InputError(f"{question} If none names a car or a charger, give {self._advice('user', ())}.")
+            otherwise = self._advice("user", ())
+            raise InputError(f"{table.path}: {question} If none names a car or a charger, give {otherwise}.")
         return ()
 
     def _share_filled(self, place: int) -> float:

@@ -25,7 +25,7 @@ _ENDS = "end ende ended ending endzeit* ladeende stop* finish* until fin fine sl
 _ARRIVAL = [
     _any_of("arriv* plug_in* plugged_in connect connected ankunft* angesteckt eingesteckt tilkoblet"),
     _any_of(_STARTS),
-    _any_of("connection created"),
+    _any_of("connection connectiontime created"),
 ]
 _DEPARTURE = [
     _any_of("depart departure* departed plug_out* plugged_out unplug* disconnect* abfahrt* abgesteckt frakoblet"),
@@ -35,14 +35,14 @@ _METER = _any_of("meter meterstart meterstop meterstand *zahler* *zaehler* readi
 _METER_START = _any_of(f"{_STARTS} meterstart initial first before")
 _METER_END = _any_of(f"{_ENDS} meterstop endzahler* endzaehler* endstand final last after")
 _ENERGY = [
-    _any_of("energy* energi* *energie kwh wh mwh *verbrauch lademenge strommenge 충전량 충전전력량"),
+    _any_of("*energy* energi* *energie kwh wh mwh *verbrauch lademenge strommenge 충전량 충전전력량"),
     _any_of("consumption consumed consommation consumo forbruk verbruik delivered geladen"),
     _any_of("demand"),
 ]
 _DURATION = _any_of("duration *dauer duree varighet stay standzeit")
 _SECONDS_PER_UNIT = {_any_of("s sec secs seconds sek"): 1, _any_of("min mins minutes minuten"): 60}
 _SECONDS_PER_UNIT |= {_any_of("h hr hrs hours std stunden"): HOUR_S}
-_POWER = _any_of("power *leistung puissance effekt pmax")
+_POWER = _any_of("*power *leistung puissance effekt pmax")
 _HIGHEST = _any_of("max* pmax peak highest spitzen* hochst* maks*")
 _GLUED_ID = "(?:id|name|nr|nummer)?"
 # Those who charge come before where they charge.
@@ -50,7 +50,7 @@ _USER = [
     _any_of(
         f"(?:user|nutzer|benutzer|driver|fahrer|customer|kunden?|client|participant|bruker|utilisateur){_GLUED_ID}"
     ),
-    _any_of(f"(?:rfid|card|*karten?|badge|token|id_tag|chip){_GLUED_ID}"),
+    _any_of(f"(?:rfid|(?:start)?card|*karten?|badge|token|id_tag|chip){_GLUED_ID}"),
     _any_of(f"(?:vehicle|fahrzeug|car|vin|kennzeichen){_GLUED_ID}"),
     _any_of("identifier kennung"),
     _any_of(f"(?:cp|evse|charg(?:e|ing)_point|charge_box|charger|ladepunkt|wallbox|borne|lader|충전기){_GLUED_ID}"),
@@ -71,7 +71,7 @@ _PART_OF_ENERGY = _any_of(
     "loss* discharg* export* cumulative lifetime"
 )
 _ID = _any_of("id uid uuid guid no nr number nummer code key hash serial")
-_NAME = _any_of("name names nom label email e mail du de der of start charging charge ev auth* unique anonym* tag")
+_NAME = _any_of("name names full nom label email e mail du de der of start charging charge ev auth* unique anonym* tag")
 _TRAIT = _any_of(
     "*typ* postal zip plz postcode *model* make brand class category group *gruppe status state count inputs "
     "company operator address city country location power kw kwh wh time date"

@@ -68,7 +68,10 @@ class LogTable:
 
     def kind(self, place: int) -> str | None:
         """Tell whether a column holds a DATE, a TIME or BOTH, or none of them."""
-        return kind_of_column(self._with_times(place, self.sample(place)))
+        return kind_of_column(self.sampled_times(place))
+
+    def sampled_times(self, place: int) -> list[Any]:
+        return self._with_times(place, self.sample(place))
 
     def _with_times(self, place: int, column: list[Any]) -> list[Any]:
         numbers = [plain_number(cell) for cell in self.sample(place)]

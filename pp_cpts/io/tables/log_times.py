@@ -26,13 +26,14 @@ from pp_cpts.io.tables.time_cells import plain_number
 
 # The zeros of Unix, Go, SQL and spreadsheets, which stand for a session that has not ended or a clock that was not set.
 _PLACEHOLDER = re.compile(r"(0000|0001|1899|1900|9999)\D.*|.*\D(0001|1899|1900|9999)|1970\D0?1\D0?1|0?1\D0?1\D1970")
+_BLANKS = {"", "0", 0}
 _ODD_STAY_S = 27 * DAY_S  # a night becomes about a month where day and month are mistaken for each other
 _FEWEST_ODD_STAYS = 3  # that are evidence of such a mistake
 _CLOCK_DURATION = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d)(?:\.\d+)?)?")
 
 
 class LogTimes(NamedTuple):
-    """By row. A time is NaT where its cell is blank or unreadable."""
+    """The times of each row of a log. One is NaT where its cell is blank or unreadable."""
 
     arrival: pd.DatetimeIndex
     departure: pd.DatetimeIndex
@@ -74,7 +75,8 @@ class _TimeColumn:
     def unreadable(self, wall_s: Floats) -> dict[int, str]:
         """Return the text of each row that has no time, though it is not blank."""
         without_time = (int(row) for row in np.flatnonzero(np.isnan(wall_s)))
-        return {row: " ".join(map(str, self.cells[row])) for row in without_time if "" not in self.cells[row]}
+        filled = (row for row in without_time if _BLANKS.isdisjoint(self.cells[row]))
+        return {row: " ".join(map(str, self.cells[row])) for row in filled}
 
 
 def read_log_times(table: LogTable, places: dict[str, Places], stated: Stated) -> LogTimes:

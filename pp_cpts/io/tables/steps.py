@@ -18,8 +18,8 @@ def usual_step_s(seconds: Ints) -> int:
 
 def n_uneven_steps(index: pd.DatetimeIndex) -> int:
     """Count the steps that differ from the usual one, and the times that the clock skips."""
-    seconds = np.sort(stamps.seconds_of(index.dropna()))
-    return int((np.diff(seconds) != usual_step_s(seconds)).sum() + index.isna().sum())
+    known = Times(np.sort(stamps.seconds_of(index.dropna())), "")
+    return known.n_uneven_steps + int(index.isna().sum())
 
 
 def starts_in_zone(wall: pd.DatetimeIndex, shift: pd.Timedelta, zone: str) -> pd.DatetimeIndex:

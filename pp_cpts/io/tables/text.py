@@ -55,7 +55,7 @@ def read_text(path: PathLike, code_page: str = WESTERN) -> str:
             text = content.decode(encoding)
         except (UnicodeDecodeError, LookupError):
             continue
-        text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+        text = text.replace("\ufeff", "").replace("\0", "").replace("\r\n", "\n").replace("\r", "\n")
         return unicodedata.normalize("NFC", text.rstrip("\x1a"))  # the mark with which DOS ends a file
     raise InputError(f"{path} is not text in UTF-8, UTF-16 or {code_page}. Save it as UTF-8.")
 
@@ -64,7 +64,7 @@ def _likely_encodings(head: bytes, code_page: str) -> list[str]:
     marked = [encoding for mark, encoding in _BYTE_ORDER_MARKS if head.startswith(mark)]
     if marked:
         return marked
-    if b"\0" in head:  # in UTF-16, every other byte of plain letters is 0
+    if head.count(0) > len(head) / 10:  # in UTF-16, every other byte of plain letters is 0
         is_little_endian = head[1::2].count(0) > head[::2].count(0)
         return ["utf-16-le" if is_little_endian else "utf-16-be"]
     if code_page == WESTERN and _KOREAN_WORD.search(head):

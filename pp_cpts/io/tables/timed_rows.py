@@ -167,7 +167,7 @@ def _kinds(sample: Sequence[list[Any]]) -> dict[int, str]:
 
 
 def _with_numbers_as_times(rows: list[Row]) -> list[Row]:
-    """In a sheet without dates, convert the numbers under a heading such as "date" or "timestamp"."""
+    """Convert the numbers under a heading such as "date" or "timestamp", if the sheet has no other dates."""
     if set(_kinds(_sample(rows)).values()) - {TIME}:
         return rows
     for position, (_, header) in enumerate(rows[:_TITLE_ROWS]):

@@ -1,4 +1,8 @@
-"""Adding, changing and removing wallboxes."""
+"""Adding, changing and removing wallboxes.
+
+A group is a row of `net.wallboxes` and a load at each of its buses, which a key ties together. Its log and its tariff
+are stored once, under a digest, in `net.cpts_session` and `net.cpts_tariff`.
+"""
 
 from __future__ import annotations
 
@@ -22,9 +26,10 @@ from pp_cpts.model.wallboxes.groups import NUMBERS, read_groups, shares_as_text,
 from pp_cpts.model.wallboxes.habits import HABITS
 from pp_cpts.model.wallboxes.log import read_log
 
-DEFAULT_NAME, MAX_WALLBOXES = "wallboxes", 100_000
+DEFAULT_NAME = "wallboxes"
+MAX_WALLBOXES = 100_000
 SETTINGS = ("behaviour", "tariff", *NUMBERS, "in_service")
-_LIBRARIES = {"cpts_session": "sessions", "cpts_tariff": "tariff"}  # with the column of net.wallboxes that names each
+_LEAST_LIKELY_KW = 0.5
 _SIMBENCH_CHARGERS = "HLS_|APLS_"  # how the profiles of its chargers at home and at work begin
 _KEYED = ("name", "sessions", "replayed", "count", "behaviour", "tariff", *NUMBERS)
 
@@ -55,11 +60,11 @@ def create_wallboxes(
         "immediate" charges at full power on arrival, "cheapest" in the cheapest minutes of the stay, and "spread"
         evenly over it. A dict gives the shares of the wallboxes.
     tariff
-        What they pay and answer. By default the run's, if that is one sheet or a number.
+        The prices that they pay and respond to. By default the run's, if that is one sheet or a number.
     random_delay_min
         Each session starts, and answers each change of price, up to so much later, as far as its stay allows.
     seed
-        For who replays whom, who behaves how, and the delays.
+        It decides who replays whom, who behaves how, and the delays.
 
     Examples
     --------
@@ -69,29 +74,26 @@ def create_wallboxes(
     0
     """
     check_net(net)
-    faults, name, taken = Faults(), label(name), _names(net)
-    if name == DEFAULT_NAME:
-        numbered = (f"{name} ({count})" for count in itertools.count(2))
-        name = next(own for own in itertools.chain([name], numbered) if own not in taken)
+    faults = Faults()
+    taken = _names(net)
+    name = _free_default_name(taken) if label(name) == DEFAULT_NAME else label(name)
     if not name or name in taken:
         faults.add(f"The name {name!r} is empty or already in use. Give each group of wallboxes its own.")
     with faults.gather():
-        given = {"power_kw": power_kw, "random_delay_min": random_delay_min, "seed": seed}
-        cells, libraries = _settings(given | {"behaviour": behaviour, "tariff": tariff})
+        numbers = {"power_kw": power_kw, "random_delay_min": random_delay_min, "seed": seed}
+        settings, tariff_rows = _checked_settings(numbers | {"behaviour": behaviour, "tariff": tariff})
         in_service = checks.flag(in_service, "in_service")
     with faults.gather():
-        log_name, log_rows, at = _placed(net, sessions, buses)
+        log_name, log_rows, wallbox_buses = _log_and_buses(net, sessions, buses)
     faults.raise_any()
-    cells = {"name": name, "sessions": log_name, "replayed": buses is not None, "count": len(at)} | cells
-    counts = at.groupby(at, sort=False).size()
+    cells = {"name": name, "sessions": log_name, "replayed": buses is not None, "count": len(wallbox_buses)} | settings
+    cells["key"] = _key(cells)
     stamp(net)
-    loads = pp.create_loads(net, counts.index.to_numpy(), 0.0, name=f"wallboxes {name}", in_service=in_service)
-    set_text(net.load, loads, GROUP, key := _key(cells))
-    net.load.loc[loads, [FIRST, COUNT]] = np.column_stack([counts.cumsum() - counts, counts]).astype(float)
+    _create_loads(net, wallbox_buses, cells, in_service)
     index = int(net.wallboxes.index.max()) + 1 if taken else 0
-    row = pd.DataFrame([cells | {"key": key}], [index])
+    row = pd.DataFrame([cells], [index])
     net["wallboxes"] = pd.concat([net.wallboxes, row]) if taken else row
-    _store(net, libraries | {"cpts_session": log_rows})
+    _update_stores(net, log_rows=log_rows, tariff_rows=tariff_rows)
     if in_service:
         _warn_of_simbench_chargers(net)
     return index
@@ -109,98 +111,129 @@ def update_wallboxes(net: Net, wallboxes: str | int = DEFAULT_NAME, **changes: A
     if {"sessions", "buses"} & changes.keys():
         _create_anew(net, rows, changes)
         return
-    cells, libraries = _settings({name: value for name, value in changes.items() if name != "in_service"})
+    settings, tariff_rows = _checked_settings({name: value for name, value in changes.items() if name != "in_service"})
     if "in_service" in changes:
         is_in_service = checks.flag(changes["in_service"], "in_service")
         net.load["in_service"] = checks.flags(net.load, "in_service", True)
         net.load.loc[_loads(net, rows), "in_service"] = is_in_service
     table = net.wallboxes.astype(object)
     for row in rows:
-        table.loc[row, list(cells)] = list(cells.values())
+        table.loc[row, list(settings)] = list(settings.values())
         table.loc[row, "key"] = _key(table.loc[row])
-    keys = dict(zip(net.wallboxes["key"][rows], table["key"][rows]))
-    net.load[GROUP], net["wallboxes"] = net.load[GROUP].map(lambda key: keys.get(key, key)), table.infer_objects()
+    new_keys = dict(zip(net.wallboxes["key"][rows], table["key"][rows]))
+    net.load[GROUP] = net.load[GROUP].map(lambda key: new_keys.get(key, key))
+    net["wallboxes"] = table.infer_objects()
     stamp(net)
-    _store(net, libraries)
+    _update_stores(net, tariff_rows=tariff_rows)
 
 
 def drop_wallboxes(net: Net, wallboxes: str | int = DEFAULT_NAME) -> None:
     """Remove a group with its loads and sessions. It goes by its name or its index in `net.wallboxes`."""
     check_net(net)
     rows = _rows(net, wallboxes)
-    if len(loads := _loads(net, rows)):
+    loads = _loads(net, rows)
+    if len(loads):
         pp.toolbox.drop_elements(net, "load", loads)
     net["wallboxes"] = net.wallboxes.drop(rows)
-    _store(net, {})
+    _update_stores(net)
+
+
+def _free_default_name(taken: list[str]) -> str:
+    numbered = (f"{DEFAULT_NAME} ({count})" for count in itertools.count(2))
+    return next(name for name in itertools.chain([DEFAULT_NAME], numbered) if name not in taken)
+
+
+def _create_loads(net: Net, wallbox_buses: pd.Series, cells: Mapping[str, Any], in_service: bool) -> None:
+    """Add a load at each bus, which says how many of the group's wallboxes stand there."""
+    counts = wallbox_buses.groupby(wallbox_buses, sort=False).size()
+    firsts = counts.cumsum() - counts
+    loads = pp.create_loads(net, counts.index.to_numpy(), 0.0, name=f"wallboxes {cells['name']}", in_service=in_service)
+    set_text(net.load, loads, GROUP, cells["key"])
+    net.load.loc[loads, [FIRST, COUNT]] = np.column_stack([firsts, counts]).astype(float)
 
 
 def _create_anew(net: Net, rows: pd.Index, changes: dict[str, Any]) -> None:
+    """Replace a group by one with other sessions or buses, in the same row of net.wallboxes."""
     groups = [group for group in read_groups(net) if group.row in rows]
     if len(groups) != 1 or not (groups[0].is_whole or groups[0].is_replayed):
         raise InputError("These wallboxes were merged, or have lost loads. Drop them, and create them anew.")
-    arguments: dict[str, Any] = (
-        groups[0].arguments() | {"in_service": bool(groups[0].loads["in_service"].any())} | changes
-    )
+    group = groups[0]
+    arguments: dict[str, Any] = group.arguments() | {"in_service": bool(group.loads["in_service"].any())} | changes
     if "buses" not in changes and "bus" in getattr(changes.get("sessions"), "columns", ()):
         arguments["buses"] = None
+    old_loads = _loads(net, rows)
     trial = copy.copy(net)  # so that a fault leaves the net whole
-    trial["load"], trial["wallboxes"] = net.load.drop(_loads(net, rows)), net.wallboxes.drop(rows)
+    trial["load"] = net.load.drop(old_loads)
+    trial["wallboxes"] = net.wallboxes.drop(rows)
     index = create_wallboxes(trial, **arguments)
-    if not checks.is_blank(link := net.wallboxes.get("power_kw_profile", {}).get(groups[0].row)):
-        set_text(trial.wallboxes, index, "power_kw_profile", link)
-    trial["wallboxes"] = trial.wallboxes.rename(index={index: groups[0].row}).sort_index()
-    trial["res_load"] = net.res_load.drop(_loads(net, rows), errors="ignore")
+    profile_name = net.wallboxes.get("power_kw_profile", {}).get(group.row)
+    if not checks.is_blank(profile_name):
+        set_text(trial.wallboxes, index, "power_kw_profile", profile_name)
+    trial["wallboxes"] = trial.wallboxes.rename(index={index: group.row}).sort_index()
+    trial["res_load"] = net.res_load.drop(old_loads, errors="ignore")
     for name in net.keys() - trial.keys():
         del net[name]
     net.update(trial)
 
 
-def _settings(given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, pd.DataFrame | None]]:
-    """As cells of net.wallboxes, with the rows that they name."""
-    faults, cells, libraries = Faults(), dict[str, Any](), dict[str, pd.DataFrame | None]()
+def _checked_settings(given: Mapping[str, Any]) -> tuple[dict[str, Any], pd.DataFrame | None]:
+    """Turn settings into cells of net.wallboxes. Also return the rows that store their tariff, if they have one."""
+    faults = Faults()
+    cells: dict[str, Any] = {}
+    tariff_rows = None
     for name, value in given.items():
         with faults.gather():
             if name == "behaviour":
                 cells[name] = shares_as_text(shares_of(value))
-            elif name != "tariff":
-                cells[name] = checks.number(value, name, NUMBERS[name])
-            elif value is None:
-                cells[name] = None
-            elif isinstance(value, Tariff) or checks.is_number(value):
-                libraries["cpts_tariff"] = rows = stored_tariff(value if isinstance(value, Tariff) else Tariff(value))
-                cells[name] = rows["name"].iloc[0]
+            elif name == "tariff":
+                tariff_rows = _tariff_rows(value)
+                cells[name] = None if tariff_rows is None else tariff_rows["name"].iloc[0]
             else:
-                raise InputError(f"tariff is {shown(value)}. Give wallboxes a pp_cpts.Tariff or a number.")
+                cells[name] = checks.number(value, name, NUMBERS[name])
     faults.raise_any()
-    if cells.get("power_kw", 1) < 0.5:
+    if "power_kw" in cells and cells["power_kw"] < _LEAST_LIKELY_KW:
         warn(f"power_kw is {cells['power_kw']:g}, which looks like MW. Multiply it by 1,000.")
-    return cells, libraries
+    return cells, tariff_rows
 
 
-def _placed(net: Net, sessions: Any, buses: Any) -> tuple[str, pd.DataFrame | None, pd.Series]:
-    """The log's name and rows, and the bus of each wallbox."""
-    name, rows, at = sessions, None, pd.Series()
-    if buses is None and (isinstance(sessions, str) or "bus" not in getattr(sessions, "columns", ["bus"])):
+def _tariff_rows(tariff: Any) -> pd.DataFrame | None:
+    if tariff is None:
+        return None
+    if not isinstance(tariff, Tariff) and not checks.is_number(tariff):
+        raise InputError(f"tariff is {shown(tariff)}. Give wallboxes a pp_cpts.Tariff or a number.")
+    return stored_tariff(tariff if isinstance(tariff, Tariff) else Tariff(tariff))
+
+
+def _log_and_buses(net: Net, sessions: Any, buses: Any) -> tuple[str, pd.DataFrame | None, pd.Series]:
+    """Return the log's name, the rows that store it unless it is a habit, and the bus of each wallbox."""
+    lacks_buses = isinstance(sessions, str) or (isinstance(sessions, pd.DataFrame) and "bus" not in sessions)
+    if buses is None and lacks_buses:
         raise InputError("The wallboxes have no place. Give buses, one for each, or sessions with a column bus.")
     if isinstance(sessions, str):
-        checks.choice(sessions, "sessions", list(HABITS))
-    else:
-        log, at = read_log(sessions, buses is None)
-        name = (rows := log.stored())["name"].iloc[0]
-    if buses is not None:
-        is_list = isinstance(buses, Iterable) and not isinstance(buses, (str, Mapping, pd.DataFrame))
-        if not is_list and not checks.is_number(buses):
-            raise InputError(f"buses is {shown(buses)}. Give a list with the bus of each wallbox.")
-        given = itertools.islice(buses, MAX_WALLBOXES + 1) if isinstance(buses, Iterable) else [buses]
-        at = pd.Series(list(given), dtype=object)
-    if not 0 < len(at) <= MAX_WALLBOXES:
+        return checks.choice(sessions, "sessions", list(HABITS)), None, _checked_buses(net, buses, "buses")
+    log, buses_of_users = read_log(sessions, stay_at_buses=buses is None)
+    rows = log.stored()
+    if buses is None:
+        return rows["name"].iloc[0], rows, _checked_buses(net, buses_of_users, "The sessions' column bus")
+    return rows["name"].iloc[0], rows, _checked_buses(net, buses, "buses")
+
+
+def _checked_buses(net: Net, buses: Any, what: str) -> pd.Series:
+    """Return the bus of each wallbox as net.bus spells it."""
+    if checks.is_number(buses):
+        buses = [buses]
+    if not isinstance(buses, Iterable) or isinstance(buses, (str, Mapping, pd.DataFrame)):
+        raise InputError(f"{what} is {shown(buses)}. Give a list with the bus of each wallbox.")
+    given = pd.Series(list(itertools.islice(buses, MAX_WALLBOXES + 1)), dtype=object)  # it may be endless
+    if not 0 < len(given) <= MAX_WALLBOXES:
         raise InputError(f"A group needs 1 to {MAX_WALLBOXES:,} wallboxes. Give as many buses, or split the group.")
-    what = "The sessions' column bus" if buses is None else "buses"
-    if any(isinstance(bus, (bool, np.bool_)) for bus in at):
+    if any(isinstance(bus, (bool, np.bool_)) for bus in given):
         raise InputError(f"{what} holds True or False, as a mask does. Give indices, such as net.bus.index[mask].")
-    if (is_unknown := (position := Lookup(net.bus.index).positions(at)) < 0).any():
-        raise InputError(f"{what} holds {listed(at[is_unknown].unique())}, which net.bus lacks. Give its indices.")
-    return name, rows, pd.Series(net.bus.index[position])
+    positions = Lookup(net.bus.index).positions(given)
+    unknown = given[positions < 0].unique()
+    if len(unknown):
+        raise InputError(f"{what} holds {listed(unknown)}, which net.bus lacks. Give its indices.")
+    return pd.Series(net.bus.index[positions])
 
 
 def _warn_of_simbench_chargers(net: Net) -> None:
@@ -217,12 +250,13 @@ def _warn_of_simbench_chargers(net: Net) -> None:
 
 
 def _key(cells: Mapping[str, Any]) -> str:
-    """A digest of the settings, so that the groups of two merged nets cannot be mixed up."""
+    """Make a digest of the settings, so that the groups of two merged nets cannot be mixed up."""
     return KEY_PREFIX + hashlib.sha256(repr([label(cells[name]) for name in _KEYED]).encode()).hexdigest()[:12]
 
 
 def _names(net: Net) -> list[str]:
-    if not len(table := net.get("wallboxes", ())):
+    table = net.get("wallboxes", ())
+    if not len(table):
         return []
     if "key" not in table:
         raise InputError("net.wallboxes is a table of your own, and pp_cpts needs that name. Rename yours.")
@@ -230,7 +264,7 @@ def _names(net: Net) -> list[str]:
 
 
 def _rows(net: Net, wallboxes: str | int) -> pd.Index:
-    """Merged nets may hold several of one name, or one twice."""
+    """Find a group's rows of net.wallboxes. Merged nets may hold several groups of one name, or one group twice."""
     names = _names(net)
     if isinstance(wallboxes, str):
         is_meant = [checks.loose_label(name) == checks.loose_label(wallboxes) for name in names]
@@ -253,16 +287,20 @@ def _loads(net: Net, rows: pd.Index) -> pd.Index:
     return loads[net.load[GROUP][loads].isin(net.wallboxes["key"][rows])] if len(loads) else loads
 
 
-def _store(net: Net, added: Mapping[str, pd.DataFrame | None]) -> None:
-    """Each log and sheet once, and only while a group uses it."""
-    for name, column in _LIBRARIES.items():
-        parts = [
-            own[own["name"].isin(net.wallboxes[column])] for own in (net.get(name), added.get(name)) if own is not None
-        ]
-        if parts := [own for own in parts if len(own)]:
-            net[name] = pd.concat(parts).drop_duplicates(["name", "row"], ignore_index=True)
-        else:
-            net.pop(name, None)
+def _update_stores(net: Net, *, log_rows: pd.DataFrame | None = None, tariff_rows: pd.DataFrame | None = None) -> None:
+    """Add rows to the net's stores of logs and tariffs, and remove all that no group needs any more."""
+    _update_store(net, "cpts_session", log_rows, net.wallboxes["sessions"])
+    _update_store(net, "cpts_tariff", tariff_rows, net.wallboxes["tariff"])
     if net.wallboxes.empty:
         del net["wallboxes"]
         net["load"] = net.load.drop(columns=[GROUP, FIRST, COUNT], errors="ignore")
+
+
+def _update_store(net: Net, store: str, added: pd.DataFrame | None, names_in_use: pd.Series) -> None:
+    tables = [table for table in (net.get(store), added) if table is not None]
+    in_use = [table[table["name"].isin(names_in_use)] for table in tables]
+    filled = [table for table in in_use if len(table)]
+    if filled:
+        net[store] = pd.concat(filled).drop_duplicates(["name", "row"], ignore_index=True)
+    else:
+        net.pop(store, None)

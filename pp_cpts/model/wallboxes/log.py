@@ -17,7 +17,7 @@ from pp_cpts.core.errors import InputError, warn
 
 LONGEST_STAY_DAYS = 366
 _REQUIRED = ("arrival", "departure", "energy_kwh")
-_MOST_KW_OR_KWH = 2000  # a larger median is probably in W or Wh
+_MOST_KWH = 2000  # a larger median is probably in Wh
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +143,7 @@ def _checked(sessions: Any) -> tuple[pd.DataFrame, str]:
         if is_wrong.any():
             raise InputError(f"sessions, rows {listed(sessions.index[is_wrong])} {fault}. Correct or drop them.")
     energy_kwh = checks.column(sessions, "energy_kwh", "sessions", checks.NON_NEGATIVE)
-    if np.median(energy_kwh) > _MOST_KW_OR_KWH:
+    if np.median(energy_kwh) > _MOST_KWH:
         warn(f"The sessions take about {np.median(energy_kwh):,.0f} kWh each, which looks like Wh. Divide by 1,000.")
     table = sessions.assign(
         arrival_s=stamps.seconds_of(arrival),

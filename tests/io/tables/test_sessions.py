@@ -98,6 +98,14 @@ def advice(error):
             f"{ISO},Garage,1000.5,1020.75,0.3",
             "Garage",
         ),
+        (f"Charger,Car connected,Car disconnected,Energy (k Wh) // EH1\0,{ISO},20.25", "EH1"),
+        (f"STARTCARD,STARTTIME,STOPTIME,TOTALENERGY // c1,{ISO},20.25", "c1"),
+        (
+            "Beginn;Ende;Zeitstempel Beginn;Zeitstempel Ende;Kosten;Energieanteil Netz;Fahrzeug;SoC Beginn;Energie // "
+            f"{GERMAN};1718294400;1718343000;6,1;80;Zoe;0,2;20,25",
+            "Zoe",
+        ),
+        (f"Car connected,Car disconnected,Energie / kWh // {ISO},20.25", None),
         (f"Beginn;Ende;Lademenge;Preis (ct/kWh) // {GERMAN};20,25;31,5", None),
         (f"Start,End,Price per kWh,Energy cost,Solar energy (kWh),Consumption // {ISO},0.3,6.1,2,20.25", None),
         (f"Start,End,kWh,User type,RFID // {ISO},20.25,staff,04A", "04A"),
@@ -248,6 +256,7 @@ def test_what_cannot_be_read_is_refused_with_its_cause(read, text, options, mess
     ("text", "name", "values"),
     [
         (f"Start,End,Energy AC (kWh),Energy DC (Wh) // {ISO},20.25,19000", "energy_kwh", [20.25, 19]),
+        (f"From,End,kWh // {ISO},9", "arrival", [pd.Timestamp("2024-06-13 18:00")]),
         (f"Start,End,kWh,User,Driver // {ISO},9,a,c // {ISO},9,a,d", "user", ["a", "c"]),
         (f"Start,End,kWh,Vehicle remark // {ISO},9,red", "user", ["red", None]),
         (
@@ -282,7 +291,7 @@ def test_naming_half_of_a_pair_finds_the_other(read, half):
     assert read(text, BERLIN, {"arrival": f"Start {half}", "departure": f"End {half}"}).iloc[0].tolist() == NIGHT
 
 
-@pytest.mark.parametrize(("heading", "cell"), [("MaxPower", 7.4), ("Pmax (W)", 7400), ("max. Leistung [kW]", 7.4)])
+@pytest.mark.parametrize(("heading", "cell"), [("MAXPOWER", 7.4), ("Pmax (W)", 7400), ("max. Leistung [kW]", 7.4)])
 def test_the_highest_power_is_read_where_the_log_has_it(read, heading, cell):
     log = read(f"Start,End,kWh,{heading} // {ISO},9,{cell} // {ISO},9,0")
     assert log["power_kw"].tolist() == pytest.approx([7.4, float("nan")], nan_ok=True)
