@@ -1,1 +1,1 @@
-"""The grid: from a pandapower net to the branch-flow model (12)-(19) and back."""
+"""The grid: reading a pandapower net, its power flow, its optimal power flow (OPF), and its limits."""

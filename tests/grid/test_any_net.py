@@ -88,6 +88,10 @@ def test_case33bw_with_its_ties_closed():
     result = run_soc_opf(net)
     assert result.vm_pu.min(axis=None) == pytest.approx(0.95328, abs=1e-5)
     assert result.loss_mw[0] == pytest.approx(0.12329, abs=1e-5)
+    assert result.cost_bound == pytest.approx(result.cost, abs=1e-9)
+    # With something to dispatch, the bound is the relaxation's, which may steer power around the loops.
+    pp.create_sgen(net, 5, 0.001, controllable=True)
+    result = run_soc_opf(net)
     assert 0.99 * result.cost < result.cost_bound < result.cost - 0.01
 
 

@@ -76,6 +76,7 @@ def test_a_loads_quadratic_cost_is_taken_as_written():
 def test_the_cost_bound_is_the_relaxations_own():
     net = systems.case33bw()
     net.bus["min_vm_pu"] = 0.95
+    pp.create_sgen(net, 5, 0.001, controllable=True)
     pp_cpts.set_profile(net, "ext_grid", "price_per_mwh", [20])
     grid = run_soc_opf(net, soft_limits=True)
     assert grid.cost_bound != grid.cost and grid.cost_bound == pytest.approx(grid.cost, rel=1e-4)

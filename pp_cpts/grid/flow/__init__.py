@@ -1,1 +1,1 @@
-"""The AC power flow."""
+"""The AC power flow: by a quick fixed-point iteration, and by Newton's method where that fails."""

@@ -91,7 +91,8 @@ def _align_shares(net: Net, circuit: Circuit) -> pd.Index:
     nodes = circuit.nodes(net.load["bus"])
     is_charging = net.load.index.isin(charging_loads(net))
     is_fused = (net.load["bus"].groupby(nodes).transform("nunique") > 1).to_numpy() & (nodes >= 0)
-    current, impedance = circuit.current_share[nodes], circuit.impedance_share[nodes]
+    current = circuit.current_share[nodes]
+    impedance = circuit.impedance_share[nodes]
     percent = 100 * np.column_stack([current.real, current.imag, impedance.real, impedance.imag])
     percent[nodes < 0] = 0.0
     percent *= 1 - 1e-14  # pandapower refuses shares whose sum is rounded to above 100

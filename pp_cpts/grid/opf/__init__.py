@@ -1,1 +1,1 @@
-"""The optimal power flow: relaxed, linearised and exact."""
+"""The optimal power flow (OPF): relaxed to a cone, linearised, or exact. Start at `dispatch.opf_of`."""

@@ -1,9 +1,12 @@
-"""The AC optimal power flow by Ipopt, for loops, voltage-dependent loads and an inexact relaxation."""
+"""The AC optimal power flow by Ipopt, for loops, voltage-dependent loads and an inexact relaxation.
+
+The voltages are in polar form. Ipopt is an interior-point method, and finds a local optimum.
+"""
 
 from __future__ import annotations
 
 import threading
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
@@ -11,10 +14,11 @@ import scipy.sparse as sparse
 
 from pp_cpts.core.budget import passing_on_interrupt
 from pp_cpts.core.checks import Floats
-from pp_cpts.grid.flow.newton import PowerFlow
+from pp_cpts.grid.flow.equations import FlowEquations, Parts
 from pp_cpts.grid.opf.programme import Expression, Limits, Programme
 from pp_cpts.grid.opf.units import ExtraCosts, Units
-from pp_cpts.grid.reading.case import VOLTAGE_WEIGHT
+from pp_cpts.grid.reading.case import VOLTAGE_WEIGHT, GridCase
+from pp_cpts.grid.reading.network import Component
 
 _LOCK = threading.Lock()  # neither casadi's symbols nor its linear solver are safe across threads
 _OPTIONS: dict[str, Any] = {
@@ -24,27 +28,157 @@ _OPTIONS: dict[str, Any] = {
     "show_eval_warnings": False,
     "ipopt": {
         "print_level": 0,
-        "sb": "yes",
+        "sb": "yes",  # no banner
         "max_iter": 300,
         "tol": 1e-8,
         "mu_strategy": "adaptive",
         "option_file_name": "",
     },
 }
+# No voltage leaves this band, even where its limits are soft.
+_LOWEST_VM_PU = 0.2
+_HIGHEST_VM_PU = 2.0
+_SAME_VM_PU = 1e-9
+
+
+class AcOptimum(NamedTuple):
+    """A locally best point of the power flow. The other arrays are period x node or storage."""
+
+    point: Floats
+    dlmp: Floats
+    charge_pu: Floats
+    discharge_pu: Floats
+
+
+def optimise(
+    flow: FlowEquations, load_mw: Floats, start: Floats, limits: Limits, extras: ExtraCosts, penalty_per_mwh: float
+) -> AcOptimum | None:
+    """Find a locally best dispatch, or return None if Ipopt finds none.
+
+    Where a storage would charge and discharge at once, the lesser way is closed and Ipopt runs again.
+    """
+    case = flow.case
+    direction = np.zeros((case.n_periods, len(case.storage)))
+    while True:
+        with _LOCK, passing_on_interrupt():
+            found = _AcModel(case, load_mw, flow.parts(start), limits, direction).solve(extras, penalty_per_mwh)
+        if found is None:
+            return None
+        is_wasteful = case.wastes_energy(found.charge_pu, found.discharge_pu) & (direction == 0)
+        if not is_wasteful.any():
+            return found
+        direction[is_wasteful] = np.where(found.charge_pu >= found.discharge_pu, 1, -1)[is_wasteful]
+        start = found.point
+
+
+class _AcModel:
+    """The AC power flow and the limits of one case, as constraints."""
+
+    def __init__(self, case: GridCase, load_mw: Floats, start: Parts, limits: Limits, direction: Floats) -> None:
+        self._case = case
+        self._programme = programme = _Smooth(limits)
+        self._units = Units(programme, case, start=start.unit_power, direction=direction)
+        self._angle = self._held_or_within(case.network.root_angle, -np.inf, np.inf, start.angle)
+        self._vm_pu = self._voltage_magnitudes(start)
+        self._real = self._vm_pu * casadi.cos(self._angle)
+        self._imaginary = self._vm_pu * casadi.sin(self._angle)
+        self._limit_loadings()
+
+        real_current, imaginary_current = self._currents(case.network.admittance / case.base_mva)
+        leaving_p = self._real * real_current + self._imaginary * imaginary_current
+        leaving_q = self._imaginary * real_current - self._real * imaginary_current
+        demand = case.demand(load_mw) / case.base_mva
+        self._first_balance = programme.n_constraints
+        self._balance(leaving_p, self._units.p, demand, np.real)
+        self._balance(leaving_q, self._units.q, demand, np.imag)
+        self._loss_mw = case.base_mva * casadi.sum1(leaving_p) - programme.dot(case.network.shunt.real, self._vm_pu**2)
+
+    def solve(self, extras: ExtraCosts, penalty_per_mwh: float) -> AcOptimum | None:
+        case = self._case
+        programme = self._programme
+        units = self._units
+        penalty = penalty_per_mwh * case.base_mva * case.period_h * programme.violation
+        cost = units.net_cost + units.extra_cost(extras, self._loss_mw) + penalty
+        if not programme.minimise(cost / case.money_scale):
+            return None
+
+        def by_storage(power: Expression) -> Floats:
+            values = programme.value(power) if len(case.storage) else np.zeros(0)
+            return values.reshape(case.n_periods, len(case.storage))
+
+        point = casadi.vertcat(self._angle, self._vm_pu, case.base_mva * units.p, case.base_mva * units.q)
+        dlmp = case.price_scale * programme.duals(self._first_balance, case.network.n_nodes)
+        return AcOptimum(
+            point=programme.value(point),
+            dlmp=dlmp.reshape(case.n_periods, -1),
+            charge_pu=by_storage(units.charge),
+            discharge_pu=by_storage(units.discharge),
+        )
+
+    def _held_or_within(self, held: Floats, low: float, high: float, start: Floats) -> Expression:
+        """Add a variable by node, which is fixed wherever `held` is not NaN."""
+        is_free = np.isnan(held)
+        return self._programme.variable(np.where(is_free, low, held), np.where(is_free, high, held), start.ravel())
+
+    def _voltage_magnitudes(self, start: Parts) -> Expression:
+        """Add the voltages with their limits. A gen whose voltage has given way at the start keeps its Mvar instead."""
+        case = self._case
+        programme = self._programme
+        is_still_held = np.isclose(start.vm_pu, case.injections.held_vm_pu, rtol=0, atol=_SAME_VM_PU)
+        held_pu = np.where(is_still_held, start.vm_pu, case.firm_vm_pu).ravel()
+        vm_pu = self._held_or_within(held_pu, _LOWEST_VM_PU, _HIGHEST_VM_PU, start.vm_pu)
+        may_yield = np.tile(np.isin(np.arange(len(case.injections.units)), case.yielding_units), case.n_periods)
+        at_limit = np.flatnonzero(may_yield & np.isnan(held_pu[case.unit_node]))
+        if len(at_limit):
+            limit_pu = start.q_mvar.ravel()[at_limit] / case.base_mva
+            programme.within(programme.rows(self._units.q, at_limit) - limit_pu, 0.0, 0.0)
+        programme.softly_within(vm_pu, *case.voltage_band(), VOLTAGE_WEIGHT)
+        return vm_pu
+
+    def _currents(self, admittance: sparse.csr_array) -> tuple[Expression, Expression]:
+        """Return the real and imaginary parts of an admittance matrix times the voltages."""
+        times = self._programme.times
+        real = times(admittance.real, self._real) - times(admittance.imag, self._imaginary)
+        imaginary = times(admittance.imag, self._real) + times(admittance.real, self._imaginary)
+        return real, imaginary
+
+    def _limit_loadings(self) -> None:
+        case = self._case
+        programme = self._programme
+        if not case.is_limiting.any():
+            return
+        ends = case.network.ends.kept(case.is_limiting)
+        real, imaginary = self._currents(case.network.end_admittance[np.flatnonzero(case.is_limiting)])
+        loading_sq = real**2 + imaginary**2
+        if ends.by_power.any():
+            voltage_sq = programme.rows(self._vm_pu, ends.node) ** 2
+            loading_sq *= programme.scaled(ends.by_power.astype(float), voltage_sq - 1) + 1
+        programme.softly_within(loading_sq, -np.inf, 1.0, ends.rating / case.base_mva / 2)
+
+    def _balance(self, leaving: Expression, unit_power: Expression, demand: np.ndarray, part: Component) -> None:
+        """Balance each node's active or reactive power."""
+        case = self._case
+        times = self._programme.times
+        drawn = times(-case.unit_places, unit_power) + part(demand)
+        if case.network.follows_voltage.any():
+            zip_load = times(-case.load_like_places, unit_power) + part(case.zip_demand) / case.base_mva
+            drawn += zip_load * (case.network.load_factor(self._vm_pu, part) - 1)
+        self._programme.within(leaving + drawn, 0.0, 0.0)
 
 
 class _Smooth(Programme):
-    """In casadi."""
+    """A nonlinear programme in casadi, solved by Ipopt."""
 
     def __init__(self, limits: Limits) -> None:
         super().__init__(limits)
-        self._variables: list[tuple[Any, Floats, Floats, Floats]] = []
-        self._constraints: list[tuple[Any, Floats, Floats]] = []
+        self._variables: list[tuple[Expression, Floats, Floats, Floats]] = []  # with low, high and start
+        self._constraints: list[tuple[Expression, Floats, Floats]] = []  # with low and high
         self._solution: dict[str, Any] = {}
 
     def variable(self, low: Floats, high: Floats, start: Floats | float = 0.0) -> Expression:
-        self._variables.append((casadi.MX.sym("x", len(low)), low, high, np.clip(start, low, high)))
-        return self._variables[-1][0]
+        symbol = casadi.MX.sym("x", len(low))
+        self._variables.append((symbol, low, high, np.clip(start, low, high)))
+        return symbol
 
     def times(self, matrix: Any, values: Expression) -> Expression:
         matrix = sparse.csc_matrix(matrix, copy=True)
@@ -60,7 +194,8 @@ class _Smooth(Programme):
         return self.dot(weight[rows], self.rows(values, rows) ** 2)
 
     def _bound(self, values: Expression, low: Floats, high: Floats) -> None:
-        if len(rows := np.flatnonzero(np.isfinite(low) | np.isfinite(high))):
+        rows = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
+        if len(rows):
             self._constraints.append((self.rows(values, rows), low[rows], high[rows]))
 
     @property
@@ -68,103 +203,25 @@ class _Smooth(Programme):
         return sum(len(low) for _, low, _ in self._constraints)
 
     def minimise(self, objective: Expression) -> bool:
-        variables, *numbers = zip(*self._variables)
-        constraints, *bounds = zip(*self._constraints)
-        self._x = casadi.vertcat(*variables)
-        solver = casadi.nlpsol(
-            "opf", "ipopt", {"x": self._x, "f": objective, "g": casadi.vertcat(*constraints)}, _OPTIONS
+        """Run Ipopt, and tell whether it succeeded."""
+        symbols, low, high, start = zip(*self._variables)
+        constraints, constraint_low, constraint_high = zip(*self._constraints)
+        self._symbols = casadi.vertcat(*symbols)
+        problem = {"x": self._symbols, "f": objective, "g": casadi.vertcat(*constraints)}
+        solver = casadi.nlpsol("opf", "ipopt", problem, _OPTIONS)
+        self._solution = solver(
+            x0=np.concatenate(start),
+            lbx=np.concatenate(low),
+            ubx=np.concatenate(high),
+            lbg=np.concatenate(constraint_low),
+            ubg=np.concatenate(constraint_high),
         )
-        self._solution = solver(**dict(zip(("lbx", "ubx", "x0", "lbg", "ubg"), map(np.concatenate, numbers + bounds))))
         return bool(solver.stats()["success"])
 
     def value(self, values: Expression) -> Floats:
-        return casadi.Function("value", [self._x], [values])(self._solution["x"]).full().ravel()
+        """Evaluate an expression at the solution."""
+        return casadi.Function("value", [self._symbols], [values])(self._solution["x"]).full().ravel()
 
     def duals(self, first: int, count: int) -> Floats:
+        """Return the Lagrange multipliers of `count` constraints in a row."""
         return self._solution["lam_g"].full().ravel()[first : first + count]
-
-
-def optimise(
-    flow: PowerFlow, load_mw: Floats, start: Floats, limits: Limits, extras: ExtraCosts, penalty_per_mwh: float
-) -> tuple[Floats, Floats] | None:
-    """A locally best point and its DLMPs by period and node, or None if Ipopt finds none.
-
-    Where a storage would charge and discharge at once, the lesser way is closed and Ipopt runs again.
-    """
-    case = flow.case
-    direction = np.zeros((case.n_periods, len(case.storage)))
-    while True:
-        with _LOCK, passing_on_interrupt():
-            found = _optimise(flow, load_mw, start, limits, extras, penalty_per_mwh, direction)
-        if found is None:
-            return None
-        start, dlmp, charge, discharge = found
-        if not (is_wasteful := case.wastes_energy(charge, discharge) & (direction == 0)).any():
-            return start, dlmp
-        direction[is_wasteful] = np.where(charge >= discharge, 1, -1)[is_wasteful]
-
-
-def _optimise(
-    flow: PowerFlow,
-    load_mw: Floats,
-    start: Floats,
-    limits: Limits,
-    extras: ExtraCosts,
-    penalty_per_mwh: float,
-    direction: Floats,
-) -> tuple[Floats, Floats, Floats, Floats] | None:
-    case, programme, first = flow.case, _Smooth(limits), flow.parts(start)
-    network, base, times = case.network, case.base_mva, programme.times
-    units = Units(programme, case, start=first.p_mw + 1j * first.q_mvar, direction=direction)
-
-    def held_or_within(held: Floats, low: Any, high: Any, guess: Floats) -> Expression:
-        return programme.variable(
-            np.where(np.isnan(held), low, held), np.where(np.isnan(held), high, held), guess.ravel()
-        )
-
-    angle = held_or_within(network.root_angle, -np.inf, np.inf, first.angle)
-    # A gen whose voltage has given way at the start stays at its reactive limit.
-    held = np.where(np.isclose(first.vm_pu, case.injections.held_vm_pu, 0, 1e-9), first.vm_pu, case.firm_vm_pu)
-    vm_pu = held_or_within(held.ravel(), 0.2, 2.0, first.vm_pu)
-    is_yielding = np.tile(np.isin(np.arange(first.q_mvar.shape[1]), case.yielding_units), case.n_periods)
-    if len(at_limit := np.flatnonzero(is_yielding & np.isnan(held.ravel()[case.unit_node]))):
-        programme.within(programme.rows(units.q, at_limit) - first.q_mvar.ravel()[at_limit] / base, 0.0, 0.0)
-    programme.softly_within(vm_pu, *case.voltage_band(), VOLTAGE_WEIGHT)
-    real, imaginary = vm_pu * casadi.cos(angle), vm_pu * casadi.sin(angle)
-
-    def currents(admittance: Any) -> tuple[Expression, Expression]:
-        in_phase = times(admittance.real, real) - times(admittance.imag, imaginary)
-        return in_phase, times(admittance.imag, real) + times(admittance.real, imaginary)
-
-    if len(rated := np.flatnonzero(case.is_limiting)):
-        ends, (in_phase, across) = network.ends.kept(case.is_limiting), currents(network.end_admittance[rated])
-        loading_sq = in_phase**2 + across**2
-        if ends.by_power.any():
-            loading_sq *= programme.scaled(ends.by_power.astype(float), programme.rows(vm_pu, ends.node) ** 2 - 1) + 1
-        programme.softly_within(loading_sq, -np.inf, 1.0, ends.rating / base / 2)
-
-    in_phase, across = currents(network.admittance / base)
-    p, q = real * in_phase + imaginary * across, imaginary * in_phase - real * across
-    demand, first_balance = case.demand(load_mw) / base, programme.n_constraints
-    for leaving, power, part in ((p, units.p, np.real), (q, units.q, np.imag)):
-        drawn = times(-case.unit_places, power) + part(demand)
-        if network.follows_voltage.any():
-            zip_load = times(-case.load_like_places, power) + part(case.zip_demand) / base
-            drawn += zip_load * (network.load_factor(vm_pu, part) - 1)
-        programme.within(leaving + drawn, 0.0, 0.0)
-
-    loss_mw = base * casadi.sum1(p) - programme.dot(network.shunt.real, vm_pu**2)
-    total = (
-        units.net_cost
-        + units.extra_cost(extras, loss_mw)
-        + penalty_per_mwh * base * case.period_h * programme.violation
-    )
-    if not programme.minimise(total / case.money_scale):
-        return None
-    point = programme.value(casadi.vertcat(angle, vm_pu, base * units.p, base * units.q))
-    dlmp = case.price_scale * programme.duals(first_balance, network.n_nodes)
-    charge, discharge = (
-        direction if way is None else programme.value(way).reshape(direction.shape)
-        for way in (units.charge, units.discharge)
-    )
-    return point, dlmp.reshape(first.vm_pu.shape), charge, discharge

@@ -14,7 +14,7 @@ from pp_cpts.core.errors import InputError, SolverError
 
 _LOCK = threading.Lock()  # neither cvxpy's compiler nor the warning filters are safe across threads
 
-_DENSE = 50  # entries per variable, from which a supernodal factorisation pays
+_DENSE_ENTRIES = 50  # per variable, from which a supernodal factorisation pays
 # Tried in turn, where the last attempt was inconclusive.
 _SETTINGS: dict[str, list[dict[str, Any]]] = {
     "CLARABEL": [
@@ -26,17 +26,18 @@ _SETTINGS: dict[str, list[dict[str, Any]]] = {
 
 
 def choose_solver(solver: str | None) -> str:
-    """The solver is always named: left alone, cvxpy picks an installed MOSEK even without a licence."""
+    """Return the name of the solver to use. Left alone, cvxpy would pick an installed MOSEK without a licence."""
     if solver is None:
         return "CLARABEL" if _mosek_obstacle() else "MOSEK"
     name = choice(solver.upper() if isinstance(solver, str) else solver, "solver", list(_SETTINGS))
-    if name == "MOSEK" and (obstacle := _mosek_obstacle()):
-        raise InputError(f"solver is 'MOSEK', but {obstacle}, or leave solver out to use Clarabel.")
+    if name == "MOSEK" and _mosek_obstacle():
+        raise InputError(f"solver is 'MOSEK', but {_mosek_obstacle()}, or leave solver out to use Clarabel.")
     return name
 
 
 @functools.cache
 def _mosek_obstacle() -> str | None:
+    """Say why MOSEK cannot be used and what to do about it, or return None if it can."""
     try:
         import mosek
     except ImportError:
@@ -50,13 +51,14 @@ def _mosek_obstacle() -> str | None:
 
 
 def solve(problem: Any, solver: str) -> bool:
-    """Solve, and tell whether the problem is feasible.
+    """Solve a cvxpy problem, and tell whether it is feasible.
 
     A failed or inaccurate solve is tried again with other settings, and after MOSEK on Clarabel. An
     inaccurate answer counts only if no attempt does better.
     """
     attempts = [(name, settings) for name in dict.fromkeys([solver, "CLARABEL"]) for settings in _SETTINGS[name]]
-    causes, inaccurate = [], None
+    causes = []
+    inaccurate = None
     for name, settings in attempts:
         try:
             _solve_once(problem, name, settings)
@@ -84,13 +86,18 @@ def solve(problem: Any, solver: str) -> bool:
     )
 
 
+def _is_dense(data: dict[str, Any]) -> bool:
+    n_entries = sum(data[name].nnz for name in ("A", "P") if name in data)
+    return bool(n_entries > _DENSE_ENTRIES * len(data["c"]))
+
+
 def _solve_once(problem: Any, solver: str, settings: dict[str, Any]) -> None:
-    """As `problem.solve`, but other threads may go on while the solver works."""
+    """Do what `problem.solve` does, but let other threads go on while the solver works."""
     with _LOCK, warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         data, chain, inverse_data = problem.get_problem_data(solver, solver_opts=dict(settings))
-    entries = sum(data[name].nnz for name in ("A", "P") if name in data) if solver == "CLARABEL" else 0
-    if "equilibrate_enable" not in settings and entries > _DENSE * len(data["c"]):
+    is_first_attempt = "equilibrate_enable" not in settings
+    if solver == "CLARABEL" and is_first_attempt and _is_dense(data):
         settings = settings | {"direct_solve_method": "faer", "max_threads": 1}
     solution = chain.solve_via_data(problem, data, solver_opts=dict(settings))
     with _LOCK, warnings.catch_warnings():

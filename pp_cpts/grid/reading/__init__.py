@@ -1,1 +1,1 @@
-"""From a pandapower net to frozen arrays."""
+"""Reading a pandapower net into checked, frozen arrays. Start at `case.read_cases`."""

@@ -9,7 +9,7 @@ import networkx as nx
 
 from pp_cpts.core.checks import flags, listed
 from pp_cpts.grid.reading.ppc import Circuit
-from pp_cpts.grid.reading.support import element_name, in_service
+from pp_cpts.grid.reading.support import BUS_COLUMNS, element_name, in_service
 from pp_cpts.model.elements.charging_rows import responsive_loads
 from pp_cpts.model.elements.net import Net
 from pp_cpts.model.elements.stations import Stations
@@ -17,14 +17,9 @@ from pp_cpts.model.elements.stations import Stations
 Part = tuple[str, int]  # a table of the net, and a row of it
 
 _UPSTREAM: Part = ("upstream", 0)  # what all sources hang on
-_TERMINALS = {
-    "line": ("from_bus", "to_bus"),
-    "impedance": ("from_bus", "to_bus"),
-    "trafo": ("hv_bus", "lv_bus"),
-    "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
-}
+_BRANCHES = ("line", "impedance", "trafo", "trafo3w")
 _SWITCHED_TABLE = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
-_MOST_WAYS = 4  # that a message names
+_MOST_NAMED = 4  # ways back to a source, or loads, in one message
 
 
 def cut_off_charging(net: Net, stations: Stations, circuit: Circuit) -> list[str]:
@@ -42,7 +37,7 @@ def cut_off_charging(net: Net, stations: Stations, circuit: Circuit) -> list[str
     cut_off = buses[circuit.nodes(buses) < 0]
     explanations = {bus: outages.explain(bus) for bus in cut_off.unique()}
     for explanation, group in cut_off.groupby(cut_off.map(explanations), sort=False):
-        names = [element_name(net, "load", row) for row in group.index[:_MOST_WAYS]]
+        names = [element_name(net, "load", row) for row in group.index[:_MOST_NAMED]]
         more = f" and {len(group) - len(names)} more" if len(group) > len(names) else ""
         messages.append(
             f"Charging loads stand at the buses {listed(group.unique())}, which are unsupplied: {explanation} To "
@@ -77,17 +72,18 @@ class _Outages:
     def _ways_to_a_source(self, bus: int) -> list[list[Part]]:
         """Return the interruptions on each of the ways that have the fewest."""
         graph, merged_into = self._merged_graph
-        start, end = merged_into["bus", bus], merged_into[_UPSTREAM]
+        start = merged_into["bus", bus]
+        end = merged_into[_UPSTREAM]
         if start == end or not nx.has_path(graph, start, end):
             return []
         paths = nx.all_shortest_paths(graph, start, end, weight=lambda _, part, __: int(part in self._interruptions))
-        return sorted([part for part in path if part in self._interruptions] for path in islice(paths, _MOST_WAYS))
+        return sorted([part for part in path if part in self._interruptions] for path in islice(paths, _MOST_NAMED))
 
     @cached_property
     def _interruptions(self) -> set[Part]:
         net = self._net
         parts = {("switch", row) for row in net.switch.index[~flags(net.switch, "closed", True)]}
-        for element in ("bus", "ext_grid", "gen", *_TERMINALS):
+        for element in ("bus", "ext_grid", "gen", *_BRANCHES):
             parts |= {(element, row) for row in net[element].index.difference(in_service(net[element]))}
         return parts
 
@@ -115,8 +111,8 @@ def _graph_of(net: Net) -> nx.Graph:
     for element, sources in (("ext_grid", net.ext_grid), ("gen", net.gen[flags(net.gen, "slack", False)])):
         for row, bus in sources["bus"].items():
             nx.add_path(graph, [_UPSTREAM, (element, row), ("bus", bus)])
-    for element, columns in _TERMINALS.items():
-        for column in columns:
+    for element in _BRANCHES:
+        for column in BUS_COLUMNS[element]:
             graph.add_edges_from(((element, row), ("bus", bus)) for row, bus in net[element][column].items())
     for row, bus, kind, element in net.switch[["bus", "et", "element"]].itertuples():
         switched = (_SWITCHED_TABLE.get(kind, kind), element)
