@@ -1,4 +1,8 @@
-"""All that limits how long a search runs. Counts, and not clocks, keep its answer repeatable."""
+"""The counts that limit how long each search runs. With counts in place of clocks, a run repeats exactly.
+
+They grow with the user's `effort`, here called `level`. They are tuned and not derived: benchmarks/README.md shows
+what each one buys.
+"""
 
 from __future__ import annotations
 
@@ -7,13 +11,15 @@ from dataclasses import dataclass
 
 from pp_cpts.market.demand import Traffic
 
-# The pairs that stand for all in a surrogate. A scan only has to find a local optimum, and not its value.
-SEARCHED_PAIRS, SCANNED_PAIRS = 2500, 300
-_TOO_DEAR = 3  # work per solve
+# The origin-destination pairs that stand for all in a surrogate.
+SEARCHED_PAIRS = 2500  # in the search for tariffs
+SCANNED_PAIRS = 300  # in a scan of prices, which only has to find a local optimum and not its value
+_TOO_DEAR = 3  # work per solve, where that of a tiny road is 1
+_LEVEL_IN_PLAY = 0.2  # a move in play may be rough, since a full check follows
 
 
 def _affordable(traffic: Traffic) -> float:
-    """The share of a count that kinked drivers get, from 1 on a tiny road to 0 where their solves are too dear.
+    """Return the share of a count that kinked drivers get, from 1 on a tiny road to 0 where solves are too dear.
 
     Kinks call for many true solves, but the more trips a road has, the smaller each kink is.
     """
@@ -22,20 +28,19 @@ def _affordable(traffic: Traffic) -> float:
 
 @dataclass(frozen=True)
 class Solves:
-    """What one player's search for better prices may use."""
+    """How many solves of the traffic each part of one player's search for a best response may use."""
 
-    surrogate_scan: int  # for other local optima
-    ascent: int
-    true_scan: int = 0  # where a surrogate can smooth an optimum away
-    perturbation: int = 0  # in one round of searching among kinks
-    perturbation_rounds: int = 0  # while the gain still grows
-    polishing: int = 0  # of the best optimum, at a tight gap
+    surrogate_scan: int  # the scan for other local optima
+    ascent: int  # the climb to the best of them
+    true_scan: int = 0  # the same scan on the true model, where a surrogate can smooth an optimum away
+    perturbation: int = 0  # one round of random moves among kinks
+    perturbation_rounds: int = 0  # the most such rounds
+    polishing: int = 0  # the last climb, at a tight gap
 
     @classmethod
     def of(cls, level: float, traffic: Traffic) -> Solves:
-        """`level` is the user's `effort`."""
         if not traffic.has_kinks:
-            return cls(round(30 + 70 * level), round(4 + 4 * level))
+            return cls(surrogate_scan=round(30 + 70 * level), ascent=round(4 + 4 * level))
         share = _affordable(traffic)
         return cls(
             surrogate_scan=round(30 * (1 - share) + 70 * level),
@@ -49,28 +54,30 @@ class Solves:
 
 @dataclass(frozen=True)
 class Effort:
-    restarts: int  # of the DSO's local search; with none, it starts only from the flat tariff
+    """The counts of one run."""
+
+    restarts: int  # hops of the DSO's search to another basin; with none, it starts only from the flat tariff
     steps: int  # of one local search on a surrogate
-    true_steps: int  # none where only a surrogate has useful derivatives
+    true_steps: int  # of one on the true model; none where only a surrogate has useful derivatives
     rounds: int  # of best responses, after which play counts as cycling
-    checks: int  # of one tariff, with play in between
+    checks: int  # searches for regret at one tariff, with play in between
     price_restarts: int  # of Newton's method, from the largest gain that a check found
-    repairs: int  # further tariffs, where the true loads break a limit
-    in_play: Solves
-    in_check: Solves
+    repairs: int  # further searches for a tariff, where the true loads break a limit
+    in_play: Solves  # for one move in play
+    in_check: Solves  # for one player in a check
 
     @classmethod
     def of(cls, level: float, traffic: Traffic, has_equipment: bool) -> Effort:
-        """`level` is the user's `effort`. benchmarks/README.md shows what these counts buy."""
         share = _affordable(traffic) if traffic.has_kinks else 1
         return cls(
             restarts=math.ceil(2 * level),
-            steps=20 if not has_equipment else round(6 + 6 * max(level, 1)),  # its kinks let no search end
+            # Among the kinks of equipment a search never ends by itself, so it is cut shorter.
+            steps=round(6 + 6 * max(level, 1)) if has_equipment else 20,
             true_steps=math.ceil((5 if has_equipment else 15) * share),
             rounds=math.ceil(level) + 1 + math.ceil(3 * share),
             checks=2 + math.ceil(share),
             price_restarts=math.ceil(4 * share),
             repairs=3,
-            in_play=Solves.of(0.2, traffic),
+            in_play=Solves.of(_LEVEL_IN_PLAY, traffic),
             in_check=Solves.of(max(level, 1), traffic),  # never less than a default `compute_regret`
         )

@@ -1,4 +1,4 @@
-"""What a run has found so far, so that it can be interrupted at any moment; and its history."""
+"""What a run has found so far, so that it can be interrupted at any moment, and the history that led there."""
 
 from __future__ import annotations
 
@@ -16,7 +16,8 @@ from pp_cpts.core.budget import Budget, OutOfTime
 from pp_cpts.core.checks import Floats
 from pp_cpts.core.findings import Fault, Status
 from pp_cpts.market import money
-from pp_cpts.market.dso.step import Point, Step
+from pp_cpts.market.dso.forecast import Step
+from pp_cpts.market.dso.step import Point
 from pp_cpts.market.operators.regret import Regret
 
 logger = logging.getLogger("pp_cpts")
@@ -30,7 +31,7 @@ class Answer:
     cycle: list[Point] = field(default_factory=list)
     regret: Regret | None = None  # of a fresh search at `point`
     flat: Answer | None = None  # to compare an optimised tariff with
-    clearing: Step | None = None  # whose marginal costs DLMP tariffs are
+    clearing: Step | None = None  # under DLMP tariffs, the clearing whose marginal costs they are
 
     @property
     def points(self) -> list[Point]:
@@ -38,6 +39,7 @@ class Answer:
 
     @property
     def sure_merit(self) -> float:
+        """The merit that the DSO gets wherever in their cycle the operators are."""
         return min(point.merit for point in self.points)
 
 
@@ -59,23 +61,33 @@ class Snapshot(NamedTuple):
 
 @dataclass
 class Progress:
-    answer: Answer
+    """The record of one run, to which every search reports."""
+
+    answer: Answer  # what the run returns if it is stopped
     operators: pd.Series  # by station
     period_h: float
     budget: Budget
     bar: tqdm
-    faults: list[Fault] = field(default_factory=list)
+    faults: list[Fault] = field(default_factory=list)  # reasons not to call the result converged
     remarks: list[str] = field(default_factory=list)
-    rows: list[dict[str, Any]] = field(default_factory=list)
+    rows: list[dict[str, Any]] = field(default_factory=list)  # of the result's history
     _last: Snapshot | None = None
 
     def log(self, stage: str, now: Snapshot) -> None:
-        row = {"stage": stage, "dso_profit": now.dso_profit, "merit": now.merit}
-        row |= {"mean_tariff": now.tariff.mean(), "mean_price": now.price.mean()}
-        for name, values, before in zip(("tariff", "price", "load"), now[:3], (self._last or now)[:3]):
-            change = np.linalg.norm(values - before) / max(float(np.linalg.norm(before)), 1e-12)
-            row[f"{name}_change"] = np.nan if self._last is None else change
-        row |= {f"profit {name}": now.station_profit[self.operators == name].sum() for name in self.operators.unique()}
+        """Add a row to the history, and show it."""
+        last = self._last
+        row = {
+            "stage": stage,
+            "dso_profit": now.dso_profit,
+            "merit": now.merit,
+            "mean_tariff": now.tariff.mean(),
+            "mean_price": now.price.mean(),
+            "tariff_change": np.nan if last is None else _relative_change(last.tariff, now.tariff),
+            "price_change": np.nan if last is None else _relative_change(last.price, now.price),
+            "load_change": np.nan if last is None else _relative_change(last.load_mw, now.load_mw),
+        }
+        for operator in self.operators.unique():
+            row[f"profit {operator}"] = now.station_profit[self.operators == operator].sum()
         self.rows.append(row)
         self._last = now
         logger.info("%s: DSO profit %.2f, merit %.2f", stage, now.dso_profit, now.merit)
@@ -90,6 +102,7 @@ class Progress:
         return point
 
     def fail(self, status: Status, cause: str) -> None:
+        """Record a fault, unless one with this status is known."""
         if all(fault.status != status for fault in self.faults):
             logger.info("%s: %s", status, cause)
             self.faults.append(Fault(status, cause))
@@ -98,13 +111,13 @@ class Progress:
         self.fail(Status.STOPPED, f"the run returns its best point so far, because {cause}")
 
     def solver_failed(self, error: str) -> None:
-        """Empty text stands for no failure."""
+        """Record a solver's error as a fault. Empty text stands for no error."""
         if error:
             self.fail(Status.SOLVER_FAILED, f"the search for tariffs was cut short. {error.rstrip('.')}")
 
     @contextmanager
     def until_stopped(self, time_share: float = 1.0) -> Iterator[None]:
-        """The block may use this share of the time that is left. If it is cut short, the run goes on after it."""
+        """Give a block this share of the time that is left. If it is cut short, the run goes on after it."""
         with self.budget.only(time_share):
             try:
                 yield
@@ -115,3 +128,7 @@ class Progress:
     def announce(self, activity: str) -> None:
         logger.info(activity)
         self.bar.set_postfix_str(activity)
+
+
+def _relative_change(before: Floats, after: Floats) -> float:
+    return float(np.linalg.norm(after - before) / max(float(np.linalg.norm(before)), 1e-12))

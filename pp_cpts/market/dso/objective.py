@@ -15,7 +15,7 @@ from pp_cpts.core.errors import Faults
 from pp_cpts.grid.opf.units import ExtraCosts
 
 GOALS = ("profit", "welfare")
-_LEVEL = checks.Range("a number of 0 or more and below 1", 0, 1, low_allowed=True)
+_CVAR_LEVELS = checks.Range("a number of 0 or more and below 1", 0, 1, low_allowed=True)
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,8 @@ class Objective:
     min_profit
         A floor on the DSO's expected profit.
     cvar_level
-        With scenarios, 0 maximises the expectation, and 0.9 the mean of the worst 10% of outcomes.
+        The level of the conditional value at risk (CVaR) over the scenarios.
+        0 maximises the expectation, and 0.9 the mean of the worst 10% of outcomes.
     import_cost_per_mwh
         On net import, such as the cost of its CO2: one number, one per period, or a series by time.
     """
@@ -52,28 +53,34 @@ class Objective:
         faults = Faults()
         with faults.gather():
             checks.choice(self.goal, "The objective's goal", GOALS)
-        ranges = dict.fromkeys(["peak_cost_per_mw", "ramp_cost_per_mw", "loss_price_per_mwh"], checks.NON_NEGATIVE) | {
-            "cvar_level": _LEVEL
+        ranges = {
+            "peak_cost_per_mw": checks.NON_NEGATIVE,
+            "ramp_cost_per_mw": checks.NON_NEGATIVE,
+            "loss_price_per_mwh": checks.NON_NEGATIVE,
+            "cvar_level": _CVAR_LEVELS,
         }
-        for name, allowed in (ranges | ({} if self.min_profit is None else {"min_profit": checks.FINITE})).items():
+        if self.min_profit is not None:
+            ranges["min_profit"] = checks.FINITE
+        for name, allowed in ranges.items():
             with faults.gather():
                 object.__setattr__(self, name, checks.number(getattr(self, name), name, allowed))
         with faults.gather():
-            object.__setattr__(
-                self, "import_cost_per_mwh", stored_values(self.import_cost_per_mwh, "import_cost_per_mwh")
-            )
+            import_cost = stored_values(self.import_cost_per_mwh, "import_cost_per_mwh")
+            object.__setattr__(self, "import_cost_per_mwh", import_cost)
         faults.raise_any()
 
 
 def extra_costs(objective: Objective, clock: Clock) -> ExtraCosts:
+    """Return the objective's costs beyond the bills, as the optimal power flow takes them."""
     by_period = clock.per_period(objective.import_cost_per_mwh, "import_cost_per_mwh")
     return ExtraCosts(objective.peak_cost_per_mw, objective.ramp_cost_per_mw, objective.loss_price_per_mwh, by_period)
 
 
 def risk_weights(losses: Floats, weights: Floats, cvar_level: float) -> Floats:
-    """The weights under which the mean of the losses is their CVaR: all on the worst tail."""
-    order = np.argsort(-losses, kind="stable")
-    in_tail = np.diff(np.minimum(np.cumsum(weights[order]), 1 - cvar_level), prepend=0)
-    tail = np.empty_like(weights)
-    tail[order] = in_tail / in_tail.sum()
-    return tail
+    """Return the scenarios' weights under which the mean of the losses is their CVaR: all on the worst tail."""
+    worst_first = np.argsort(-losses, kind="stable")
+    cumulative_in_tail = np.minimum(np.cumsum(weights[worst_first]), 1 - cvar_level)
+    in_tail = np.diff(cumulative_in_tail, prepend=0)
+    tail_weights = np.empty_like(weights)
+    tail_weights[worst_first] = in_tail / in_tail.sum()
+    return tail_weights

@@ -21,6 +21,8 @@ from pp_cpts.grid.reading.case import GridCase
 
 GROUPINGS = ("station", "bus", "feeder", "operator", "all")
 MEANS = ("plain", "energy")
+_BISECTIONS = 50  # they narrow a tariff down to its rounding
+_LEAST_SPAN = 1e-9
 
 
 @dataclass(frozen=True)
@@ -49,47 +51,64 @@ class TariffRule:
 
     def __post_init__(self) -> None:
         checks.choice(self.mean, "The tariff rule's mean", MEANS)
-        if isinstance(self.groups, (Mapping, pd.Series)):
-            object.__setattr__(
-                self, "groups", {checks.label(name): _plain(group) for name, group in self.groups.items()}
-            )
-        else:
-            checks.choice(self.groups, "The tariff rule's groups", GROUPINGS)
-        if (timed := _timed_labels(self.blocks)) is not None:
-            times, labels = timed
-            object.__setattr__(self, "blocks", Timed(times, np.zeros(len(times))).plain() | {"values": labels})
-        elif self.blocks is not None:
-            if isinstance(self.blocks, pd.Series):
-                object.__setattr__(self, "blocks", checks.in_period_order(self.blocks, "blocks"))
-            if np.ndim(np.array(self.blocks, dtype=object)) != 1 or any(
-                isinstance(block, list) for block in self.blocks
-            ):
-                raise InputError(f"blocks is {shown(self.blocks)}. Give one label per period, such as [0, 1, 1, 0].")
-            object.__setattr__(self, "blocks", [_plain(block) for block in self.blocks])
+        object.__setattr__(self, "groups", _stored_groups(self.groups))
+        object.__setattr__(self, "blocks", _stored_blocks(self.blocks))
+
+
+def _stored_groups(groups: Any) -> str | dict[str, Hashable]:
+    """Check a rule's groups, and return them as plain values that can be saved."""
+    if isinstance(groups, (Mapping, pd.Series)):
+        return {checks.label(name): _plain(group) for name, group in groups.items()}
+    checks.choice(groups, "The tariff rule's groups", GROUPINGS)
+    return groups
+
+
+def _stored_blocks(blocks: Any) -> list[Hashable] | dict[str, Any] | None:
+    """Check a rule's blocks, and return them as plain values that can be saved."""
+    if blocks is None:
+        return None
+    timed = _timed_labels(blocks)
+    if timed is not None:
+        times, labels = timed
+        return Timed(times, np.zeros(len(times))).plain() | {"values": labels}
+    if isinstance(blocks, pd.Series):
+        blocks = checks.in_period_order(blocks, "blocks")
+    if np.ndim(np.array(blocks, dtype=object)) != 1 or any(isinstance(block, list) for block in blocks):
+        raise InputError(f"blocks is {shown(blocks)}. Give one label per period, such as [0, 1, 1, 0].")
+    return [_plain(block) for block in blocks]
 
 
 def _timed_labels(blocks: Any) -> tuple[Times, list[Hashable]] | None:
-    """From a Series with times, or from its stored form."""
+    """Read the times and labels of a Series by time, or of its stored form. Return None for any other blocks."""
+    # `read_values` takes only numbers, so each label's position stands in for it.
     if isinstance(blocks, Mapping):
         labels = list(blocks.get("values", ()))
-        places = read_values({**blocks, "values": list(range(len(labels)))} if "times" in blocks else blocks, "blocks")
+        numbered_blocks = {**blocks, "values": list(range(len(labels)))} if "times" in blocks else blocks
     elif isinstance(blocks, pd.Series) and len(blocks) and time_index(blocks.index, "blocks") is not None:
-        labels, places = list(blocks), read_values(pd.Series(range(len(blocks)), blocks.index), "blocks")
+        labels = list(blocks)
+        numbered_blocks = pd.Series(range(len(blocks)), blocks.index)
     else:
         return None
-    assert isinstance(places, Timed)
-    return places.times, [_plain(labels[int(position)]) for position in places.values]
+    positions = read_values(numbered_blocks, "blocks")
+    assert isinstance(positions, Timed)
+    return positions.times, [_plain(labels[int(position)]) for position in positions.values]
 
 
-def _blocks_on(clock: Clock, blocks: Any) -> Sequence[Hashable]:
-    if (timed := _timed_labels(blocks)) is None:
-        return range(clock.n_periods) if blocks is None else blocks
-    codes, names = pd.factorize(pd.Series(timed[1]), use_na_sentinel=False)
-    shares = clock.on_periods(Timed(timed[0], np.eye(len(names))[codes]), "blocks")
-    for period in np.flatnonzero(shares.max(axis=1) < 1)[:1]:
+def _block_labels(clock: Clock, blocks: Any) -> Sequence[Hashable]:
+    """Return the label of each period's block."""
+    if blocks is None:
+        return range(clock.n_periods)
+    timed = _timed_labels(blocks)
+    if timed is None:
+        return blocks
+    times, labels = timed
+    codes, names = pd.factorize(pd.Series(labels), use_na_sentinel=False)
+    shares = clock.on_periods(Timed(times, np.eye(len(names))[codes]), "blocks")  # period x label
+    mixed_periods = np.flatnonzero(shares.max(axis=1) < 1)
+    if len(mixed_periods):
         raise InputError(
-            f"blocks changes its label within period {numbered([period], clock.time)}. Let it change where a period "
-            "begins, or use shorter periods."
+            f"blocks changes its label within period {numbered([mixed_periods[0]], clock.time)}. Let it change where "
+            "a period begins, or use shorter periods."
         )
     return shares.argmax(axis=1).tolist()
 
@@ -100,30 +119,38 @@ def _plain(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class TariffSpace:
-    """A tariff is free by block and group. Such a block x group array is called a level here."""
+    """The feasible set of the DSO's tariffs.
+
+    The periods of a block and the stations of a group share one value. So a *tariff* is a period x station array, and
+    the *level* behind it, which the DSO is free to choose, is a block x group array.
+    """
 
     block: Ints  # by period
     group: Ints  # by station
     low: Floats  # by group
     high: Floats
-    max_mean: Floats
-    max_paid_mean: Floats | None = None  # by station. If given, the plain mean's cap only shapes the search's starts.
+    max_mean: Floats  # the cap on the plain mean over the periods
+    # The cap on the mean weighted by the draw, by station. If it is given, `max_mean` only shapes the search's starts.
+    max_paid_mean: Floats | None = None
 
     @cached_property
     def block_share(self) -> Floats:
+        """Each block's share of the periods."""
         return np.bincount(self.block) / len(self.block)
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The shape of a level."""
         return len(self.block_share), len(self.low)
 
     @property
     def span(self) -> float:
-        return float(max((self.high - self.low).max(), 1e-9))
+        """The widest range of any tariff, which is the scale on which tariffs move."""
+        return float(max((self.high - self.low).max(), _LEAST_SPAN))
 
     @cached_property
     def spread_matrix(self) -> sparse.csr_array:
-        """Flattened tariffs from flattened levels."""
+        """The matrix that turns a flattened level into its flattened tariff."""
         columns = self.tariff(np.arange(np.prod(self.shape)).reshape(self.shape)).ravel()
         return sparse.csr_array((np.ones(len(columns)), (np.arange(len(columns)), columns)))
 
@@ -136,55 +163,65 @@ class TariffSpace:
         return level
 
     def flat(self) -> Floats:
-        """The highest tariff that is the same in all periods."""
+        """Return the highest tariff that is the same in all periods."""
         return self.tariff(np.tile(np.minimum(self.high, self.max_mean), (self.shape[0], 1)))
 
     def allowed(self, level: Floats) -> Floats:
-        """The tariff nearest to a level: each group's is lowered evenly until its plain mean fits."""
+        """Return the allowed tariff nearest to a level: each group's is lowered evenly until its plain mean fits."""
         return self._lowered(level, lambda trial: self.block_share @ trial <= self.max_mean)
 
     def capped(self, tariff: Floats, draw_mw: Floats) -> Floats:
-        """The same for the mean that operators pay on this draw, where that is capped."""
-        if (cap := self.max_paid_mean) is None:
+        """Lower each group's tariff evenly until the mean that its stations pay on this draw fits, if it is capped."""
+        cap = self.max_paid_mean
+        if cap is None:
             return tariff
 
         def fits(level: Floats) -> Bools:
-            return np.bincount(self.group, ((self.tariff(level) - cap) * draw_mw).sum(axis=0) > 0) == 0
+            station_pays_too_much = ((self.tariff(level) - cap) * draw_mw).sum(axis=0) > 0
+            return np.bincount(self.group, station_pays_too_much) == 0
 
         return self._lowered(self.level(tariff), fits)
 
     def _lowered(self, level: Floats, fits: Callable[[Floats], Bools]) -> Floats:
-        is_low = fits(np.clip(level, self.low, self.high))
-        least, most = np.zeros(len(self.low)), np.where(is_low, 0, level.max(axis=0) - self.low)
-        for _ in range(0 if is_low.all() else 50):
-            middle = (least + most) / 2
-            is_low = fits(np.clip(level - middle, self.low, self.high))
-            least, most = np.where(is_low, least, middle), np.where(is_low, middle, most)
-        return self.tariff(np.clip(level - most, self.low, self.high))
+        """Bisect for the least cut that makes each group's level fit, and return the tariff after that cut."""
+        does_fit = fits(np.clip(level, self.low, self.high))
+        too_little = np.zeros(len(self.low))
+        enough = np.where(does_fit, 0, level.max(axis=0) - self.low)
+        for _ in range(0 if does_fit.all() else _BISECTIONS):
+            cut = (too_little + enough) / 2
+            does_fit = fits(np.clip(level - cut, self.low, self.high))
+            too_little = np.where(does_fit, too_little, cut)
+            enough = np.where(does_fit, cut, enough)
+        return self.tariff(np.clip(level - enough, self.low, self.high))
 
 
 def build_space(case: GridCase, rule: TariffRule) -> TariffSpace:
+    """Apply a rule to a study's periods and stations. A group keeps the bounds of all its stations."""
     table = case.stations.table
-    blocks = _blocks_on(case.profiles.clock, rule.blocks)
-    if len(blocks) != case.n_periods:
+    block_labels = _block_labels(case.profiles.clock, rule.blocks)
+    if len(block_labels) != case.n_periods:
         raise InputError(
-            f"The tariff rule has {len(blocks)} block labels, but the study has {case.n_periods} periods. "
+            f"The tariff rule has {len(block_labels)} block labels, but the study has {case.n_periods} periods. "
             "Give one label per period."
         )
-    group = pd.factorize(_group_labels(case, rule.groups), use_na_sentinel=False)[0]
+    group, _ = pd.factorize(_group_labels(case, rule.groups), use_na_sentinel=False)
     by_group = table.groupby(group)
     low = by_group["min_tariff_per_mwh"].max().to_numpy()
-    high, max_mean = (by_group[name].min().to_numpy() for name in ("max_tariff_per_mwh", "max_mean_tariff_per_mwh"))
-    for crossed in np.flatnonzero(low > np.minimum(high, max_mean)):
+    high = by_group["max_tariff_per_mwh"].min().to_numpy()
+    max_mean = by_group["max_mean_tariff_per_mwh"].min().to_numpy()
+    impossible_groups = np.flatnonzero(low > np.minimum(high, max_mean))
+    if len(impossible_groups):
         raise InputError(
-            f"The stations {listed(table.index[group == crossed])} share a tariff, but no tariff is within the "
-            "bounds of all of them. Widen their bounds, or group them otherwise."
+            f"The stations {listed(table.index[group == impossible_groups[0]])} share a tariff, but no tariff is "
+            "within the bounds of all of them. Widen their bounds, or group them otherwise."
         )
-    paid = case.stations["max_mean_tariff_per_mwh"] if rule.mean == "energy" else None
-    return TariffSpace(pd.factorize(pd.Series(blocks), use_na_sentinel=False)[0], group, low, high, max_mean, paid)
+    block, _ = pd.factorize(pd.Series(block_labels), use_na_sentinel=False)
+    max_paid_mean = case.stations["max_mean_tariff_per_mwh"] if rule.mean == "energy" else None
+    return TariffSpace(block, group, low, high, max_mean, max_paid_mean)
 
 
 def _group_labels(case: GridCase, groups: str | Mapping[str, Hashable]) -> pd.Series:
+    """Return the label of each station's group."""
     table = case.stations.table
     if isinstance(groups, str):
         labels = {

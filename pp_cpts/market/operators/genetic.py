@@ -9,7 +9,7 @@ from pp_cpts.market.operators.deviations import Deviations
 
 
 def evolve(search: Deviations, generations: int, population: int, seed: int) -> None:
-    """Run pymoo's GA with its default operators on the true profit. `search` keeps the best point."""
+    """Run pymoo's genetic algorithm, with its defaults, on the true profit. `search` keeps the best point."""
     try:
         from pymoo.algorithms.soo.nonconvex.ga import GA
         from pymoo.optimize import minimize
@@ -17,7 +17,9 @@ def evolve(search: Deviations, generations: int, population: int, seed: int) -> 
     except ImportError:
         raise InputError("method='genetic' needs pymoo. Install the extra pp_cpts[genetic].") from None
 
-    low, high, start = search.low.ravel(), search.high.ravel(), search.best_price.ravel()
+    low = search.low.ravel()
+    high = search.high.ravel()
+    start = search.best_price.ravel()
     first_generation = np.random.default_rng(seed).uniform(low, high, (population, len(start)))
     first_generation[0] = start
     problem = FunctionalProblem(len(start), lambda price: -search.earn(price).sum(), xl=low, xu=high)

@@ -1,4 +1,11 @@
-"""The operators' first-order conditions, linearised at one response. Matrices come in one block per window."""
+"""The operators' first-order conditions, and their linearisation at one response of the drivers.
+
+At a Nash equilibrium, the slope of each player's profit in each of its own prices is 0, or presses the price against
+a bound. The same Jacobian of those slopes serves twice: for Newton's steps to the equilibrium, and by the implicit
+function theorem for how the equilibrium moves with the tariffs.
+
+Distant periods barely touch, so matrices come as one block for each window of periods.
+"""
 
 from __future__ import annotations
 
@@ -8,104 +15,158 @@ from typing import Any, Self
 import numpy as np
 
 from pp_cpts.charging.sites.plain import Conditions, Sensitivities
-from pp_cpts.core.checks import Floats
-from pp_cpts.core.linear import block_product, concave_part, snapped
+from pp_cpts.core.checks import Bools, Floats
+from pp_cpts.core.linear import TINY, block_product, concave_part, snapped
 from pp_cpts.core.threads import in_parallel
 from pp_cpts.market.demand import Response
 from pp_cpts.market.operators.game import Game
 
 _LEAST_CURVATURE = 0.05  # of the slope at which a price's elasticity is -1; it keeps Newton's steps ascending
 _NEARBY = 0.05  # of the price span
+_IDLE_LOAD = 0.01  # of the mean load: added to each load, so that an idle station has a ratio of loads too
+_LOAD_RATIO_RANGE = (0.2, 5)
 
 
-def conditions(game: Game, tariff: Floats, cost: Floats, response: Response) -> Floats:
-    """Each price's effect on its own player's profit per hour: load + (own elasticities)' margin."""
-    movable = [game.owned[player] for player in game.movers(tariff)]
-    rates = in_parallel(lambda own: game.profit_gradient(own, cost, response) * own, movable, game.demand.is_large)
-    return sum(rates, 0 * cost) / game.period_h + game.road_response * response.load_mw
+def profit_slopes(game: Game, tariff: Floats, cost: Floats, response: Response) -> Floats:
+    """Return each price's effect on its own player's profit per hour: load + (own elasticities)' (price - cost)."""
+
+    def slopes_of(owned: Bools) -> Floats:
+        return game.profit_gradient(owned, cost, response) * owned
+
+    owned_by_movers = [game.owned[player] for player in game.movers(tariff)]
+    by_player = in_parallel(slopes_of, owned_by_movers, game.demand.is_large)
+    return sum(by_player, 0 * cost) / game.period_h + game.road_response * response.load_mw
 
 
 class Tangent:
-    """`tariff`, `response` and the marginal `cost` are where Newton's method goes on from."""
+    """The first-order conditions, linearised in the prices and in the operators' marginal costs.
+
+    Attributes
+    ----------
+    tariff, response, cost
+        The point from which Newton's method goes on. `cost` is what one more MWh of load costs each operator. At a site
+        without equipment, that is the tariff.
+    elasticity
+        d load / d price.
+    jacobian, by_cost
+        d profit slope / d price, and d profit slope / d cost.
+    solution
+        What the sites solved for in the last step, from which they start the next.
+    """
 
     def __init__(self, game: Game, tariff: Floats, response: Response, cost: Floats | None = None) -> None:
-        self.game, self.tariff, self.response = game, tariff, response
-        self.solution: Any = None  # of the sites, in the last step
-        if cost is not None or not game.sites.is_equipped.any():
-            self._linearise(tariff if cost is None else cost)
-            return
-        # At a limit or a peak, the load leaves its marginal cost open. The prices that keep it there tell.
-        self._linearise(
-            np.minimum(game.schedule(tariff, response).marginal_per_mwh, np.maximum(response.price, tariff))
-        )
-        cost = self.newton(tariff, response, self.cost, self._own_rates(), _NEARBY * game.price_span)[1]
-        if np.abs(cost - self.cost).max() > _NEARBY * game.price_span:
+        self.game = game
+        self.tariff = tariff
+        self.response = response
+        self.solution: Any = None
+        if cost is not None:
             self._linearise(cost)
-
-    def _linearise(self, cost: Floats) -> None:
-        game, response, self.cost = self.game, self.response, cost
-        self.elasticity, self.jacobian, self.by_cost, self._load_mw = [], [], [], response.load_mw
-        least = np.maximum(self._load_mw, 1e-6 * self._load_mw.mean() + 1e-12) / max(game.high.max(), 1e-9)
-        margin = np.where(game.sites.is_equipped, np.maximum(response.price - cost, 0), response.price - cost)
-        blocks = response.derivatives(margin, game.owner, game.sites.windows)
-        for window, (elasticity, curvature) in zip(game.sites.windows, blocks):
-            owner = np.tile(game.owner, window.stop - window.start)
-            own_transposed = elasticity.T * (owner[:, None] == owner)
-            jacobian = elasticity + own_transposed + curvature
-            for player in range(len(game.players)):
-                own = np.ix_(owner == player, owner == player)
-                jacobian[own] = concave_part(jacobian[own], _LEAST_CURVATURE * least[window].ravel()[owner == player])
-            self.elasticity.append(elasticity)
-            self.jacobian.append(jacobian)
-            self.by_cost.append(-own_transposed)
+        elif game.sites.is_equipped.any():
+            self._linearise_at_implied_cost()
+        else:
+            self._linearise(tariff)
 
     def moved(self, tariff: Floats, response: Response, cost: Floats, game: Game | None = None) -> Self:
-        """The same matrices at another point, or in a game of the same stations."""
+        """Return the same matrices at another point, or in another game of the same stations."""
         twin = copy.copy(self)
-        twin.tariff, twin.response, twin.cost, twin.game = tariff, response, cost, game or self.game
+        twin.game = game or self.game
+        twin.tariff = tariff
+        twin.response = response
+        twin.cost = cost
         return twin
 
     def renewed(self, tariff: Floats, response: Response, cost: Floats) -> Tangent:
+        """Return fresh matrices at another point."""
         return Tangent(self.game, tariff, response, cost)
 
     def newton(
-        self, tariff: Floats, at: Response, cost: Floats, rates: Floats, reach: Floats | float = np.inf
+        self, tariff: Floats, at: Response, cost: Floats, slopes: Floats, reach: Floats | float = np.inf
     ) -> tuple[Floats, Floats]:
-        """The prices at which conditions that stand at `rates` would vanish or press against a bound, and the cost."""
-        game, (low, high), floor_mw = self.game, self.game.bounds(tariff), 0.01 * self._load_mw.mean() + 1e-300
-        # Each condition grows with its load, so the matrices serve far better for conditions per MW.
-        rates = rates * np.clip((self._load_mw + floor_mw) / (at.load_mw + floor_mw), 0.2, 5)
-        down, up = (np.clip(at.price + side * reach, low, high) - at.price for side in (-1, 1))
-        change, cost, self.solution = game.sites.newton_step(tariff, at.load_mw, self._with(cost, rates, down, up))
+        """Take a Newton step from the response `at`, where the profit slopes are `slopes`. Return prices and costs.
+
+        No price moves further than `reach`.
+        """
+        game = self.game
+        low, high = game.bounds(tariff)
+        # Each slope grows with its load, so old matrices serve far better once it is scaled back to their load.
+        idle_mw = _IDLE_LOAD * self._load_mw.mean() + TINY
+        load_ratio = (self._load_mw + idle_mw) / (at.load_mw + idle_mw)
+        slopes = slopes * np.clip(load_ratio, *_LOAD_RATIO_RANGE)
+        down = np.clip(at.price - reach, low, high) - at.price
+        up = np.clip(at.price + reach, low, high) - at.price
+        conditions = self._conditions(cost, slopes, down, up)
+        change, cost, self.solution = game.sites.newton_step(tariff, at.load_mw, conditions)
         return snapped(at.price + change, low, high, game.price_span), cost
 
     def sensitivities(self) -> Sensitivities:
-        """A price at its bound stays there."""
-        game, price, (low, high) = self.game, self.response.price, self.game.bounds(self.tariff)
+        """Return how the equilibrium's prices and loads move with the tariffs. A price at its bound stays there."""
+        game = self.game
+        price = self.response.price
+        low, high = game.bounds(self.tariff)
         room = np.where((low < price) & (price < high), game.price_span, 0.0)
-        joint = self._with(self.cost, self._own_rates(), -room, room)
-        return game.sites.sensitivities(self.tariff, self.response.load_mw, joint, game.passed_on)
+        conditions = self._conditions(self.cost, self._modelled_slopes(), -room, room)
+        return game.sites.sensitivities(self.tariff, self.response.load_mw, conditions, game.passed_on)
 
-    def _own_rates(self) -> Floats:
-        """The conditions by the tangent's own elasticities."""
-        return self.response.load_mw - block_product(
-            [block.T for block in self.by_cost], self.response.price - self.cost
-        )
+    def _linearise_at_implied_cost(self) -> None:
+        """Linearise where the marginal costs are unknown, as for a load that sits at its site's limit or peak.
 
-    def _with(self, cost: Floats, rates: Floats, down: Floats, up: Floats) -> Conditions:
-        return Conditions(cost, rates, self.jacobian, self.by_cost, self.elasticity, down, up, self.solution)
+        A whole range of costs fits such a load. A short Newton step finds those at which the prices would keep it.
+        """
+        game = self.game
+        scheduled_cost = game.schedule(self.tariff, self.response).marginal_per_mwh
+        self._linearise(np.minimum(scheduled_cost, np.maximum(self.response.price, self.tariff)))
+        nearby = _NEARBY * game.price_span
+        _, implied_cost = self.newton(self.tariff, self.response, self.cost, self._modelled_slopes(), reach=nearby)
+        if np.abs(implied_cost - self.cost).max() > nearby:
+            self._linearise(implied_cost)
+
+    def _linearise(self, cost: Floats) -> None:
+        game = self.game
+        response = self.response
+        self.cost = cost
+        self._load_mw = response.load_mw
+        self.elasticity: list[Floats] = []
+        self.jacobian: list[Floats] = []
+        self.by_cost: list[Floats] = []
+        nonzero_load_mw = np.maximum(self._load_mw, 1e-6 * self._load_mw.mean() + 1e-12)
+        unit_elastic_slope = nonzero_load_mw / max(game.high.max(), 1e-9)
+        margin = response.price - cost
+        margin = np.where(game.sites.is_equipped, np.maximum(margin, 0), margin)
+        blocks = response.derivatives(margin, game.owner, game.sites.windows)
+        for window, (elasticity, load_curvature) in zip(game.sites.windows, blocks):
+            owner = np.tile(game.owner, window.stop - window.start)
+            through_margin = elasticity.T * (owner[:, None] == owner)
+            jacobian = elasticity + through_margin + load_curvature
+            # A player's own block is the Hessian of its profit. Unless it is concave, a step may head for a minimum.
+            least_curvature = _LEAST_CURVATURE * unit_elastic_slope[window].ravel()
+            for player in range(len(game.players)):
+                is_owned = owner == player
+                hessian = np.ix_(is_owned, is_owned)
+                jacobian[hessian] = concave_part(jacobian[hessian], least_curvature[is_owned])
+            self.elasticity.append(elasticity)
+            self.jacobian.append(jacobian)
+            self.by_cost.append(-through_margin)
+
+    def _modelled_slopes(self) -> Floats:
+        """Return the profit slopes by the tangent's own elasticities, which takes no gradient of the traffic."""
+        margin = self.response.price - self.cost
+        return self.response.load_mw - block_product([block.T for block in self.by_cost], margin)
+
+    def _conditions(self, cost: Floats, slopes: Floats, down: Floats, up: Floats) -> Conditions:
+        return Conditions(cost, slopes, self.jacobian, self.by_cost, self.elasticity, down, up, self.solution)
 
 
 class BorrowedTangent(Tangent):
-    """That of a surrogate, for a model whose own derivatives are dear."""
+    """A surrogate's tangent, used for a model whose own derivatives are dear. It is never renewed."""
 
     def renewed(self, tariff: Floats, response: Response, cost: Floats) -> Tangent:
         return self
 
 
 def tangent_near(game: Game, tariff: Floats, near: Response) -> Tangent:
-    """At the prices of a response of any model."""
+    """Return the game's tangent at the prices of `near`, which may be the response of another model."""
     start = game.respond(np.clip(near.price, *game.bounds(tariff)), near=near)
     if not game.borrows_tangents:
         return Tangent(game, tariff, start)
-    return (borrowed := BorrowedTangent(game, tariff, near)).moved(tariff, start, borrowed.cost)
+    borrowed = BorrowedTangent(game, tariff, near)
+    return borrowed.moved(tariff, start, borrowed.cost)

@@ -17,7 +17,8 @@ from scipy.linalg import block_diag
 from pp_cpts.core.checks import Floats
 from pp_cpts.core.errors import SolverError
 from pp_cpts.core.linear import block_product, concave_part
-from pp_cpts.market.dso.step import Point, Step
+from pp_cpts.market.dso.forecast import Step
+from pp_cpts.market.dso.step import Point
 from pp_cpts.market.model import NEGLIGIBLE_VIOLATION_MWH, MarketModel
 from pp_cpts.market.operators.newton import LARGEST_RESIDUAL
 from pp_cpts.market.operators.tangent import BorrowedTangent, Tangent
@@ -37,7 +38,7 @@ _MOST_TRIALS = 8  # of one line search
 _ENOUGH_FLATTENING = 0.5  # the line search's curvature condition (Wolfe's)
 
 
-def cleared(model: MarketModel, guess: Iterate, progress: Progress) -> Iterate:
+def settle_on_dlmps(model: MarketModel, guess: Iterate, progress: Progress) -> Iterate:
     """Iterate from the guess's tariff until it equals the DLMPs. The result's `step` is the last clearing."""
     point = progress.keep("dlmp", model.carried_over(guess.point))
     clearing = guess.step

@@ -1,115 +1,157 @@
-"""Where else the DSO's search should start.
+"""Promising tariffs at which to start a local search.
 
-Its problem has many local optima: once a price is at its cap the tariff can rise at no loss of load, and the cap
-on the mean allows that in some periods only. Which ones is a knapsack problem. Given what each tariff
-would earn across its range, dynamic programming solves it for each group.
+The DSO's problem has many local optima. Once an operator's price is at its cap, the tariff can rise at no loss of load.
+But the cap on the mean tariff allows that in some periods only, and each choice of periods is a basin of its own.
+
+Both starts estimate what each tariff would earn across its whole range, and leave the choice to `knapsack`.
+`surveyed_tariff` measures those earnings by solving the game. `tariff_in_other_basin` extrapolates them from a local
+optimum, without any solve.
 """
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from pp_cpts.core.checks import Floats
+from pp_cpts.core.checks import Bools, Floats
+from pp_cpts.core.linear import TINY
 from pp_cpts.core.threads import in_parallel
 from pp_cpts.market.dso.step import Point
-from pp_cpts.market.dso.tariffs import TariffSpace
 from pp_cpts.market.model import MarketModel
 from pp_cpts.market.operators.newton import price_equilibrium
-from pp_cpts.market.operators.tangent import Tangent, conditions, tangent_near
+from pp_cpts.market.operators.tangent import Tangent, profit_slopes, tangent_near
+from pp_cpts.market.optimise.knapsack import best_tariff, rung_shares, tariffs_at
 
-_SURVEYED_LEVELS, _SURVEY_TOLERANCE = 5, 3e-3
-_SAME_OPTIMUM = 0.1  # of the tariff span
-_MOST_LEVELS, _MOST_BUDGET = 41, 2000  # of the dynamic programme; its budget counts levels x periods
+_SURVEYED_LEVELS = 5
+_SURVEY_TOLERANCE = 3e-3  # of the price span; a start need not be exact
+_SAME_BASIN = 0.1  # of the tariff span
 
 
 def surveyed_tariff(model: MarketModel, near: Point, marginal_per_mw: Floats) -> Floats:
-    """From what each station and period earns when all tariffs stand at one level, for some levels."""
-    game, space, hours = model.game, model.dso.space, model.dso.period_h
-    if model.dso.seeks_welfare:  # it has no share by station, and is best where prices come near to the grid's cost
-        return space.allowed(space.level(game.tariff_for(marginal_per_mw / hours)))
-    shares = np.linspace(0, 1, _SURVEYED_LEVELS)
+    """Choose a tariff from what each period and station earns while all tariffs stand at one of a few levels.
 
-    def earned(tariff: Floats) -> Floats:
-        found = price_equilibrium(tangent_near(game.fork(), tariff, near.response), tariff, _SURVEY_TOLERANCE)
-        return (hours * tariff - marginal_per_mw) * game.schedule(tariff, found.response).draw_mw
-
-    earnings = in_parallel(earned, list(_tariffs_at(space, shares)), game.is_worth_threads)
-    return _knapsack(space, PchipInterpolator(shares, earnings)(_shares(space)))
-
-
-def restart_tariff(model: MarketModel, top: Point, marginal_per_mw: Floats) -> Floats | None:
-    """From what each tariff would add on its own by the tangent, with its price held within its bounds.
-
-    None if that leads to no other local optimum.
+    `marginal_per_mw` is what the grid's supply of one more MW costs, by period and station.
     """
-    game, dso, response = model.game, model.dso, top.response
-    if game.sites.is_equipped.any() or not game.movers(top.tariff) or dso.space.max_paid_mean is not None:
-        return None  # they are no such knapsack
-    tangent, hours = Tangent(game, top.tariff, response), dso.period_h
-    direct = 0 * top.tariff if dso.seeks_welfare else hours * top.schedule.draw_mw
-    by_price = dso.worth_gradient(response) if dso.seeks_welfare else hours * response.price_gradient(top.tariff)
-    by_price = by_price - response.price_gradient(marginal_per_mw)
-    rates, moves = (
-        conditions(game, top.tariff, tangent.cost, response),
-        _tariffs_at(dso.space, _shares(dso.space)) - top.tariff,
-    )
-    passed_on, gains = tangent.sensitivities().price, np.empty(moves.shape)
-    for number, window in enumerate(game.sites.windows):
-        price, low, high, pull = (values[window].ravel() for values in (response.price, game.low, game.high, by_price))
-        free, jacobian, move = (
-            (price > low) & (price < high),
-            tangent.jacobian[number],
-            moves[:, window].reshape(len(moves), -1),
+    game = model.game
+    space = model.dso.space
+    period_h = model.dso.period_h
+    if model.dso.seeks_welfare:  # welfare has no share by station, and is best where prices are near the grid's cost
+        return space.allowed(space.level(game.tariff_for(marginal_per_mw / period_h)))
+
+    def earnings_at(tariff: Floats) -> Floats:
+        start = tangent_near(game.fork(), tariff, near.response)
+        response = price_equilibrium(start, tariff, _SURVEY_TOLERANCE).response
+        return (period_h * tariff - marginal_per_mw) * game.schedule(tariff, response).draw_mw
+
+    shares = np.linspace(0, 1, _SURVEYED_LEVELS)
+    earnings = in_parallel(earnings_at, list(tariffs_at(space, shares)), game.is_worth_threads)
+    earnings_by_rung = PchipInterpolator(shares, earnings)(rung_shares(space))
+    return best_tariff(space, earnings_by_rung)
+
+
+def tariff_in_other_basin(model: MarketModel, optimum: Point, marginal_per_mw: Floats) -> Floats | None:
+    """Choose a tariff from what each entry would gain if it alone left a local optimum.
+
+    Return None if that choice stays in the optimum's basin, or if the market has no basins of this kind.
+    """
+    game = model.game
+    space = model.dso.space
+    # The knapsack needs prices that can reach a cap, gains that add up over the periods, and a cap on the plain mean.
+    if not game.movers(optimum.tariff) or game.sites.is_equipped.any() or space.max_paid_mean is not None:
+        return None
+    moves = tariffs_at(space, rung_shares(space)) - optimum.tariff
+    gains = np.empty(moves.shape)
+    for window, expansion in zip(game.sites.windows, _expand_by_window(model, optimum, marginal_per_mw)):
+        window_moves = moves[:, window]
+        flat_gains = _gains_of_lone_moves(model, expansion, window_moves.reshape(len(moves), -1))
+        gains[:, window] = flat_gains.reshape(window_moves.shape)
+    tariff = best_tariff(space, gains)
+    return tariff if np.abs(tariff - optimum.tariff).max() > _SAME_BASIN * space.span else None
+
+
+class _WindowExpansion(NamedTuple):
+    """The market around a local optimum, in one window of periods. Vectors run over its flattened prices."""
+
+    price: Floats
+    low: Floats
+    high: Floats
+    gain_by_tariff: Floats  # d the DSO's gain / d tariff, with the prices held
+    gain_by_price: Floats  # d the DSO's gain / d price, with the tariffs held
+    profit_slope: Floats  # the operators' first-order conditions: 0 for a free price, and not for one at a bound
+    jacobian: Floats  # d profit_slope / d price
+    slope_by_tariff: Floats  # d profit_slope / d the price's own tariff
+    elasticity: Floats  # d load / d price
+    price_by_tariff: Floats  # d price / d tariff, with the prices at their bounds held
+
+
+def _expand_by_window(model: MarketModel, optimum: Point, marginal_per_mw: Floats) -> list[_WindowExpansion]:
+    game = model.game
+    dso = model.dso
+    response = optimum.response
+    tangent = Tangent(game, optimum.tariff, response)
+    if dso.seeks_welfare:
+        gain_by_tariff = 0 * optimum.tariff
+        gain_by_price = dso.worth_gradient(response)
+    else:
+        gain_by_tariff = dso.period_h * optimum.schedule.draw_mw
+        gain_by_price = dso.period_h * response.price_gradient(optimum.tariff)
+    gain_by_price = gain_by_price - response.price_gradient(marginal_per_mw)
+    profit_slope = profit_slopes(game, optimum.tariff, tangent.cost, response)
+    price_by_tariff = tangent.sensitivities().price
+    return [
+        _WindowExpansion(
+            price=response.price[window].ravel(),
+            low=game.low[window].ravel(),
+            high=game.high[window].ravel(),
+            gain_by_tariff=gain_by_tariff[window].ravel(),
+            gain_by_price=gain_by_price[window].ravel(),
+            profit_slope=profit_slope[window].ravel(),
+            jacobian=tangent.jacobian[number],
+            slope_by_tariff=tangent.by_cost[number].diagonal(),
+            elasticity=tangent.elasticity[number],
+            price_by_tariff=price_by_tariff[number],
         )
-        # Column i: how all prices follow when price i moves by 1.
-        inverse, followed = np.linalg.pinv(jacobian[np.ix_(free, free)]), np.eye(len(price))
-        followed[np.ix_(free, ~free)] = -inverse @ jacobian[np.ix_(free, ~free)]
-        followed[np.ix_(free, free)] = inverse / inverse.diagonal()
-        curvature = np.minimum(np.einsum("ij,ji->i", jacobian, followed), -1e-300)
-        pressure = tangent.by_cost[number].diagonal() + np.einsum("ij,ji->i", jacobian, passed_on[number])
-        pass_through = np.where(free, passed_on[number].diagonal(), -pressure / curvature)
-        beyond_bound = np.where(free, 0, -rates[window].ravel() / curvature)
-        price_move = np.clip(beyond_bound + pass_through * move, low - price, high - price)
-        own_pull, own_slope = pull @ followed, np.einsum("ij,ji->i", tangent.elasticity[number], followed)
-        elsewhere = pull @ passed_on[number] - free * pass_through * own_pull
-        curved = hours * own_slope * price_move * (price_move / 2 if dso.seeks_welfare else move)
-        gain = (direct[window].ravel() + elsewhere) * move + own_pull * price_move + curved
-        gains[:, window] = gain.reshape(gains[:, window].shape)
-    tariff = _knapsack(dso.space, gains)
-    return tariff if np.abs(tariff - top.tariff).max() > _SAME_OPTIMUM * dso.space.span else None
+        for number, window in enumerate(game.sites.windows)
+    ]
 
 
-def _shares(space: TariffSpace) -> Floats:
-    return np.linspace(0, 1, int(np.clip(_MOST_BUDGET // len(space.block), _SURVEYED_LEVELS, _MOST_LEVELS)))
+def _gains_of_lone_moves(model: MarketModel, near: _WindowExpansion, moves: Floats) -> Floats:
+    """Estimate what the DSO gains if one tariff moves and the others stay. Moves and gains are rung x tariff.
+
+    All is linear in the move, except the tariff's own price: it stops at its bounds, and may leave the one that it
+    is at. A local search cannot see that from afar.
+    """
+    is_free = (near.price > near.low) & (near.price < near.high)
+    followers = _followers(near.jacobian, is_free)
+
+    # The move of the tariff's own price. One at a bound would lie beyond it, and stays until the tariff pulls it back.
+    curvature = np.minimum(_diagonal_of_product(near.jacobian, followers), -TINY)
+    push = near.slope_by_tariff + _diagonal_of_product(near.jacobian, near.price_by_tariff)
+    pass_through = np.where(is_free, near.price_by_tariff.diagonal(), -push / curvature)
+    beyond_bound = np.where(is_free, 0, -near.profit_slope / curvature)
+    price_moves = np.clip(beyond_bound + pass_through * moves, near.low - near.price, near.high - near.price)
+
+    # The first order: the gain through the tariff's own price and its followers, and through all other prices.
+    gain_by_own_price = near.gain_by_price @ followers
+    through_other_prices = near.gain_by_price @ near.price_by_tariff - is_free * pass_through * gain_by_own_price
+    linear = (near.gain_by_tariff + through_other_prices) * moves + gain_by_own_price * price_moves
+
+    # The second order: the change in load, times the change in tariff. For welfare, it is the deadweight triangle.
+    load_by_own_price = _diagonal_of_product(near.elasticity, followers)
+    change_in_value = price_moves / 2 if model.dso.seeks_welfare else moves
+    return linear + model.dso.period_h * load_by_own_price * price_moves * change_in_value
 
 
-def _tariffs_at(space: TariffSpace, shares: Floats) -> Floats:
-    """Share x period x station: tariffs at these shares of their ranges."""
-    return np.array(
-        [space.tariff(np.tile(space.low + share * (space.high - space.low), (space.shape[0], 1))) for share in shares]
-    )
+def _followers(jacobian: Floats, is_free: Bools) -> Floats:
+    """Return the matrix whose column i tells how all prices move if price i is forced up by 1, and free ones follow."""
+    inverse = np.linalg.pinv(jacobian[np.ix_(is_free, is_free)])
+    followers = np.eye(len(is_free))
+    followers[np.ix_(is_free, ~is_free)] = -inverse @ jacobian[np.ix_(is_free, ~is_free)]
+    followers[np.ix_(is_free, is_free)] = inverse / inverse.diagonal()
+    return followers
 
 
-def _knapsack(space: TariffSpace, gains: Floats) -> Floats:
-    """The tariff with the largest sum of gains under the cap on its mean. `gains` is level x period x station."""
-    n_levels, (n_blocks, n_groups) = len(gains), space.shape
-    value = np.zeros((n_blocks, n_groups, n_levels))
-    np.add.at(value, np.ix_(space.block, space.group), gains.transpose(1, 2, 0))
-    width = (space.high - space.low) / (n_levels - 1)
-    spare = np.divide(space.max_mean - space.low, width, out=np.zeros(n_groups), where=width > 0)
-    budget = np.floor(len(space.block) * np.minimum(spare, n_levels - 1) + 1e-9).astype(int)
-    best, choices, weights = np.zeros((n_groups, budget.max() + 1)), [], np.bincount(space.block)
-    for block, weight in enumerate(weights):
-        before, best, choice = best, best + value[block, :, :1], np.zeros(best.shape, np.int8)
-        for level in range(1, min(n_levels, budget.max() // weight + 1)):
-            cost = level * weight
-            trial = before[:, :-cost] + value[block, :, level : level + 1]
-            np.copyto(choice[:, cost:], np.int8(level), where=trial > best[:, cost:])
-            np.maximum(best[:, cost:], trial, out=best[:, cost:])
-        choices.append(choice)
-    chosen = np.empty(space.shape, int)
-    for block in reversed(range(n_blocks)):
-        chosen[block] = choices[block][np.arange(n_groups), budget]
-        budget = budget - chosen[block] * weights[block]
-    return space.allowed(space.low + chosen * width)
+def _diagonal_of_product(left: Floats, right: Floats) -> Floats:
+    return np.einsum("ij,ji->i", left, right)
