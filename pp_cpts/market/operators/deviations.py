@@ -176,7 +176,7 @@ class Deviations:
         unmoved_profit = self._profit_by_period(self.best)
         trials = np.array([np.clip(self.best_price + move * full_move, self.low, self.high) for move in _SCAN_MOVES])
         by_period = [self.earn(trial) if move else unmoved_profit for trial, move in zip(trials, _SCAN_MOVES)]
-        profits = np.array([np.bincount(phase.credited, profit) for profit in by_period])  # move x moved period
+        profits = np.array([np.bincount(phase.credited, profit) for profit in by_period], float)  # move x moved period
         best_move = profits.argmax(axis=0)
         self.earn(trials[best_move[phase.credited], periods])
 

@@ -49,7 +49,7 @@ _CAUTIOUS = Caution(first_reach=0.02, steps_without_progress=20, most_steps=100)
 
 
 class PriceEquilibrium(NamedTuple):
-    """Where Newton's method ended."""
+    """The point at which Newton's method ended."""
 
     response: Response
     residual: float  # how far prices would still move, as a share of their span; kinks keep it up

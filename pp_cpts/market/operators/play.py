@@ -20,7 +20,7 @@ _LARGE_GAIN = 0.01  # of profit; while moves gain less, no player scans beyond i
 
 
 class Play(NamedTuple):
-    """Where play came to rest, or for a cycle the prices after each move once it had left its start behind."""
+    """The response at which play came to rest, or those after each move of a cycle."""
 
     responses: list[Response]
     is_cycle: bool

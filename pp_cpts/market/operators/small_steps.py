@@ -29,7 +29,7 @@ _MOST_STEPS = 32  # that are remembered around each solve
 _Item = TypeVar("_Item")
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Nudged:
     """A response whose prices and loads are moved by a hair. All else is that of the solved one."""
 
@@ -99,7 +99,7 @@ class _Neighbourhood:
         load_mw = base.load_mw + (end.response.load_mw - start.response.load_mw) / stretch
         given = _Given(tariff.copy(), np.clip(price, *self.game.bounds(tariff)), np.maximum(load_mw, 0))
         self._steps = _with_latest(self._steps, given, _MOST_STEPS)
-        closer = start if stretch > 2 else end
+        closer = start if stretch > 2 else end  # to the tariff asked for
         return closer._replace(response=_Nudged(closer.response, given.price, given.load_mw))
 
     def _set_out_from(self, base: _Given) -> PriceEquilibrium:
@@ -144,6 +144,7 @@ def solved_for(tariff: Floats, found: PriceEquilibrium) -> PriceEquilibrium:
 
 
 def _solve_precisely(tangent: Tangent, tariff: Floats) -> PriceEquilibrium:
+    # Newton's method trusts the response that it starts from, so that is solved precisely first.
     response = tangent.game.respond(tangent.response.price, _PROBE_GAP, tangent.response)
     start = tangent.moved(tangent.tariff, response, tangent.cost)
     return price_equilibrium(start, tariff, _PROBE_TOLERANCE, final_gap=_PROBE_GAP)

@@ -91,7 +91,10 @@ def _is_over(model: MarketModel, point: Point, mismatches: list[float]) -> bool:
 
 
 def _newton_step(model: MarketModel, point: Point, tangent: Tangent) -> tuple[Floats, Floats, Step]:
-    """Clear the linearised market. Return the DLMPs at the present losses, the next tariffs, and the clearing."""
+    """Clear the linearised market. Return its DLMPs, the next tariffs, and the clearing.
+
+    The DLMPs count losses at their present rate. The next tariffs add how that rate moves with the cleared draw.
+    """
     windows = model.game.sites.windows
     supply = model.dso.supply
     draw_mw = point.schedule.draw_mw
@@ -118,13 +121,14 @@ def _line_search(
     starts below 0, and the search bisects for where it has flattened.
     """
     trial = model.step_to(target, tangent, point.grid, clearing.controls)
-    if supplied_mw is None:
+    if supplied_mw is None:  # the first round knows no point on the supply curve
         return trial, clearing.draw_mw
     direction = target - point.tariff
     draw_mw = point.schedule.draw_mw
     # The supply at the start stems from the last round's model. Demand's own part of the slope is certain.
     first_slope = min(np.vdot(direction, supplied_mw - draw_mw), np.vdot(direction, clearing.draw_mw - draw_mw))
-    too_short, too_long = 0.0, 1.0
+    too_short = 0.0
+    too_long = 1.0
     length = 1.0
     for _ in range(_MOST_TRIALS if first_slope < 0 else 0):
         expected_mw = draw_mw + length * (clearing.draw_mw - draw_mw)

@@ -61,7 +61,8 @@ def test_expectation_and_cvar_as_solved_by_hand(level, wholesale):
     result = run_pricing_equilibrium(
         net, road, scenarios={"base": 0.75, "dear": 0.25}, objective=Objective(cvar_level=level)
     )
-    tariff, energy_mwh = result.tariff.iat[0, 0], result.figures["energy_mwh"]
+    tariff = result.tariff.iat[0, 0]
+    energy_mwh = result.figures["energy_mwh"]
     assert tariff == pytest.approx((1000 / 3 + wholesale) / 2, abs=0.1)
     assert result.figures["objective"] == pytest.approx((tariff - wholesale) * energy_mwh)
     assert result.dso_profit == pytest.approx((tariff - 70) * energy_mwh)

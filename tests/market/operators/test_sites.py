@@ -22,7 +22,8 @@ from tests import systems
 
 def kiosk(profile, **site):
     """One station without a queue. At its fixed price of 200, it sells 0.45 MW times the profile."""
-    net, road = systems.feeder(), nx.DiGraph()
+    net = systems.feeder()
+    road = nx.DiGraph()
     road.add_edge("a", "b", free_flow_min=5, capacity_vph=np.inf)
     pp_cpts.set_demand(road, systems.trips(("a", "b", 0, 10)), profile=profile, max_shift=0)
     usual = {"min_price_per_mwh": 200, "max_price_per_mwh": 200, "queue_factor": 0} | site
@@ -59,7 +60,7 @@ def test_surplus_pv_is_curtailed_and_the_dso_collects_the_charge_on_a_shaved_pea
     ("site", "price"), [({}, 650 / 3), ({"max_draw_mw": 0.3}, 2200 / 9), ({"demand_charge_per_mw": 40}, 710 / 3)]
 )
 def test_a_monopolist_prices_its_limit_and_its_demand_charge(site, price):
-    """It sells 0.45 (1 - 1.5 (price - 200) / 200) MW, which is gone at a price of 1000 / 3."""
+    """The kiosk sells 0.45 (1 - 1.5 (price - 200) / 200) MW, which is gone at a price of 1000 / 3."""
     net, road = kiosk([1], min_price_per_mwh=150, max_price_per_mwh=300, **site)
     result = run_pricing_equilibrium(net, road, tariff=100)
     assert result.price.iat[0, 0] == pytest.approx(price, abs=0.02)
@@ -88,7 +89,8 @@ def least_bill(equipment, station, load_mw, tariff):
     """The linear programme of one site, without wear."""
     site = equipment.stations.table.iloc[station]
     charge, discharge, stored, solar = (cp.Variable(len(load_mw), nonneg=True) for _ in range(4))
-    draw, efficiency = load_mw + charge - discharge - solar, site["battery_efficiency"]
+    draw = load_mw + charge - discharge - solar
+    efficiency = site["battery_efficiency"]
     limits = [charge <= site["battery_mw"], discharge <= site["battery_mw"], stored <= site["battery_mwh"], draw >= 0]
     limits += [solar <= equipment.pv_mw[:, station], draw <= np.minimum(equipment.max_draw_mw[:, station], 100)]
     limits += [stored == stored[np.arange(len(load_mw)) - 1] + efficiency * charge - discharge / efficiency]
@@ -104,7 +106,8 @@ def game_and_equipment(net, road, game="competitive"):
 @given(st.integers(0, 10_000))
 def test_schedules_at_fixed_prices_match_a_linear_programme(seed):
     net, road, tariff = equipped(seed)
-    (game, equipment), tariff = game_and_equipment(net, road), tariff.to_numpy()
+    game, equipment = game_and_equipment(net, road)
+    tariff = tariff.to_numpy()
     response = game.respond(np.full(tariff.shape, 225.0))
     schedule = game.schedule(tariff, response)
     paid = (tariff * schedule.draw_mw + schedule.demand_charge).sum(axis=0)
@@ -119,14 +122,17 @@ def test_schedules_at_fixed_prices_match_a_linear_programme(seed):
 @pytest.mark.parametrize(("seed", "kind"), [(1, "competitive"), (2, "cooperative"), (3, "regulated")])
 def test_slopes_by_the_tariff_match_finite_differences(seed, kind):
     net, road, tariff = equipped(seed)
-    truth, tariff = game_and_equipment(net, road, kind)[0], tariff.to_numpy() + 90 * (kind == "regulated")
-    game = truth.surrogate(start := truth.respond(truth.first_guess(tariff)), 0, 100)
+    truth, _ = game_and_equipment(net, road, kind)
+    tariff = tariff.to_numpy() + 90 * (kind == "regulated")
+    start = truth.respond(truth.first_guess(tariff))
+    game = truth.surrogate(start, smoothing=0, most_pairs=100)
 
     def answer(at, near):
         response = price_equilibrium(Tangent(game, at, game.respond(near.price, 1e-12)), at, 1e-9).response
         return response, game.schedule(at, response)
 
-    response, step = answer(tariff, start)[0], 0.02 * np.random.default_rng(0).normal(size=tariff.shape)
+    response, _ = answer(tariff, start)
+    step = 0.02 * np.random.default_rng(0).normal(size=tariff.shape)
     slopes = Tangent(game, tariff, response).sensitivities()
     (up, up_schedule), (down, down_schedule) = (answer(tariff + sign * step, response) for sign in (1, -1))
     assert slopes.price[0] @ step.ravel() == pytest.approx((up.price - down.price).ravel() / 2, abs=3e-4)
@@ -141,7 +147,8 @@ def test_no_operator_gains_by_other_prices_and_the_regret_search_finds_what_one_
     net, road, tariff = equipped(4)
     result = run_pricing_equilibrium(net, road, tariff=tariff)
     truth = game_and_equipment(net, road)[0]
-    game, is_owned = truth.surrogate(truth.respond(result.price.to_numpy()), 0, 100), truth.owned[0]
+    game = truth.surrogate(truth.respond(result.price.to_numpy()), smoothing=0, most_pairs=100)
+    is_owned = truth.owned[0]
 
     def loss(own_price):
         price = result.price.to_numpy().copy()
