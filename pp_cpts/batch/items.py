@@ -68,7 +68,8 @@ def run_items(
     paths = {} if saved is None else {name: saved.path(item) for name, item in items.items()}
     rows: dict[Hashable, Row | Failed] = {}
     for name, path in paths.items():
-        if (row := _load_row(path)) is not None:
+        row = _load_row(path)
+        if row is not None:
             rows[name] = row
     due = [name for name in items if name not in rows]
     budget = Budget()

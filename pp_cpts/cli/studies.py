@@ -49,7 +49,9 @@ def open_long_study(study: str, flags: dict[str, Any]) -> tuple[Any, Any, Any]:
     horizon = _take(flags, HORIZON_SETTINGS)
     if _is_folder(study):
         read = read_study(study)
-        net, road, options = read.net, read.road, read.options
+        net = read.net
+        road = read.road
+        options = read.options
         horizon = read.horizon | horizon
     else:
         net, road, options = open_study(study)

@@ -11,13 +11,16 @@ from types import FrameType
 
 from pp_cpts.core.checks import POSITIVE_OR_INFINITE, number
 
+# A held key, or a wrapper that signals both the process and its group, is still one Ctrl-C.
+_SAME_INTERRUPT_S = 1
+
 
 class OutOfTime(Exception):
-    """Unwinds a search to the place that holds its best point."""
+    """The signal that unwinds a search to the place that holds its best point."""
 
 
 class Budget:
-    """Tells long loops when to stop. It can be pickled, so the limit also holds on other processes."""
+    """A deadline and a flag for Ctrl-C, which long loops ask. Pickled, its deadline also holds in other processes."""
 
     def __init__(self, time_limit_s: float | None = None) -> None:
         self._deadline: float | None = None
@@ -31,6 +34,7 @@ class Budget:
 
     @property
     def reason(self) -> str:
+        """Why a spent budget is spent, as a clause in lower case."""
         return "it was interrupted (Ctrl-C)" if self.interrupted else "it reached its time limit"
 
     @contextmanager
@@ -51,18 +55,16 @@ class Budget:
     @contextmanager
     def catching_interrupt(self) -> Iterator[None]:
         """Let the first Ctrl-C spend the budget. A later one raises KeyboardInterrupt as usual."""
-        in_main_thread = threading.current_thread() is threading.main_thread()
-        if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        if not _is_main_thread() or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
             yield
             return
 
-        times: list[float] = []
+        times_s: list[float] = []
 
         def note_interrupt(_signal: int, _frame: FrameType | None) -> None:
             self.interrupted = True
-            times.append(time.monotonic())
-            # A held key, or a wrapper that signals both the process and its group, is still one Ctrl-C.
-            if times[-1] - times[0] > 1:
+            times_s.append(time.monotonic())
+            if times_s[-1] - times_s[0] > _SAME_INTERRUPT_S:
                 raise KeyboardInterrupt
 
         signal.signal(signal.SIGINT, note_interrupt)
@@ -74,16 +76,16 @@ class Budget:
 
 @contextmanager
 def passing_on_interrupt() -> Iterator[None]:
-    """For a library that catches KeyboardInterrupt, and reports it as a failure of its own."""
+    """Raise a Ctrl-C again after the block, where a library catches it and reports a failure of its own."""
     handler = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+    if not _is_main_thread() or not callable(handler):
         yield
         return
     raised: list[KeyboardInterrupt] = []
 
-    def note_interrupt(number: int, frame: FrameType | None) -> None:
+    def note_interrupt(signal_number: int, frame: FrameType | None) -> None:
         try:
-            handler(number, frame)
+            handler(signal_number, frame)
         except KeyboardInterrupt as interrupt:
             raised.append(interrupt)
             raise
@@ -95,3 +97,8 @@ def passing_on_interrupt() -> Iterator[None]:
         signal.signal(signal.SIGINT, handler)
         if raised:
             raise KeyboardInterrupt from None
+
+
+def _is_main_thread() -> bool:
+    """Tell whether this thread may set a signal's handler."""
+    return threading.current_thread() is threading.main_thread()

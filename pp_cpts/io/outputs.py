@@ -137,7 +137,8 @@ class Output:
         return places
 
     def _plan(self, files: Mapping[str, bytes], fixed: Collection[str]) -> _Plan:
-        claims = {name: claim for name in {**self.digests, **files} if (claim := self.claim(name))}
+        found = {name: self.claim(name) for name in {**self.digests, **files}}
+        claims = {name: claim for name, claim in found.items() if claim is not None}
         differing = [name for name in claims if not self._holds(name, files.get(name))]
         users = [name for name, claim in claims.items() if claim in _USERS_CLAIMS]
         spared = {name: claims[name] for name in users if name in differing and name not in fixed}

@@ -9,10 +9,10 @@ import tomli_w
 
 from pp_cpts.core.errors import InputError
 from pp_cpts.io.study.net_json import net_bytes, read_net
-from pp_cpts.io.study.profile_tables import SeriesFiles
+from pp_cpts.io.study.series_files import SeriesFiles
 from pp_cpts.io.study.settings import Settings, field_names, plain
 from pp_cpts.io.study.tariff_files import with_sheets
-from pp_cpts.io.tables.sheets import Dialect, frame_bytes
+from pp_cpts.io.tables.sheets import frame_bytes
 from pp_cpts.planning.costs import Costs
 from pp_cpts.planning.result import Comparison
 
@@ -48,7 +48,7 @@ def _read_users_remedies(sections: Any, settings: Settings) -> dict[str, dict[st
     """Read the variants under [compare.own], with the series, sheets and nets that they name."""
     if not isinstance(sections, dict) or not all(isinstance(section, dict) for section in sections.values()):
         raise InputError(f"{settings.where('own')}: each remedy of your own starts with [compare.own.NAME].")
-    files = SeriesFiles(settings.path.parent, Dialect(), None, None)
+    files = SeriesFiles(settings.path.parent)
     variants = {name: with_sheets(files.within(section), settings) for name, section in sections.items()}
     for variant in variants.values():
         if "net" in variant:

@@ -28,7 +28,8 @@ from pp_cpts.io.study.layout import (
     table_path,
 )
 from pp_cpts.io.study.net_json import read_net
-from pp_cpts.io.study.profile_tables import SeriesFiles, read_profile_table
+from pp_cpts.io.study.profile_tables import read_profile_table
+from pp_cpts.io.study.series_files import SeriesFiles
 from pp_cpts.io.study.settings import Settings, field_names
 from pp_cpts.io.study.tariff_files import with_sheets
 from pp_cpts.io.study.wallbox_files import read_wallbox_sections

@@ -36,10 +36,13 @@ STATIONS = Schema(
     ["name", "operator"],
 )
 _PLACE_COLUMNS = ("name", "operator", "bus", "road_node", "in_service")
+# An empty table, which the user fills in, opens with what every station needs and ends with its equipment.
+_FIRST_TO_FILL_IN = ("name", "operator", "n_chargers", "bus", "road_node", "x", "y")
+_EQUIPMENT = ("max_draw_mw", "battery_mw", "battery_mwh", "pv_mw", "demand_charge_per_mw")
 
 
 def bare_net(net: Net) -> Net:
-    """The net without what the tables hold. Stations' loads and empty link columns keep their places."""
+    """Return the net without what the tables hold. Stations' loads and empty link columns keep their places."""
     bare = copy.copy(net)
     for element, attribute in read_profiles(net).attached:
         bare[element] = bare[element].assign(**{f"{attribute}_profile": None})
@@ -53,15 +56,14 @@ def stations_frame(net: Net) -> pd.DataFrame:
     frame = table.drop(columns="load").rename_axis("name").reset_index()
     frame = frame[[name for name in STATIONS.columns if name in frame]].astype(object)
     frame["in_service"] = checks.flags(net.load.loc[table["load"]], "in_service", True)
-    if not len(frame):  # a table to fill in
-        first = ["name", "operator", "n_chargers", "bus", "road_node", "x", "y"]
-        equipment = ["max_draw_mw", "battery_mw", "battery_mwh", "pv_mw", "demand_charge_per_mw"]
-        return frame.reindex(columns=list(dict.fromkeys([*first, *frame.columns, *equipment])))
+    if not len(frame):
+        return frame.reindex(columns=list(dict.fromkeys([*_FIRST_TO_FILL_IN, *frame.columns, *_EQUIPMENT])))
     if not net.evcs.index.equals(pd.RangeIndex(len(frame))):
         frame["index"] = net.evcs.index
-    stored, links = current_stations(net), [f"{name}_profile" for name in ATTRIBUTES["evcs"]]
-    for name in stored.columns.difference([*frame.columns, *links], sort=False):
-        frame[name] = stored[name].to_numpy()
+    stored = current_stations(net)
+    profile_links = [f"{name}_profile" for name in ATTRIBUTES["evcs"]]
+    for users_column in stored.columns.difference([*frame.columns, *profile_links], sort=False):
+        frame[users_column] = stored[users_column].to_numpy()
     frame["max_draw_mw"] = frame["max_draw_mw"].where(frame["max_draw_mw"] < np.inf, None)
     return frame
 
@@ -70,9 +72,10 @@ def read_station_table(
     sheet: Sheet, net: Net | None, road: Road | None, extras: Sequence[str], max_distance_m: float
 ) -> None:
     """Put the table's stations onto the net, in place of any that it has. Without a net, only check the table."""
-    own = [name for name in extras if name in LATER_COLUMNS]
-    schema = Schema({name: read for name, read in STATIONS.columns.items() if name not in own}, STATIONS.required)
-    table = own_aside(sheet.table(schema, extras), own)
+    # The user's own columns may have names that a later version took.
+    clashing = [name for name in extras if name in LATER_COLUMNS]
+    columns = {name: reader for name, reader in STATIONS.columns.items() if name not in clashing}
+    table = own_aside(sheet.table(Schema(columns, STATIONS.required), extras), clashing)
     faults = Faults()
     with faults.gather():
         check_ranges(sheet, table, NUMBER_COLUMNS)
@@ -80,67 +83,81 @@ def read_station_table(
         faults.raise_any()
         return
     old_loads = net.load.loc[station_loads(net)]
-    columns, net.load = net.load.columns, net.load.drop(old_loads.index)
+    net.load = net.load.drop(old_loads.index)
     net.pop("evcs", None)
-    nodes, lookup = list(road or ()), Lookup(road or ())
+    nodes = list(road or ())
+    lookup = Lookup(road or ())
     for number, row in table.to_dict("index").items():
-        given = {name: value for name, value in row.items() if value is not None}
+        station = {name: value for name, value in row.items() if value is not None}
         try:
-            if "bus" not in given or "road_node" not in given:
-                given = _snapped(net, road, given, max_distance_m)
+            if "bus" not in station or "road_node" not in station:
+                station = _snapped(net, road, station, max_distance_m)
             if road is not None:
-                if (position := lookup.position(given["road_node"])) < 0:
-                    raise InputError(f"road_node {shown(given['road_node'])} is not a node of the road. Correct it.")
-                given["road_node"] = nodes[position]
-            arguments: dict[str, Any] = {name: given[name] for name in _PLACE_COLUMNS if name in given}
-            if "capacity_vph" in given:
-                arguments["capacity_vph"] = 1.0
-            # Numbers out of range are reported above, with their column.
-            for name, allowed in NUMBER_COLUMNS.items():
-                if name in given and allowed.holds(given[name]):
-                    arguments[name] = given[name]
-            create_evcs(net, **arguments)
+                position = lookup.position(station["road_node"])
+                if position < 0:
+                    raise InputError(f"road_node {shown(station['road_node'])} is not a node of the road. Correct it.")
+                station["road_node"] = nodes[position]
+            create_evcs(net, **_valid_arguments(station))
         except InputError as error:
             for fault in error.faults:
                 faults.add(f"{sheet.path}, row {number}: {fault}")
     faults.raise_any()
     if len(table):
         warn_of_lookalike_operators(net.evcs["operator"])
-        _restore_places(sheet, net, table, old_loads)
-        net.load = net.load[columns.append(net.load.columns.difference(columns, sort=False))]
+        _restore_loads(net, old_loads)
+        _restore_index_and_columns(sheet, net, table)
 
 
-def _snapped(net: Net, road: Road | None, given: dict[str, Any], max_distance_m: float) -> dict[str, Any]:
-    missing = " and ".join(name for name in ("bus", "road_node") if name not in given)
-    if "x" not in given or "y" not in given:
+def _valid_arguments(station: dict[str, Any]) -> dict[str, Any]:
+    """Select the arguments of `create_evcs`. Numbers out of range are left out, since their column has told of them."""
+    arguments = {name: station[name] for name in _PLACE_COLUMNS if name in station}
+    if "capacity_vph" in station:
+        arguments["capacity_vph"] = 1.0  # so that one out of range is not reported as missing too
+    for name, allowed in NUMBER_COLUMNS.items():
+        if name in station and allowed.holds(station[name]):
+            arguments[name] = station[name]
+    return arguments
+
+
+def _snapped(net: Net, road: Road | None, station: dict[str, Any], max_distance_m: float) -> dict[str, Any]:
+    """Fill in the station's bus or road node with the one nearest to its x and y."""
+    missing = " and ".join(name for name in ("bus", "road_node") if name not in station)
+    if "x" not in station or "y" not in station:
         raise InputError(f"the station has no {missing}. Fill that in, or give x and y to use the nearest.")
     if road is None:
         raise InputError("the station cannot snap to the road until the road's faults are corrected.")
     site = nearest_site(
         net,
         road,
-        given["x"],
-        given["y"],
+        station["x"],
+        station["y"],
         max_distance_m=max_distance_m,
-        bus=given.get("bus"),
-        road_node=given.get("road_node"),
+        bus=station.get("bus"),
+        road_node=station.get("road_node"),
     )
-    return given | {"bus": site.bus, "road_node": site.road_node}
+    return station | {"bus": site.bus, "road_node": site.road_node}
 
 
-def _restore_places(sheet: Sheet, net: Net, table: pd.DataFrame, old_loads: pd.DataFrame) -> None:
-    """Give the stations their earlier indices, load rows and extra columns."""
+def _restore_loads(net: Net, old_loads: pd.DataFrame) -> None:
+    """Give each station's load the index and the other columns that the load of that station had in net.json."""
     new = station_loads(net)
     old_position = Lookup(old_loads.get("evcs", ())).positions(net.evcs["name"])
-    kept = old_loads.iloc[old_position[old_position >= 0]].copy()
-    for name in ("bus", "in_service", "evcs") if len(kept) else ():
-        kept[name] = net.load.loc[new[old_position >= 0], name].to_numpy()
-    added = net.load.loc[new[old_position < 0]]
-    first_free = int(net.load.index.drop(new).append(old_loads.index).to_numpy().max(initial=-1)) + 1
-    parts = [net.load.drop(new), kept, added.set_axis(first_free + np.arange(len(added)))]
-    net.load = pd.concat([part for part in parts if len(part)])
-    if parts[0].index.is_monotonic_increasing:
-        net.load = net.load.sort_index()
+    is_known = old_position >= 0
+    restored = old_loads.iloc[old_position[is_known]].copy()
+    if len(restored):
+        for name in ("bus", "in_service", "evcs"):
+            restored[name] = net.load.loc[new[is_known], name].to_numpy()
+    others = net.load.drop(new)
+    first_free = int(others.index.append(old_loads.index).to_numpy().max(initial=-1)) + 1
+    added = net.load.loc[new[~is_known]].set_axis(first_free + np.arange((~is_known).sum()))
+    loads = pd.concat([part for part in (others, restored, added) if len(part)])
+    if others.index.is_monotonic_increasing:
+        loads = loads.sort_index()
+    net.load = loads[old_loads.columns.append(loads.columns.difference(old_loads.columns, sort=False))]
+
+
+def _restore_index_and_columns(sheet: Sheet, net: Net, table: pd.DataFrame) -> None:
+    """Give net.evcs the table's column "index" as its index, and the user's own columns."""
     if "index" in table and table["index"].notna().all():
         if not table["index"].is_unique or not all(isinstance(index, int) for index in table["index"]):
             raise InputError(f"{sheet.path}: the column index must hold different whole numbers. Correct or delete it.")
@@ -150,28 +167,43 @@ def _restore_places(sheet: Sheet, net: Net, table: pd.DataFrame, old_loads: pd.D
 
 
 def tariff_frame(net: Net, tariff: pd.DataFrame) -> pd.DataFrame:
+    """Give a fixed tariff a row for each period or time, and a column for each station."""
     stations = read_stations(net)
+
+    def by_station(values: pd.DataFrame) -> pd.DataFrame:
+        return stations.frame(stations.array(values, "tariff", Clock(len(values))))
+
     index = time_index(tariff.index, "tariff") if len(tariff) else None
     if index is None:
-        return stations.frame(stations.array(tariff, "tariff", Clock(len(tariff)))).reset_index(allow_duplicates=True)
+        return by_station(tariff).reset_index(allow_duplicates=True)
     times, order = read_times(index, "tariff")
-    table = stations.frame(stations.array(tariff.iloc[order].reset_index(drop=True), "tariff", Clock(len(tariff))))
+    table = by_station(tariff.iloc[order].reset_index(drop=True))
     return table.set_axis(pd.Index(times.texts(), name="time")).reset_index(allow_duplicates=True)
 
 
 def read_tariff_table(sheet: Sheet, net: Net) -> pd.DataFrame:
-    """A row per period or time, and a column per station. A result's table has both, and goes by period."""
+    """Read a tariff by period or by time. A result's table has both, and goes by period."""
     stations = list(read_stations(net).names)
-    aliases = {normal(name): name for name in stations}
-    if not sheet.header(Schema({"period": cells.read_number}, ()))[1] and has_times(sheet):
-        times = TimeTable(sheet, Stated(stamps=START if normal(sheet.rows[0][1][0]) == "time" else None))
-        columns = {times.headings[place]: times.series_at(place) for place in times.value_places}
-        table = pd.DataFrame({name: values.to_numpy() for name, values in columns.items()})
-        table = table.rename(columns=lambda name: name if name in stations else aliases.get(normal(name), name))
-        return table.set_axis(next(iter(columns.values())).index).rename_axis(columns="station")
-    schema = Schema(dict.fromkeys(["period", *stations], cells.read_number), ["period", *stations], aliases)
+    station_by_heading = {normal(name): name for name in stations}
+    _, has_periods = sheet.header(Schema({"period": cells.read_number}, ()))
+    if not has_periods and has_times(sheet):
+        table = _tariff_by_time(sheet)
+        unknown = table.columns.difference(stations)
+        table = table.rename(columns={name: station_by_heading.get(normal(name), name) for name in unknown})
+        return table.rename_axis(columns="station")
+    columns = ["period", *stations]
+    schema = Schema(dict.fromkeys(columns, cells.read_number), columns, station_by_heading)
     table = sheet.table(schema, [*stations, "time"])
     if sorted(table["period"]) != list(range(len(table))):
         raise InputError(f"{sheet.path}: the column period must count from 0, with one row for each.")
-    table = table.sort_values("period")[list(stations)].astype(float)
+    table = table.sort_values("period")[stations].astype(float)
     return table.set_axis(pd.RangeIndex(len(table), name="period")).rename_axis(columns="station")
+
+
+def _tariff_by_time(sheet: Sheet) -> pd.DataFrame:
+    _, headings = sheet.rows[0]
+    is_as_saved = normal(headings[0]) == "time"  # and then each time is its period's start
+    times = TimeTable(sheet, Stated(stamps=START if is_as_saved else None))
+    columns = {times.headings[place]: times.series_at(place) for place in times.value_places}
+    index = next(iter(columns.values())).index
+    return pd.DataFrame({name: values.to_numpy() for name, values in columns.items()}, index)

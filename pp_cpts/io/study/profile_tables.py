@@ -5,186 +5,159 @@ from __future__ import annotations
 import contextlib
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from pp_cpts.core import checks
 from pp_cpts.core.clock import stamps
 from pp_cpts.core.clock.series import Timed, Times, Values
-from pp_cpts.core.errors import Faults, InputError, warn
+from pp_cpts.core.errors import Faults, InputError
+from pp_cpts.io.study.series_files import HINTS, SOURCE, SeriesFiles
 from pp_cpts.io.tables import cells
 from pp_cpts.io.tables.headings import START
 from pp_cpts.io.tables.row_times import Stated
-from pp_cpts.io.tables.series import TimeTable, stated_times
-from pp_cpts.io.tables.sheets import Dialect, Schema, Sheet, normal
+from pp_cpts.io.tables.series import TimeTable
+from pp_cpts.io.tables.sheets import Schema, Sheet, normal
 from pp_cpts.model.elements.charging_rows import charging_loads
 from pp_cpts.model.elements.net import Net
 from pp_cpts.model.elements.profiles import ATTRIBUTES, BASE, read_profiles, set_profile
 
-SAVED_SERIES = re.compile(r"saved_series_\d+\.(csv|xlsx)")
-_TARGET = dict.fromkeys(["element", "attribute", "index", "scenario"], cells.read_text)
-_SOURCE = dict.fromkeys(["file", "column", "tz"], cells.read_text)
-_GUESSES = dict.fromkeys(["stamps", "time_column", "file_tz", "where"], cells.read_text) | {"hourly": cells.read_flag}
-_HEADING = re.compile(rf"({'|'.join(ATTRIBUTES)})[\s./:]+(?:(all|[\d|]+)[\s./:]+)?(\w+)(?:\s*@\s*(.+))?", re.IGNORECASE)
+_REQUIRED = ["element", "attribute", "index"]
+_TARGET = dict.fromkeys([*_REQUIRED, "scenario"], cells.read_text)  # the columns that say what a profile sets
+# A heading such as load.3.p_mw @ winter, in which the index and the scenario are optional.
+_HEADING = re.compile(
+    rf"(?P<element>{'|'.join(ATTRIBUTES)})[\s./:]+(?:(?P<index>all|[\d|]+)[\s./:]+)?"
+    r"(?P<attribute>\w+)(?:\s*@\s*(?P<scenario>.+))?",
+    re.IGNORECASE,
+)
 _ALL = "all"
 _INDICES_PER_CELL = 1000  # a spreadsheet's cell holds 32,767 characters
+_HEADER_WITHIN_ROWS = 30
 
 
 class _Entry(NamedTuple):
-    where: str
+    """One profile of the table, in either layout."""
+
+    where: str  # its row or column, for messages
     element: str
     attribute: str
-    rows: str
+    rows: str  # "all", or indices of the element's table
     scenario: str | None
     values: Any
 
 
-@dataclass
-class SeriesFiles:
-    """The files of time series in a study's folder, each read once."""
-
-    folder: Path
-    dialect: Dialect
-    dayfirst: bool | None
-    start: Any
-    _tables: dict[tuple[Path, Stated, str], TimeTable] = field(default_factory=dict)
-
-    def named(self, source: Mapping[str, Any]) -> pd.Series:
-        """From a file's name and the arguments of `read_time_series`. `where` may be text such as Sequence=1."""
-        for name in source:
-            checks.choice(name, "A setting of a series", [*_SOURCE, *_GUESSES])
-        path, where = self.inside(source["file"]), source.get("where")
-        if isinstance(where, str):
-            where = dict(pair.partition("=")[::2] for pair in where.split(cells.LIST_SEPARATOR))
-        known = {"stamps": START} if SAVED_SERIES.fullmatch(path.name) else {}
-        given = {name: source[name] for name in ("tz", "stamps", "time_column", "file_tz") if name in source}
-        stated = stated_times(dayfirst=self.dayfirst, **known | given)
-        if (key := (path, stated, str(where))) not in self._tables:
-            self._tables[key] = TimeTable(Sheet(path, self.dialect), stated, where)
-        return self._around_start(self._tables[key].series(source.get("column"), source.get("hourly")), path)
-
-    def within(self, settings: Any) -> Any:
-        """The settings, with its series in place of each {file = ...}."""
-        if isinstance(settings, list):
-            return [self.within(part) for part in settings]
-        if not isinstance(settings, dict):
-            return settings
-        return (
-            self.named(settings) if "file" in settings else {key: self.within(part) for key, part in settings.items()}
-        )
-
-    def inside(self, name: Any) -> Path:
-        path = self.folder / str(name).replace("\\", "/")
-        if not path.resolve().is_relative_to(self.folder.resolve()):
-            raise InputError(f"the file {name!r} lies outside the study's folder. Copy it there.")
-        return path
-
-    def _around_start(self, series: pd.Series, path: Path) -> pd.Series:
-        """An export often lacks values far from the study's days, which should not stop the study."""
-        if self.start is None or not series.hasnans or not isinstance(series.index, pd.DatetimeIndex):
-            return series
-        start = stamps.read_instant(self.start, "start")
-        start = start if start.tz and series.index.tz else start.tz_localize(None)
-        place = (series.index if start.tz else series.index.tz_localize(None)).searchsorted(start, "right") - 1
-        stretch = series.isna().cumsum().to_numpy()
-        kept = series[(stretch == stretch[place]) & series.notna().to_numpy()]
-        if place < 0 or np.isnan(series.iloc[place]):
-            return series
-        if len(kept) < series.count():
-            first, last = (stamps.written(time) for time in kept.index[[0, -1]])
-            warn(f"{path}: {series.name!r} has gaps, so only its values from {first} to {last} are used.")
-        return kept
-
-
 def profile_frames(net: Net, table_format: str) -> dict[str, pd.DataFrame]:
-    """The table "profiles", and one of values for each set of times."""
-    stored, rows = read_profiles(net), []
-    by_times: dict[Times, dict[str, Any]] = {}
-    for element, attribute, index, scenario, series in _distinct(net, stored.attached):
-        row = {"element": element, "attribute": attribute, "index": index, "scenario": scenario}
-        if isinstance(series, Timed):
-            columns = by_times.setdefault(series.times, {"time": series.times.texts()})
-            columns[name := f"{element}.{attribute} #{len(columns)}"] = series.values
-            file = f"saved_series_{list(by_times).index(series.times) + 1}.{table_format}"
-            zone = series.times.zone if series.times.has_dates else None
-            rows.append(row | {"file": file, "column": name, "tz": zone or None})
-        else:
-            rows.append(row | {str(period): value for period, value in enumerate(series)})
-    periods = map(str, range(stored.n_periods or (not by_times)))
-    table = pd.DataFrame(rows, columns=[*_TARGET, *(_SOURCE if by_times else ()), *periods], dtype=object)
+    """Give the table "profiles", and a table of values for each set of times that its rows name."""
+    stored = read_profiles(net)
+    rows = []
+    columns_by_times: dict[Times, dict[str, Any]] = {}
+    for target, series in _distinct_series(net, stored.attached):
+        if not isinstance(series, Timed):
+            rows.append(target | {str(period): value for period, value in enumerate(series)})
+            continue
+        columns = columns_by_times.setdefault(series.times, {"time": series.times.texts()})
+        heading = f"{target['element']}.{target['attribute']} #{len(columns)}"
+        columns[heading] = series.values
+        file_number = list(columns_by_times).index(series.times) + 1
+        zone = series.times.zone if series.times.has_dates else None
+        rows.append(
+            target | {"file": f"saved_series_{file_number}.{table_format}", "column": heading, "tz": zone or None}
+        )
+    # A table that names no file needs at least one period to be valid.
+    n_periods = stored.n_periods or (0 if columns_by_times else 1)
+    headings = [*_TARGET, *(SOURCE if columns_by_times else ()), *map(str, range(n_periods))]
+    table = pd.DataFrame(rows, columns=headings, dtype=object)
     table.columns = [int(name) if name.isdigit() else name for name in table]
-    series_tables = {f"saved_series_{n}": pd.DataFrame(columns) for n, columns in enumerate(by_times.values(), 1)}
-    return {"profiles": table, **series_tables}
+    frames = {"profiles": table}
+    for number, columns in enumerate(columns_by_times.values(), 1):
+        frames[f"saved_series_{number}"] = pd.DataFrame(columns)
+    return frames
 
 
-def _distinct(net: Net, attached: Any) -> Iterator[tuple[str, str, Any, str | None, Values]]:
-    """Each series once, with the rows that share it."""
-    for (element, attribute), by_row in attached.items():
-        everyone = set(net[element].index) - set(charging_loads(net) if element == "load" else ())
-        users, series_of = defaultdict(list), {}
-        for row, profile in by_row.items():
+def _distinct_series(net: Net, attached: Any) -> Iterator[tuple[dict[str, Any], Values]]:
+    """Yield each series once, after the cells that say which rows of the net share it."""
+    for (element, attribute), profile_by_row in attached.items():
+        every_row = set(net[element].index) - set(charging_loads(net) if element == "load" else ())
+        rows_of = defaultdict(list)
+        series_of = {}
+        for row, profile in profile_by_row.items():
             for scenario, series in profile.items():
                 content = (series.times, series.values.tobytes()) if isinstance(series, Timed) else series.tobytes()
-                users[scenario, content].append(row)
+                rows_of[scenario, content].append(row)
                 series_of[scenario, content] = series
-        for key, indices in users.items():
-            parts = (indices[first : first + _INDICES_PER_CELL] for first in range(0, len(indices), _INDICES_PER_CELL))
-            groups = [part[0] if len(part) == 1 else cells.LIST_SEPARATOR.join(map(str, part)) for part in parts]
-            for group in [_ALL] if set(indices) == everyone else groups:
-                yield element, attribute, group, None if key[0] == BASE else key[0], series_of[key]
+        for (scenario, content), rows in rows_of.items():
+            target = {"element": element, "attribute": attribute, "scenario": None if scenario == BASE else scenario}
+            for cell in [_ALL] if set(rows) == every_row else _index_cells(rows):
+                yield target | {"index": cell}, series_of[scenario, content]
+
+
+def _index_cells(rows: list[Any]) -> list[Any]:
+    parts = (rows[first : first + _INDICES_PER_CELL] for first in range(0, len(rows), _INDICES_PER_CELL))
+    return [part[0] if len(part) == 1 else cells.LIST_SEPARATOR.join(map(str, part)) for part in parts]
 
 
 def read_profile_table(sheet: Sheet, net: Net | None, files: SeriesFiles) -> None:
-    """Without a net, only the table itself is checked."""
+    """Set the table's profiles on the net. Without a net, only check the table."""
     faults = Faults()
-    by_profile = sheet.header(Schema(_TARGET, ()))[1] > 1
-    entries = list(_rows_as_profiles(sheet, files, faults) if by_profile else _columns_as_profiles(sheet, files))
-    seen: dict[tuple[str, str, str | None, str], str] = {}
+    _, n_known_headings = sheet.header(Schema(_TARGET, ()))
+    has_row_per_profile = n_known_headings > 1
+    entries = list(
+        _rows_as_profiles(sheet, files, faults) if has_row_per_profile else _columns_as_profiles(sheet, files)
+    )
+    taken: dict[tuple[str, str, str | None], dict[str, str]] = defaultdict(dict)
     for entry in entries if net is not None else ():
-        target = (normal(entry.element), normal(entry.attribute), entry.scenario)
-        parts = [re.sub(r"[.,]0$", "", part) for part in re.split(r"[|\s]+", entry.rows.lower()) if part]
+        entry = entry._replace(element=normal(entry.element), attribute=normal(entry.attribute))
         try:
-            if parts != [_ALL] and not all(part.isdecimal() for part in parts):
-                raise InputError(f"index is {entry.rows!r}. Write 'all', one index, or several with | between them.")
-            for part in parts:
-                if (earlier := seen.setdefault((*target, part), entry.where)) != entry.where:
-                    raise InputError(
-                        f"{target[0]} {part} already has a profile of {target[1]} in {earlier}. Remove one."
-                    )
-            if parts == [_ALL] and any(key[:3] == target and key[3] != _ALL for key in seen):
-                raise InputError("this one for 'all' would replace an earlier one for single elements. Put it first.")
-            index = None if parts == [_ALL] else [int(part) for part in parts]
-            set_profile(net, *target[:2], entry.values, index, scenario=entry.scenario)
+            index = _take_rows(entry, taken[entry.element, entry.attribute, entry.scenario])
+            set_profile(net, entry.element, entry.attribute, entry.values, index, scenario=entry.scenario)
         except InputError as error:
             for fault in error.faults:
                 faults.add(f"{sheet.path}, {entry.where}: {fault}")
     faults.raise_any()
 
 
+def _take_rows(entry: _Entry, taken: dict[str, str]) -> list[int] | None:
+    """Return the entry's indices, or None for all. `taken` tells where each got a profile, to refuse a second."""
+    words = [word for word in re.split(r"[|\s]+", entry.rows.lower()) if word]
+    indices = [re.sub(r"[.,]0$", "", word) for word in words]  # a spreadsheet may write 3 as 3.0
+    is_for_all = indices == [_ALL]
+    if not is_for_all and not all(index.isdecimal() for index in indices):
+        raise InputError(f"index is {entry.rows!r}. Write 'all', one index, or several with | between them.")
+    for index in indices:
+        earlier = taken.setdefault(index, entry.where)
+        if earlier != entry.where:
+            raise InputError(
+                f"{entry.element} {index} already has a profile of {entry.attribute} in {earlier}. Remove one."
+            )
+    if is_for_all and len(taken) > 1:
+        raise InputError("this one for 'all' would replace an earlier one for single elements. Put it first.")
+    return None if is_for_all else [int(index) for index in indices]
+
+
 def _rows_as_profiles(sheet: Sheet, files: SeriesFiles, faults: Faults) -> Iterator[_Entry]:
-    headings = sheet.rows[sheet.header(Schema(_TARGET, ()))[0]][1]
-    aliases, times = _period_headings(sheet, headings)
-    periods = [str(period) for period in range(len(aliases))]
+    header_position, _ = sheet.header(Schema(_TARGET, ()))
+    _, headings = sheet.rows[header_position]
+    period_by_heading, times = _period_headings(sheet, headings)
+    periods = [str(period) for period in range(len(period_by_heading))]
     has_files = "file" in map(normal, headings)
     if not periods and not has_files:
         raise InputError(
             f"{sheet.path}: the header needs element, attribute and index, then the periods 0, 1, 2 and so on, "
             "their times, or the column file."
         )
-    columns = _TARGET | _SOURCE | _GUESSES | dict.fromkeys(periods, cells.read_number)
-    table = sheet.table(Schema(columns, [*list(_TARGET)[:3], *([] if has_files else periods)], aliases))
+    columns = _TARGET | SOURCE | HINTS | dict.fromkeys(periods, cells.read_number)
+    required = _REQUIRED if has_files else [*_REQUIRED, *periods]
+    table = sheet.table(Schema(columns, required, period_by_heading))
     for number, row in table.to_dict("index").items():
-        source = {name: row[name] for name in _SOURCE | _GUESSES if row.get(name) is not None}
+        source = {name: row[name] for name in SOURCE | HINTS if row.get(name) is not None}
         values = pd.Series([row[name] for name in periods], times, dtype=float)
         try:
             if source and ("file" not in source or values.count()):
                 raise InputError("give either values, or a file with its column and tz.")
-            values = files.named(source) if source else values
+            if source:
+                values = files.named(source)
         except InputError as error:
             for fault in error.faults:
                 faults.add(f"{sheet.path}, row {number}: {fault}")
@@ -193,8 +166,9 @@ def _rows_as_profiles(sheet: Sheet, files: SeriesFiles, faults: Faults) -> Itera
 
 
 def _period_headings(sheet: Sheet, headings: list[Any]) -> tuple[dict[str, str], pd.Index | None]:
-    """Each period's number by its heading, and their times if the headings are such."""
-    timed = {normal(cell): stamp for cell in headings if (stamp := stamps.read_stamp(stamps.split_range(cell)[0]))}
+    """Return each period's number by its heading, and the periods' times if the headings are times."""
+    read = {normal(cell): stamps.read_stamp(stamps.split_range(cell)[0]) for cell in headings}
+    timed = {name: stamp for name, stamp in read.items() if stamp}
     if timed:
         index = stamps.stamps_index(list(timed.values()), f"{sheet.path}, header")
         return {name: str(period) for period, name in enumerate(timed)}, index
@@ -208,7 +182,8 @@ def _period_headings(sheet: Sheet, headings: list[Any]) -> tuple[dict[str, str],
 
 
 def _columns_as_profiles(sheet: Sheet, files: SeriesFiles) -> Iterator[_Entry]:
-    headings = next((row for _, row in sheet.rows[:30] if any(_HEADING.fullmatch(str(cell)) for cell in row)), None)
+    first_rows = (row for _, row in sheet.rows[:_HEADER_WITHIN_ROWS])
+    headings = next((row for row in first_rows if any(_HEADING.fullmatch(str(cell)) for cell in row)), None)
     if headings is None:
         raise InputError(
             f"{sheet.path} needs a row per profile under the headings element, attribute and index, or a row per "
@@ -220,14 +195,15 @@ def _columns_as_profiles(sheet: Sheet, files: SeriesFiles) -> Iterator[_Entry]:
         table = sheet.table(schema).astype(float).set_index("period")
         columns = {heading: table[name] for name, heading in names.items()}
     else:
-        times = TimeTable(
-            sheet, Stated(dayfirst=files.dayfirst, stamps=START if normal(headings[0]) == START else None)
-        )
+        stated = Stated(dayfirst=files.dayfirst, stamps=START if normal(headings[0]) == START else None)
+        times = TimeTable(sheet, stated)
         columns = {times.headings[place]: times.series_at(place) for place in times.value_places}
     for heading, values in columns.items():
-        if not (found := _HEADING.fullmatch(heading)):
+        parts = _HEADING.fullmatch(heading)
+        if not parts:
             raise InputError(
                 f"{sheet.path}: the heading {heading!r} names no profile. Write element.attribute or "
                 "element.index.attribute, such as load.3.p_mw."
             )
-        yield _Entry(f"column {heading!r}", found[1], found[3], found[2] or _ALL, found[4], values)
+        rows = parts["index"] or _ALL
+        yield _Entry(f"column {heading!r}", parts["element"], parts["attribute"], rows, parts["scenario"], values)

@@ -112,7 +112,8 @@ def check_result_folder(folder: Path, *, is_comparison: bool = False) -> None:
     else:
         return
     if holds_comparison != is_comparison:
-        earlier, new = ("a comparison", "a run") if holds_comparison else ("the result of a run", "a comparison")
+        earlier = "a comparison" if holds_comparison else "the result of a run"
+        new = "a comparison" if is_comparison else "a run"
         raise InputError(f"{folder} holds {earlier}, which {new} will not replace. Choose another folder.")
 
 

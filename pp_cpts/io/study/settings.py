@@ -25,6 +25,9 @@ from pp_cpts.model.tariffs.charges import DemandCharge, EnergyCharge
 from pp_cpts.model.tariffs.sheet import Tariff
 
 _OPTION_CLASSES = {"objective": Objective, "tariff_rule": TariffRule}
+_NAMES_SHOWN = 20
+# What may stand before the setting's name at the start of a fault.
+_FAULT_PREFIX = r"(EV class .*: |The [\w' ]* )?"
 
 
 def field_names(kind: Any) -> list[str]:
@@ -32,8 +35,11 @@ def field_names(kind: Any) -> list[str]:
 
 
 class Settings:
+    """A TOML file with its values, which can tell the line of each setting."""
+
     def __init__(self, path: Path) -> None:
-        self.path, self._text = path, read_text(path)
+        self.path = path
+        self._text = read_text(path)
         try:
             self.values: dict[str, Any] = tomllib.loads(self._text)
         except tomllib.TOMLDecodeError as error:
@@ -42,59 +48,65 @@ class Settings:
             ) from None
 
     def where(self, name: str) -> str:
+        """Name the file, and the first line that sets this name or opens its section."""
         found = re.search(rf"^[ \t\[]*(\w+\.)*{re.escape(name)}[ \t]*[=\]]", self._text, re.MULTILINE)
-        return f"{self.path}, line {self._text.count(chr(10), 0, found.start()) + 1}" if found else str(self.path)
+        if not found:
+            return str(self.path)
+        line = self._text.count("\n", 0, found.start()) + 1
+        return f"{self.path}, line {line}"
 
     def section(
         self, values: Any, title: str, known: Iterable[str], elsewhere: Mapping[str, str] | None = None
     ) -> dict[str, Any]:
-        """A table of settings, all of whose names are known. `elsewhere` gives the homes of other names."""
+        """Return a section's settings, and refuse unknown names. `elsewhere` gives the sections of misplaced ones."""
         if not isinstance(values, dict):
             raise InputError(f"{self.where(title)}: {title} must be a section that starts with [{title}].")
-        faults, known = Faults(), list(known)
-        for name in values:
-            if name not in known:
-                home = (elsewhere or {}).get(name)
-                remedy = (
-                    f" Move it under [{home}]." if home else likely(name, known) or f" Known are {listed(known, 20)}."
-                )
-                section = f" of [{title}]" if title else ""
-                faults.add(f"{self.where(name)}: {name!r} is not a setting{section}.{remedy}")
+        known = list(known)
+        of_section = f" of [{title}]" if title else ""
+        faults = Faults()
+        for name in (name for name in values if name not in known):
+            if elsewhere and name in elsewhere:
+                remedy = f" Move it under [{elsewhere[name]}]."
+            else:
+                remedy = likely(name, known) or f" Known are {listed(known, _NAMES_SHOWN)}."
+            faults.add(f"{self.where(name)}: {name!r} is not a setting{of_section}.{remedy}")
         faults.raise_any()
         return dict(values)
 
     def located(self, error: InputError, names: Iterable[str]) -> InputError:
-        """The error, with the file and line of the setting that each fault names."""
+        """Return the error with the file and line before each fault that starts with one of these settings."""
         faults = []
         for fault in error.faults:
-            name = next((name for name in names if re.match(rf"(EV class .*: |The [\w' ]* )?{name}\b", fault)), None)
-            faults.append(
-                fault if name is None or fault.startswith(str(self.path.parent)) else f"{self.where(name)}: {fault}"
-            )
+            name = next((name for name in names if re.match(rf"{_FAULT_PREFIX}{name}\b", fault)), None)
+            names_its_file = fault.startswith(str(self.path.parent))
+            faults.append(fault if name is None or names_its_file else f"{self.where(name)}: {fault}")
         return InputError(*faults)
 
-    def with_objects(self, values: dict[str, Any]) -> dict[str, Any]:
-        """Options with their objective and tariff rule built from their sections."""
+    def with_objects(self, options: dict[str, Any]) -> dict[str, Any]:
+        """Return the options with an `Objective` and a `TariffRule` in place of their sections."""
         for name, kind in _OPTION_CLASSES.items():
-            if name in values:
-                arguments = self.section(values[name], name, field_names(kind))
+            if name in options:
+                arguments = self.section(options[name], name, field_names(kind))
                 try:
-                    values = values | {name: kind(**arguments)}
+                    options = options | {name: kind(**arguments)}
                 except InputError as error:
                     raise self.located(error, arguments) from None
-        return values
+        return options
 
 
 def plain_options(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Runner options as numbers, text, lists and dicts, without those that are None."""
+    """Turn a runner's options into what TOML can hold, and refuse unknown ones."""
     known = field_names(Options)
     for name in options:
         if name not in known:
-            raise InputError(f"{name!r} is not an option to save.{likely(name, known)} Known are {listed(known, 20)}.")
+            raise InputError(
+                f"{name!r} is not an option to save.{likely(name, known)} Known are {listed(known, _NAMES_SHOWN)}."
+            )
     return plain(options)
 
 
 def plain(value: Any) -> Any:
+    """Turn a value into numbers, text, lists and dicts. Entries that are None are left out, since TOML has no null."""
     if isinstance(value, (*_OPTION_CLASSES.values(), ChargingChoice, EvClass, Tariff, EnergyCharge, DemandCharge)):
         value = {name: getattr(value, name) for name in field_names(value)}
     if isinstance(value, (dt.date, np.datetime64)):

@@ -9,7 +9,7 @@ from typing import Any
 
 from pp_cpts.core.checks import FORMAT_VERSION, check_version
 from pp_cpts.core.errors import InputError, collecting_warnings, warn
-from pp_cpts.io.study.profile_tables import SeriesFiles
+from pp_cpts.io.study.series_files import SeriesFiles
 from pp_cpts.io.study.settings import Settings
 from pp_cpts.io.tables.sheets import Dialect
 from pp_cpts.io.urdb.sheet import read_urdb

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -34,7 +35,7 @@ def long_study_files(run: TimeseriesResult, sections: Mapping[str, Any]) -> dict
 
 def attach_study(run: TimeseriesResult, folder: Path, end: str) -> None:
     """Let a loaded run read its study from that folder when it first needs it."""
-    options = TimeseriesOptions(**run.settings | {"end": end})
+    options = replace(TimeseriesOptions(**run.settings), end=end)
     run._study = partial(_read_long_study, folder.resolve(), options)
 
 

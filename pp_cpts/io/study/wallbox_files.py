@@ -17,7 +17,7 @@ from pp_cpts.core.checks import label, listed, whole_number
 from pp_cpts.core.clock import stamps
 from pp_cpts.core.errors import Faults, InputError, collecting_warnings, warn
 from pp_cpts.io.study.layout import NET_FILE, SETTINGS_FILE
-from pp_cpts.io.study.profile_tables import SeriesFiles
+from pp_cpts.io.study.series_files import SeriesFiles
 from pp_cpts.io.study.settings import Settings, plain
 from pp_cpts.io.study.tariff_files import with_sheets
 from pp_cpts.io.tables.sessions import read_sessions

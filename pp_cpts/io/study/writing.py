@@ -26,7 +26,8 @@ from pp_cpts.io.study.layout import (
     table_path,
 )
 from pp_cpts.io.study.net_json import net_bytes
-from pp_cpts.io.study.profile_tables import SAVED_SERIES, profile_frames
+from pp_cpts.io.study.profile_tables import profile_frames
+from pp_cpts.io.study.series_files import SAVED_SERIES
 from pp_cpts.io.study.settings import Settings, plain, plain_options
 from pp_cpts.io.study.wallbox_files import SAVED_SESSIONS, wallbox_files
 from pp_cpts.io.tables.sheets import frame_bytes
@@ -93,7 +94,8 @@ def save_study(
 
 def _replaced_tables(folder: Path, earlier: Settings, options: Mapping[str, Any]) -> dict[str, Path]:
     """Find the earlier study's tables that a save replaces or removes."""
-    paths = {name: path for name in TABLES if (path := table_path(folder, name))}
+    found = {name: table_path(folder, name) for name in TABLES}
+    paths = {name: path for name, path in found.items() if path is not None}
     for pattern in (SAVED_SERIES, SAVED_SESSIONS):
         paths |= {path.stem: path for path in folder.iterdir() if pattern.fullmatch(path.name)}
     # A tariff table is replaced only by a new one, and only if the study used it.
@@ -142,7 +144,8 @@ def study_files(
         tables["tariff"] = net_tables.tariff_frame(net, options["tariff"])
         options = {**options, "tariff": TARIFF_TABLE}
     settings["run"] = plain_options(options)
-    if extra_columns := _extra_columns(tables):
+    extra_columns = _extra_columns(tables)
+    if extra_columns:
         settings["files"] = {"extra_columns": extra_columns}
     bare_net, groups, logs = wallbox_files(net_tables.bare_net(net), formats["profiles"])
     tables |= logs
