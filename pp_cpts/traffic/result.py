@@ -18,7 +18,7 @@ _TRUSTED_RESIDUAL = 1e-5
 
 @dataclass(eq=False, repr=False)
 class TrafficResult:
-    """Where and when drivers travel and charge.
+    """The drivers' equilibrium: where and when they travel and charge.
 
     Attributes
     ----------

@@ -1,7 +1,7 @@
-"""Route generation: find each trip's cheapest option, measure the gap and add what beats the routes held.
+"""Column generation: find each trip's cheapest option, measure the gap and add what beats the routes held.
 
 An EV route is a path to a station and a path on from it. One tree per origin and period, and one per
-station and period, serve all trips.
+station and period, serve all trips. An option of a trip is a period of departure and, for an EV, a station.
 """
 
 from __future__ import annotations
@@ -32,16 +32,25 @@ class SearchCosts(NamedTuple):
 
 
 class Found(NamedTuple):
+    """What a search gives: the renewed routes, and the terms of the relative gap."""
+
     routes: Routes
     excess: float  # vehicle-minutes above the cheapest options
     ev_excess: float  # the part of the trips that charge
     least: float  # vehicle-minutes on the cheapest options
 
 
+@inlined
+def most_route_arcs(graph: Graph) -> int:
+    """Return a bound on a route's arcs: two paths, a queue, a charge and a choice."""
+    return 2 * len(graph.through) + 3
+
+
 @inner
 def stop_minutes(layout: Layout, travel: Travel, arc_min: Floats, forest: Forest) -> Floats:
-    """The cost of getting to a station and charging there, by vehicle, period and station."""
-    n_periods, n_stations = layout.n_periods, layout.n_stations
+    """Return the cost of getting to a station and charging there, by vehicle, period and station."""
+    n_periods = layout.n_periods
+    n_stations = layout.n_stations
     stop_min = np.zeros((len(travel.vehicles), n_periods, n_stations))
     for vehicle in range(1, len(travel.vehicles)):
         for period in range(n_periods):
@@ -58,7 +67,7 @@ def stop_minutes(layout: Layout, travel: Travel, arc_min: Floats, forest: Forest
 
 @inlined
 def window(layout: Layout, trip: Any, vehicle: Any) -> range:
-    """The departure periods that (A4) allows."""
+    """Return the departure periods that (A4) allows."""
     return range(max(trip.period - vehicle.max_shift, 0), min(trip.period + vehicle.max_shift + 1, layout.n_periods))
 
 
@@ -80,8 +89,9 @@ def trace(tail: Ints, last_link: Ints, node: int, first_of_period: int, arcs: In
 
 @inner
 def seal(routes: Routes, route: int, end: int, toll: Floats, min_per_money: float) -> None:
-    """Finish a new route whose arcs are written up to `end`."""
-    key, money = np.uint64(0), 0.0
+    """Finish a new route whose arcs are written up to `end`: give it its key, its tolls and no vehicles."""
+    key = np.uint64(0)
+    money = 0.0
     for entry in range(np.int64(routes.first_arc[route]), end):
         arc = routes.arcs[entry]
         key += arc_hash(arc)
@@ -108,28 +118,36 @@ def write_route(
     trip_index, period, station = option
     trip = travel.trips[trip_index]
     vehicle = travel.vehicles[trip.vehicle]
-    row, first_of_period = vehicle.first_tree + period, period * layout.n_links
-    arcs, end, node = routes.arcs, np.int64(routes.first_arc[route]), np.int64(trip.destination)
+    row = vehicle.first_tree + period
+    first_of_period = period * layout.n_links
+    arcs = routes.arcs
+    end = np.int64(routes.first_arc[route])
+    node = np.int64(trip.destination)
     if station >= 0:
         stop = period * layout.n_stations + station
         arcs[end] = layout.first_queue + stop
         arcs[end + 1] = layout.first_charge + (trip.vehicle - 1) * layout.n_periods * layout.n_stations + stop
-        arcs[end + 2] = trip.first_choice + station
+        arcs[end + 2] = trip.first_choice + station  # without logit, the path overwrites it
         end = trace(graph.tail, onward_link[station, row], node, first_of_period, arcs, end + 2 + layout.logit)
         node = travel.station_node[station]
     end = trace(graph.tail, origin_link[row], node, first_of_period, arcs, end)
     seal(routes, route, end, travel.toll, vehicle.min_per_money)
     info = routes.info[route]
-    info.trip, info.period, info.station = trip_index, period, station
+    info.trip = trip_index
+    info.period = period
+    info.station = station
     info.fixed_min += shift_minutes(layout, trip, vehicle, period)
 
 
 @inner
 def with_room(routes: Routes, n_routes: int, more_routes: int, more_arcs: int) -> Routes:
+    """Return the routes with room for so many more after the first `n_routes`."""
     info, share, first_arc, arcs = routes
     if n_routes + more_routes > len(info):
         size = 2 * (n_routes + more_routes)
-        info, share, first_arc = enlarged(info, size), enlarged(share, size), enlarged(first_arc, size + 1)
+        info = enlarged(info, size)
+        share = enlarged(share, size)
+        first_arc = enlarged(first_arc, size + 1)
     n_arcs = np.int64(first_arc[n_routes]) + more_arcs
     if n_arcs > len(arcs):
         arcs = enlarged(arcs, 2 * n_arcs)
@@ -152,14 +170,16 @@ def _cheapest_options(
     for option in range(n_options):
         option_min[option] = np.inf
     for period in window(layout, trip, vehicle):
-        row, shift_min = vehicle.first_tree + period, shift_minutes(layout, trip, vehicle, period)
+        row = vehicle.first_tree + period
+        shift_min = shift_minutes(layout, trip, vehicle, period)
         for option in range(n_options):
             if vehicle.charges:
                 minutes = stop_min[trip.vehicle, period, option] + onward_min[row, trip.destination, option]
             else:
                 minutes = origin_min[row, trip.destination]
             if minutes + shift_min < option_min[option]:
-                option_min[option], option_period[option] = minutes + shift_min, period
+                option_min[option] = minutes + shift_min
+                option_period[option] = period
     return n_options
 
 
@@ -179,19 +199,29 @@ def _search_trips(
 
     `span` is the first trip, the end of the trips, and the next route of `old` and of `new`. Returns
     the first trip not done, the two next routes, and the excess cost of all trips and of those that charge.
+    It is the solver's hottest loop, and stays in one piece since numba counts references to the arrays of each call.
     """
     trip_index, end_trip, old_route, new_route = span
     old_info, old_share, old_first, old_arcs = old
     new_info, new_share, new_first, new_arcs = new
-    trips, vehicles, arc_min, onward_min = travel.trips, travel.vehicles, costs.arc_min, costs.onward_min
-    origin_min, origin_link = forest.minutes[0], forest.last_link[0]
+    trips = travel.trips
+    vehicles = travel.vehicles
+    arc_min = costs.arc_min
+    onward_min = costs.onward_min
+    renews = costs.renews
+    origin_min = forest.minutes[0]
+    origin_link = forest.last_link[0]
     stop_min = stop_minutes(layout, travel, arc_min, forest)
+
     n_slots = max(layout.n_stations, 1)
-    option_min, held_min, option_period = np.empty(n_slots), np.empty(n_slots), np.empty(n_slots, np.int64)
+    option_min = np.empty(n_slots)
+    option_period = np.empty(n_slots, np.int64)
+    held_min = np.empty(n_slots)  # the cheapest route that is already held for the option
     n_new_at_most = n_slots if layout.logit else 1
-    longest_route = 2 * len(graph.through) + 3
-    excess, ev_excess, renews = 0.0, 0.0, costs.renews
+    longest_route = most_route_arcs(graph)
+    excess = ev_excess = 0.0
     while trip_index < end_trip:
+        # Stop if the trip's routes might not fit.
         end_old = old_route
         while end_old < len(old_info) and old_info[end_old].trip == trip_index:
             end_old += 1
@@ -201,6 +231,7 @@ def _search_trips(
         if renews and n_arcs + n_new_at_most * longest_route > len(new_arcs):
             break
 
+        # Find its cheapest option.
         trip = trips[trip_index]
         vehicle = vehicles[trip.vehicle]
         n_options = _cheapest_options(
@@ -214,39 +245,47 @@ def _search_trips(
                 option_min[option] += arc_min[trip.first_choice + option]
             if option_min[option] < option_min[best]:
                 best = option
-        least_min, vph = option_min[best], costs.trip_vph[trip_index]
+        least_min = option_min[best]
         trip_min[trip_index] = least_min
 
-        dearest_min = -np.inf
+        # Price its old routes, and keep those that are used or nearly the cheapest. A trip without vehicles keeps none.
+        vph = costs.trip_vph[trip_index]
+        dearest_min = -np.inf  # of the used routes
         for route in range(old_route, end_old if vph > 0.0 else old_route):
-            minutes, end = old_info[route].fixed_min, new_first[new_route]
+            minutes = old_info[route].fixed_min
+            end_arc = new_first[new_route]
             for entry in range(old_first[route], old_first[route + 1]):
                 minutes += arc_min[old_arcs[entry]]
                 if renews:
-                    new_arcs[end] = old_arcs[entry]
-                    end += np.uint64(1)
+                    new_arcs[end_arc] = old_arcs[entry]
+                    end_arc += np.uint64(1)
             if old_share[route] > 0.0:
-                above = vph * old_share[route] * max(minutes - least_min, 0.0)
-                excess, ev_excess = excess + above, ev_excess + above * vehicle.charges
+                route_excess = vph * old_share[route] * max(minutes - least_min, 0.0)
+                excess += route_excess
+                ev_excess += route_excess * vehicle.charges
                 dearest_min = max(dearest_min, minutes)
             if not renews or (old_share[route] <= 0.0 and minutes > least_min + costs.keep_within_min):
                 continue
-            new_info[new_route], new_share[new_route] = old_info[route], old_share[route]
-            new_first[new_route + 1] = end
+            new_info[new_route] = old_info[route]
+            new_share[new_route] = old_share[route]
+            new_first[new_route + 1] = end_arc
             new_route += 1
             slot = old_info[route].station if by_station else best
             held_min[slot] = min(held_min[slot], minutes)
 
-        unloaded = dearest_min == -np.inf
-        first, end = (0, n_options) if by_station else (best, best + 1)
-        for option in range(first, end if renews else first):
+        # Add the cheapest route if it is new. Under logit, add each station's.
+        is_unloaded = dearest_min == -np.inf
+        first_option = 0 if by_station else best
+        end_option = n_options if by_station else best + 1
+        for option in range(first_option, end_option if renews else first_option):
             minutes = option_min[option] + _ROUNDING * abs(option_min[option])
             if minutes < held_min[option] and (minutes < dearest_min or option == best):
                 chosen = (trip_index, option_period[option], np.int64(option if vehicle.charges else -1))
                 write_route(graph, layout, travel, origin_link, costs.onward_link, chosen, new, new_route)
-                new_share[new_route] = 1.0 if unloaded else 0.0
+                new_share[new_route] = 1.0 if is_unloaded else 0.0
                 new_route += 1
-        trip_index, old_route = trip_index + 1, end_old
+        trip_index += 1
+        old_route = end_old
     return trip_index, old_route, new_route, excess, ev_excess
 
 
@@ -262,30 +301,40 @@ def search_block(
     trip_min: Floats,
 ) -> Found:
     """Renew the routes of a range of origins, and write each trip's least cost into `trip_min`."""
-    first_trip, end_trip = travel.first_trip[origins[0]], travel.first_trip[origins[1]]
-    old_route, end_old = first_route(old.info, first_trip), first_route(old.info, end_trip)
+    first_trip = travel.first_trip[origins[0]]
+    end_trip = travel.first_trip[origins[1]]
+    old_route = first_route(old.info, first_trip)
+    end_old = first_route(old.info, end_trip)
+
+    # Begin with room for one new route per trip. A search that only measures needs none.
     spare_routes = layout.n_stations + 1
-    spare_arcs = (spare_routes if layout.logit else 1) * (2 * len(graph.through) + 3)
-    n_old_arcs = np.int64(old.first_arc[end_old] - old.first_arc[old_route])
-    n_routes, n_arcs = end_old - old_route + end_trip - first_trip + spare_routes, 2 * n_old_arcs + spare_arcs
+    spare_arcs = (spare_routes if layout.logit else 1) * most_route_arcs(graph)
+    n_routes = end_old - old_route + end_trip - first_trip + spare_routes
+    n_arcs = 2 * np.int64(old.first_arc[end_old] - old.first_arc[old_route]) + spare_arcs
     new = allocate(n_routes * costs.renews, n_arcs * costs.renews)
-    new_route, excess, ev_excess, least = np.int64(0), 0.0, 0.0, 0.0
+    new_route = np.int64(0)
+
+    excess = ev_excess = 0.0
     for origin in range(origins[0], origins[1]):
-        forest = grow_forest(
-            graph, costs.tree_min, travel.origin_node[origin : origin + 1], orders[origin : origin + 1]
-        )
-        trip, end = travel.first_trip[origin], travel.first_trip[origin + 1]
+        source = travel.origin_node[origin : origin + 1]
+        forest = grow_forest(graph, costs.tree_min, source, orders[origin : origin + 1])
+        trip = travel.first_trip[origin]
+        end_of_origin = travel.first_trip[origin + 1]
         while True:
-            span = (trip, end, old_route, new_route)
+            span = (trip, end_of_origin, old_route, new_route)
             trip, old_route, new_route, more_excess, more_ev_excess = _search_trips(
                 graph, layout, travel, costs, forest, old, new, span, trip_min
             )
-            excess, ev_excess = excess + more_excess, ev_excess + more_ev_excess
-            if trip == end:
+            excess += more_excess
+            ev_excess += more_ev_excess
+            if trip == end_of_origin:
                 break
             new = with_room(new, new_route, spare_routes + new_route // 8, spare_arcs + len(new.arcs) // 8)
-            if span[0] == trip:
-                spare_routes, spare_arcs = 2 * spare_routes, 2 * spare_arcs
+            if trip == span[0]:  # not even one trip fitted
+                spare_routes *= 2
+                spare_arcs *= 2
+
+    least = 0.0
     for trip in range(first_trip, end_trip):
         least += costs.trip_vph[trip] * abs(trip_min[trip])
     return Found(trimmed(new, new_route), excess, ev_excess, least)

@@ -24,17 +24,17 @@ _IDLE_LEG = 1e-4  # of the mean leg's vehicles
 _KRYLOV_STEPS = 150
 
 
-class _Step(NamedTuple):
+class _KrylovStep(NamedTuple):
     """A change of the times, and what it does to the residual and to the stations' visits."""
 
     times: Floats
     residual: Floats
     visits: Floats
 
-    def orthogonal_to(self, earlier: _Step) -> _Step:
+    def orthogonal_to(self, earlier: _KrylovStep) -> _KrylovStep:
         """Take out the part along an earlier step, whose residual has the length 1 (Gram-Schmidt)."""
         overlap = self.residual @ earlier.residual
-        return _Step(*(ours - overlap * theirs for ours, theirs in zip(self, earlier)))
+        return _KrylovStep(*(ours - overlap * theirs for ours, theirs in zip(self, earlier)))
 
 
 class RoadFeedback:
@@ -60,17 +60,17 @@ class RoadFeedback:
         """Return the changes in the times and in each class's visits, for a change of costs by class and leg."""
         times = np.zeros(len(self._state.flow) + self._choices.price.size) if guess is None else guess
         residual, visits = self._follow(times, cost_change)
-        basis: list[_Step] = []
+        basis: list[_KrylovStep] = []
         for _ in range(_KRYLOV_STEPS):
             if norm(residual) <= self._tolerance * norm(times + residual):
                 break
-            step = _Step(residual, *self._follow(residual))
+            step = _KrylovStep(residual, *self._follow(residual))
             for earlier in basis:
                 step = step.orthogonal_to(earlier)
             size = norm(step.residual)
             if not size > 0:
                 break
-            basis.append(_Step(step.times / size, step.residual / size, step.visits / size))
+            basis.append(_KrylovStep(step.times / size, step.residual / size, step.visits / size))
             length = -(step.residual @ residual) / size**2
             times = times + length * step.times
             residual = residual + length * step.residual

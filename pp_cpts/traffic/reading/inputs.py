@@ -60,7 +60,7 @@ class TrafficInputs:
 
 
 class _Reach(NamedTuple):
-    """Which routes exist."""
+    """The pairs and stations that routes connect."""
 
     is_direct: Bools  # by pair: its destination can be reached
     is_via_station: Bools  # by pair: it can be reached through a station in range

@@ -16,7 +16,8 @@ TWO_CLASSES = [EvClass("small", 0.6, 30, 8), EvClass("large", 0.4, 65, 18, 0.7)]
 
 
 def two_stations(**demand):
-    road, net = nx.DiGraph(), systems.feeder()
+    road = nx.DiGraph()
+    net = systems.feeder()
     for node, minutes in (("a", 10), ("b", 16)):
         road.add_edge("home", node, free_flow_min=minutes, capacity_vph=math.inf)
         road.add_edge(node, "work", free_flow_min=0, capacity_vph=math.inf)
@@ -97,7 +98,8 @@ def test_parallel_links_split_as_by_hand():
 
 
 def test_a_detour_to_a_station_may_pass_a_link_twice():
-    road, net = nx.DiGraph(), systems.feeder()
+    road = nx.DiGraph()
+    net = systems.feeder()
     road.add_edges_from(
         [("start", "hub"), ("hub", "station"), ("station", "start"), ("hub", "end")], free_flow_min=1, capacity_vph=100
     )
@@ -136,14 +138,12 @@ def test_logit_shares_match_the_formula():
 
 def test_logit_tends_to_the_deterministic_model(paper):
     net, road = paper
-    exact, errors = run_traffic_assignment(road, net, systems.reference_price(), gap=1e-12).load_mw, []
+    exact = run_traffic_assignment(road, net, systems.reference_price(), gap=1e-12).load_mw
+    errors = []
     for dispersion in (1e-1, 1e-2, 1e-3, 1e-4):
         pp_cpts.update_demand(road, dispersion=dispersion)
-        errors.append(
-            (run_traffic_assignment(road, net, systems.reference_price(), gap=1e-11).load_mw - exact)
-            .abs()
-            .max(axis=None)
-        )
+        load_mw = run_traffic_assignment(road, net, systems.reference_price(), gap=1e-11).load_mw
+        errors.append((load_mw - exact).abs().max(axis=None))
     assert (np.diff(errors) < 0).all()
     assert errors[-1] < 1e-4
 

@@ -19,9 +19,8 @@ def loads(net, road, price):
 
 def finite_differences(net, road, price):
     steps = STEP * np.eye(price.size).reshape(-1, *price.shape)
-    return np.column_stack([loads(net, road, price + step) - loads(net, road, price - step) for step in steps]) / (
-        2 * STEP
-    )
+    differences = [loads(net, road, price + step) - loads(net, road, price - step) for step in steps]
+    return np.column_stack(differences) / (2 * STEP)
 
 
 def assert_exact(net, road, price):
@@ -45,7 +44,8 @@ def test_random_roads(seed, demand):
 
 
 def test_a_uniform_grid_whose_route_flows_are_not_unique():
-    road, net = nx.grid_2d_graph(4, 4), systems.feeder()
+    road = nx.grid_2d_graph(4, 4)
+    net = systems.feeder()
     nx.set_edge_attributes(road, 3, "free_flow_min")
     nx.set_edge_attributes(road, 120, "capacity_vph")
     for node in [(1, 2), (2, 1), (0, 3), (3, 0)]:
@@ -57,7 +57,8 @@ def test_a_uniform_grid_whose_route_flows_are_not_unique():
 @pytest.mark.parametrize("choice", ["station", "road"])
 def test_equal_cost_routes_that_the_solver_does_not_hold(choice):
     """Two like trips, one on each of two like options, make an equilibrium with no trip split."""
-    road, net = nx.MultiDiGraph(), systems.feeder()
+    road = nx.MultiDiGraph()
+    net = systems.feeder()
     for origin in "AB":
         road.add_edge(origin, "fork", free_flow_min=1, capacity_vph=np.inf)
     for key in range(2):
@@ -72,8 +73,9 @@ def test_equal_cost_routes_that_the_solver_does_not_hold(choice):
 
 
 def test_tied_links_and_stations_enter_the_span():
-    """The same, forced: each trip is put wholly on its own link and station before differentiating."""
-    road, net = nx.MultiDiGraph(), systems.feeder()
+    """Each of two like trips is put wholly on its own link and station before differentiating."""
+    road = nx.MultiDiGraph()
+    net = systems.feeder()
     for key, origin in enumerate("AB"):
         road.add_edge(origin, "fork", free_flow_min=1, capacity_vph=np.inf)
         road.add_edge("fork", "join", key, free_flow_min=10, capacity_vph=40)
@@ -81,7 +83,8 @@ def test_tied_links_and_stations_enter_the_span():
     pp_cpts.set_demand(road, systems.trips(("A", "join", 0, 50), ("B", "join", 0, 50)))
     price = pd.DataFrame([[200.0, 200]], columns=["s0", "s1"])
     result = pp_cpts.run_traffic_assignment(road, net, price, gap=1e-13)
-    state, routes = result._equilibrium.state, result._equilibrium.state.routes
+    state = result._equilibrium.state
+    routes = result._equilibrium.state.routes
     n_links = len(road.edges)
     link_of = [
         next(arc for arc in routes.arcs[first:end] if arc < n_links and state.slope[arc] > 0)
@@ -89,9 +92,9 @@ def test_tied_links_and_stations_enter_the_span():
     ]
     first = np.flatnonzero(routes.info["trip"] == 0)[0]
     second = next(
-        r
-        for r in np.flatnonzero(routes.info["trip"] == 1)
-        if link_of[r] != link_of[first] and routes.info["station"][r] != routes.info["station"][first]
+        route
+        for route in np.flatnonzero(routes.info["trip"] == 1)
+        if link_of[route] != link_of[first] and routes.info["station"][route] != routes.info["station"][first]
     )
     state.routes = routes._replace(share=np.isin(np.arange(len(link_of)), [first, second]).astype(float))
     np.testing.assert_allclose(result.elasticity(), finite_differences(net, road, price), atol=2e-6)
@@ -107,7 +110,8 @@ def test_an_unused_station_moves_only_the_demand(town):
 
 
 def test_at_a_kink_an_idle_station_is_taken_to_stay_idle():
-    road, net = nx.DiGraph([("A", "B", {"free_flow_min": 5, "capacity_vph": 100})]), systems.feeder()
+    road = nx.DiGraph([("A", "B", {"free_flow_min": 5, "capacity_vph": 100})])
+    net = systems.feeder()
     pp_cpts.create_evcs(net, 1, "A", "Volt", 100, name="used", queue_factor=0.09)
     pp_cpts.create_evcs(net, 1, "A", "Volt", 100, name="idle")
     pp_cpts.set_demand(road, systems.trips(("A", "B", 0, 50)), price_sensitivity=0)
@@ -120,7 +124,8 @@ def test_at_a_kink_an_idle_station_is_taken_to_stay_idle():
 def test_products_equal_the_matrix(paper):
     result = pp_cpts.run_traffic_assignment(paper[1], paper[0], systems.reference_price())
     vector = pd.DataFrame(np.random.default_rng(0).normal(size=(6, 4)), columns=systems.STATIONS)
-    matrix, flat = result.elasticity().to_numpy(), vector.to_numpy().ravel()
+    matrix = result.elasticity().to_numpy()
+    flat = vector.to_numpy().ravel()
     np.testing.assert_allclose(result.load_change(vector).to_numpy().ravel(), matrix @ flat, atol=1e-9)
     np.testing.assert_allclose(result.price_gradient(vector.iloc[:, ::-1]).to_numpy().ravel(), flat @ matrix, atol=1e-9)
 
@@ -136,7 +141,8 @@ def test_products_equal_the_matrix(paper):
 )
 def test_second_derivatives_and_the_surplus_gradient(demand):
     net, road, price = systems.random_system(3, n_periods=2, **demand)
-    drivers, price = drivers_of(read_traffic_inputs(road, read_stations(net))), price.to_numpy()
+    drivers = drivers_of(read_traffic_inputs(road, read_stations(net)))
+    price = price.to_numpy()
     direction, weight = np.random.default_rng(1).normal(size=(2, *price.shape))
     here, up, down = (drivers.respond(price + step * direction, 1e-13) for step in (0, STEP, -STEP))
     second = (up.price_gradient(weight) - down.price_gradient(weight)).ravel() / (2 * STEP)
@@ -148,7 +154,8 @@ def test_second_derivatives_and_the_surplus_gradient(demand):
 
 
 def test_surplus_is_the_area_under_the_demand_curve_on_an_empty_road():
-    road, net = nx.DiGraph([("A", "B", {"free_flow_min": 5, "capacity_vph": np.inf})]), systems.feeder()
+    road = nx.DiGraph([("A", "B", {"free_flow_min": 5, "capacity_vph": np.inf})])
+    net = systems.feeder()
     pp_cpts.create_evcs(net, 1, "A", "Volt", 1000, queue_factor=0, charging_time_min=30)
     pp_cpts.set_demand(road, systems.trips(("A", "B", 10, 100)), price_sensitivity=1)
     # 4.5 MWh at 200 and 5.625 MWh at 150: a trapezium.

@@ -27,7 +27,8 @@ def crowded(seed, **demand):
 
 
 def one_station(ev_vph, **station):
-    net, road = systems.feeder(), nx.DiGraph()
+    net = systems.feeder()
+    road = nx.DiGraph()
     road.add_edge("a", "b", free_flow_min=10, capacity_vph=np.inf)
     pp_cpts.create_evcs(net, 1, "a", "Volt", **station)
     pp_cpts.set_demand(road, systems.trips(("a", "b", 0, ev_vph)))
@@ -58,7 +59,8 @@ def test_one_station_without_a_queue_by_hand():
 @pytest.mark.parametrize("seed", range(4))
 def test_derivatives_are_the_finite_differences(seed):
     net, road, price = crowded(seed, ev_classes=CLASSES if seed % 2 else None)
-    drivers, price = drivers_of(read_traffic(net, road)), price.to_numpy()
+    drivers = drivers_of(read_traffic(net, road))
+    price = price.to_numpy()
     here = drivers.respond(price, 1e-12)
     direction = np.random.default_rng(seed).standard_normal(price.shape)
     up, down = (drivers.respond(price + step * direction, 1e-12, here) for step in (0.01, -0.01))
@@ -73,7 +75,8 @@ def test_derivatives_are_the_finite_differences(seed):
 def test_second_derivatives_on_free_roads_are_the_finite_differences():
     net, road, price = systems.random_system(3, n_periods=3, choice=ChargingChoice(220), ev_classes=CLASSES)
     nx.set_edge_attributes(road, np.inf, "capacity_vph")
-    drivers, price = drivers_of(read_traffic(net, road)), price.to_numpy()
+    drivers = drivers_of(read_traffic(net, road))
+    price = price.to_numpy()
     here = drivers.respond(price, 1e-12)
     weight, direction = np.random.default_rng(0).standard_normal((2, *price.shape))
     ((_, hessian),) = here.derivatives(weight, np.zeros(len(read_stations(net)), dtype=int), [slice(0, 3)])
