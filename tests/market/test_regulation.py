@@ -119,7 +119,7 @@ def test_the_welfare_bound_gives_way_to_ctrl_c(monkeypatch):
         game.budget.interrupted = True
         return welfare_bound(game, *arguments)
 
-    monkeypatch.setattr("pp_cpts.market.audit.welfare.welfare_bound", interrupted)
+    monkeypatch.setattr("pp_cpts.simulate.pricing.audit.welfare_bound", interrupted)
     result = run_pricing_equilibrium(*systems.choosing_town(), tariff=120)
     assert "There is no welfare_bound, since the run was stopped." in result.messages
     assert np.isnan(result.figures["welfare_bound"])

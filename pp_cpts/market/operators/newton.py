@@ -79,7 +79,7 @@ def price_equilibrium(
             response = game.respond(fixed_price, final_gap, response)
         return PriceEquilibrium(response, 0.0, tangent.moved(tariff, response, cost))
 
-    reach = _Reach(tariff.shape, caution.first_reach, game.price_span)
+    reach = _PriceReach(tariff.shape, caution.first_reach, game.price_span)
     gap = final_gap
     best = _Candidate(np.inf, response, cost, gap)
     last_residual = np.inf
@@ -137,7 +137,7 @@ def _sufficient_gap(residual: float, tolerance: float) -> float:
     return 0.1 * residual + 10 * residual**2 if is_far else 0.0
 
 
-class _Reach:
+class _PriceReach:
     """How far each price may move in one step: a trust region with a radius for each."""
 
     def __init__(self, shape: tuple[int, ...], first_share: float, price_span: float) -> None:

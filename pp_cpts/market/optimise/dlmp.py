@@ -30,6 +30,7 @@ _LEAST_ELASTICITY = 0.02  # at the highest price
 _GUESSED_ELASTICITY = 20  # times the least one, where demand's slope is unknown
 _LEAST_DRAW_SHARE = 0.05  # of the mean draw: what an idle station counts as
 _LEAST_DRAW_MW = 1e-6
+_IDLE_SHARE = 1e-3  # of the mean load
 
 _MOST_ROUNDS = 60
 _CLOSE_ENOUGH = 2e-3  # of the mean tariff; the verdict allows 5e-3
@@ -120,7 +121,7 @@ def _line_search(
     Along the step, supply less demand is the slope of the clearing's dual function, which is convex. The slope
     starts below 0, and the search bisects for where it has flattened.
     """
-    trial = model.step_to(target, tangent, point.grid, clearing.controls)
+    trial = _solve_at(model, target, point, tangent, clearing)
     if supplied_mw is None:  # the first round knows no point on the supply curve
         return trial, clearing.draw_mw
     direction = target - point.tariff
@@ -140,8 +141,25 @@ def _line_search(
         else:
             break
         length = (too_short + too_long) / 2
-        trial = model.step_to(point.tariff + length * direction, tangent, point.grid, clearing.controls)
+        trial = _solve_at(model, point.tariff + length * direction, point, tangent, clearing)
     return trial, supplied_mw + length * (clearing.draw_mw - supplied_mw)
+
+
+def _solve_at(model: MarketModel, tariff: Floats, near: Point, tangent: Tangent, clearing: Step) -> Point:
+    """Solve the market at new tariffs, with idle stations starting from a price that can win drivers back.
+
+    A congestion price may have driven a station's price so high that nobody comes. Its profit is flat there, so
+    Newton's method would leave that price as it is, however far the tariff falls again.
+    """
+    game = model.game
+    load_mw = near.response.load_mw
+    cost_price = np.clip(tariff, *game.bounds(tariff))
+    is_stranded = (load_mw < _IDLE_SHARE * load_mw.mean()) & (tariff < near.tariff) & (cost_price < near.response.price)
+    if game.movers(tariff) and is_stranded.any():
+        response = game.respond(np.where(is_stranded, cost_price, near.response.price), near=near.response)
+        # A borrowed tangent is not renewed, but only moved.
+        tangent = tangent.renewed(near.tariff, response, tangent.cost).moved(near.tariff, response, tangent.cost)
+    return model.step_to(tariff, tangent, near.grid, clearing.controls)
 
 
 def _least_slope(model: MarketModel, point: Point) -> Floats:

@@ -53,9 +53,11 @@ def test_tariffs_settle_on_a_surrogates_slopes_where_the_true_ones_are_too_dear(
     assert result.converged
 
 
-def test_tariffs_settle_on_the_price_of_congestion():
+# Free operators' prices are solved less exactly, and the short queues magnify that.
+@pytest.mark.parametrize(("game", "tolerance_percent"), [("regulated", 0.05), ("competitive", 0.1)])
+def test_tariffs_settle_on_the_price_of_congestion(game, tolerance_percent):
     net, road = short_queues(0, 6, 2, 0.05)
     line = systems.put_behind_weak_line(net, net.evcs["name"].iat[1], 0.006)
-    result = pp_cpts.run_pricing_equilibrium(net, road, tariff="dlmp", game="regulated")
+    result = pp_cpts.run_pricing_equilibrium(net, road, tariff="dlmp", game=game)
     assert result.converged
-    assert result.grid.line_loading_percent[line].max() == pytest.approx(100, abs=0.05)
+    assert result.grid.line_loading_percent[line].max() == pytest.approx(100, abs=tolerance_percent)
