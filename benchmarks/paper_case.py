@@ -9,7 +9,7 @@ import numpy as np
 
 import pp_cpts
 from benchmarks.measure import in_new_process, load_kernels, show, timed
-from pp_cpts.market.options import read_traffic
+from pp_cpts.simulate.study.reading import read_traffic
 from pp_cpts.traffic.choice.drivers import drivers_of
 from tests.convex import ConvexProgramme
 from tests.systems import reference_price

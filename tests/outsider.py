@@ -8,7 +8,8 @@ import numpy as np
 import pp_cpts
 from pp_cpts.core.budget import Budget
 from pp_cpts.market.compile import compile_market
-from pp_cpts.market.options import Options, read_inputs, read_traffic
+from pp_cpts.market.options import Options
+from pp_cpts.simulate.study.reading import read_day_study, read_traffic
 from pp_cpts.traffic.choice.drivers import drivers_of
 
 with warnings.catch_warnings():
@@ -53,7 +54,7 @@ def tariff_gain(net, road, result, n_tariffs, seed=0):
     Tariffs are tried at the result's road costs, and the best one is then judged by a whole run.
     """
     low, high, cap = (net.evcs[f"{name}_tariff_per_mwh"].to_numpy() for name in ("min", "max", "max_mean"))
-    compiled = compile_market(read_inputs(net, road, Options()), Options(), Budget())
+    compiled = compile_market(read_day_study(net, road, Options()).market_inputs(), Options(), Budget())
     at = (market := compiled.truth).game.respond(result.price.to_numpy())
     market, tried = replace(market, game=market.game.surrogate(at, 0, 10**6)), []
     near = market.evaluate(result.tariff.to_numpy(), market.point(result.tariff.to_numpy(), at, compiled.start.grid))

@@ -15,7 +15,7 @@ from pp_cpts.io.outputs import Output
 from pp_cpts.io.study.settings import Settings
 from pp_cpts.io.study.tariff_files import with_sheets
 from pp_cpts.io.tables.sheets import frame_bytes
-from pp_cpts.simulate.variants import VARIANT_KEYS, combinations
+from pp_cpts.simulate.study.variants import VARIANT_KEYS, combinations
 
 
 def read_variants(path: Path) -> list[dict[str, Any]]:

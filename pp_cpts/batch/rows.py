@@ -9,7 +9,7 @@ from pp_cpts.core.errors import collecting_warnings
 from pp_cpts.market.options import Options
 from pp_cpts.simulate.pricing.solve import solve_pricing
 from pp_cpts.simulate.results.rows import result_row
-from pp_cpts.simulate.variants import OPTIONS, Variant, apply_variant
+from pp_cpts.simulate.study.variants import OPTIONS, Variant, apply_variant
 
 
 def run_variant(study: bytes, variant: Variant) -> Row:

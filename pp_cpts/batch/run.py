@@ -28,7 +28,7 @@ from pp_cpts.model.elements.net import Net, check_net
 from pp_cpts.model.elements.simbench import with_used_series
 from pp_cpts.model.road.links import Road, check_road
 from pp_cpts.simulate.results.rows import FIGURES
-from pp_cpts.simulate.variants import OPTIONS, Variant, listed_variants
+from pp_cpts.simulate.study.variants import OPTIONS, Variant, listed_variants
 
 _LAST_COLUMNS = ["grid_holds", "converged", "messages", "error"]
 

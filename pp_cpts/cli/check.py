@@ -31,12 +31,12 @@ def check(study: str) -> None:
 def _checked(study: str) -> tuple[Any, Any]:
     from pp_cpts.io.study.comparison_files import comparison_settings
     from pp_cpts.io.study.layout import SETTINGS_FILE, has_horizon, has_no_road
-    from pp_cpts.simulate.timeseries.study import LongStudy
+    from pp_cpts.simulate.study.reading import read_long_study
 
     folder = Path(study)
     if has_horizon(folder):
         net, road, options = open_long_study(study, {})
-        LongStudy(net, road, options)
+        read_long_study(net, road, options)
     elif has_no_road(folder):  # it has no clock, so only its files can be checked
         net, road = pp_cpts.load_study(study)
     else:

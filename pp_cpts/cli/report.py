@@ -34,12 +34,14 @@ def _study_of(result: Any, folder: Path, study: str | None) -> tuple[Any, Any]:
     """Find the net and the road that gave the result."""
     from pp_cpts.io.study.kinds import kind_of
     from pp_cpts.io.study.results import saved_study_folder
+    from pp_cpts.simulate.results.view import run_of
 
     if isinstance(result, pp_cpts.GridResult):
         raise InputError(f"{folder} holds a dispatch alone, which has no report. Open its tables.")
     long_run = kind_of(result).long_run(result)
     if long_run is not None:
-        return long_run._own_study().net, long_run._own_study().road
+        saved = run_of(long_run).study
+        return saved.net, saved.road
     source = study or saved_study_folder(folder)
     if source is None:
         raise InputError(f"{folder} holds no copy of its study. Name the study with --study.")

@@ -16,6 +16,7 @@ from pp_cpts.cli.flags import PATH, runner_flags
 from pp_cpts.cli.saving import print_and_save
 from pp_cpts.cli.studies import open_long_study, open_study
 from pp_cpts.core.errors import InputError, collecting_warnings
+from pp_cpts.core.findings import Status
 
 
 @click.command()
@@ -81,17 +82,16 @@ def _open(study: str, flags: dict[str, Any]) -> tuple[Any, Any, Any]:
 def _solve(net: Any, road: Any, options: Any, executor: Executor | None, progress: bool | None) -> Any:
     from pp_cpts.market.options import Options
     from pp_cpts.simulate.pricing.solve import solve_pricing
-    from pp_cpts.simulate.timeseries.run import solve_timeseries
+    from pp_cpts.simulate.timeseries.solve import solve_timeseries
 
     if isinstance(options, Options):
         return solve_pricing(net, road, options, progress, executor)
-    result, _, _ = solve_timeseries(net, road, options, executor, progress)
-    return result
+    return solve_timeseries(net, road, options, executor, progress)
 
 
 def _add_risk(net: Any, road: Any, result: Any) -> None:
     """Replay the result with vehicles that come at random, if it has any and the run was not stopped."""
-    was_stopped = getattr(result, "status", "") == "stopped" or getattr(result, "_is_interrupted", False)
+    was_stopped = result.status == Status.STOPPED
     has_vehicles = road is not None or len(result.wallboxes) > 0
     if has_vehicles and not was_stopped and result.risk is None:
         with collecting_warnings() as notes:

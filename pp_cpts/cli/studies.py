@@ -43,7 +43,7 @@ def open_long_study(study: str, flags: dict[str, Any]) -> tuple[Any, Any, Any]:
     from pp_cpts.io.study.folder import read_study
     from pp_cpts.io.study.layout import HORIZON_SETTINGS
     from pp_cpts.market.options import Options
-    from pp_cpts.simulate.timeseries.study import TimeseriesOptions
+    from pp_cpts.simulate.study.reading import TimeseriesOptions
 
     flags = given(flags)
     horizon = _take(flags, HORIZON_SETTINGS)

@@ -23,7 +23,7 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 MOST_FAULTY_ROWS = 100  # of one column, that an error names
 _LEAST_SIMILARITY = 0.65  # of a misspelt word to the one that is suggested for it
 _STEP_TOLERANCE = 1.001  # a step of an index that is longer than the shortest by this factor is a gap

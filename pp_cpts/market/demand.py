@@ -16,7 +16,8 @@ from pp_cpts.core.checks import Floats, Ints
 class Sales(Protocol):
     """The load that answers one set of prices. Arrays are period x station, and matrices flatten them."""
 
-    price: Floats
+    @property
+    def price(self) -> Floats: ...
 
     @property
     def load_mw(self) -> Floats: ...

@@ -1,24 +1,25 @@
-"""Who pays what. Drivers pay the operators, operators pay their bills, and the DSO pays for its supply."""
+"""The stations' money. Drivers pay the operators, and the operators pay their bills under a contract."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pp_cpts.charging.sites.plain import Schedule
-from pp_cpts.charging.wallboxes.result import WallboxLoad
 from pp_cpts.core.checks import Floats
-from pp_cpts.core.clock.periods import Clock
 from pp_cpts.core.errors import warn
 from pp_cpts.market.demand import Sales
 from pp_cpts.model.elements.stations import Stations
 from pp_cpts.model.tariffs.billing import BILL_COLUMNS, OWN_CHARGES, Billing
 from pp_cpts.model.tariffs.peaks import PeakCharge
 
+ENERGY, DEMAND, TOTAL = (BILL_COLUMNS.index(name) for name in ("energy", "demand", "total"))
 _MOST_TIER_CHANGES = 4
+
+PeakCharges = list[list[PeakCharge]]  # by station
 
 
 class Purchases(Protocol):
@@ -34,39 +35,54 @@ class Purchases(Protocol):
     def retail_revenue(self) -> float: ...
 
 
+class LoadRevenue(NamedTuple):
+    """What the DSO gets from responsive loads. Those without a tariff of their own pay the stations' mean tariff."""
+
+    fixed: float = 0.0
+    mwh_at_mean_tariff: float = 0.0
+
+    def at(self, tariff: Floats) -> float:
+        return self.fixed + self.mwh_at_mean_tariff * float(tariff.mean())
+
+
 def takings(period_h: float, sales: Sales) -> Floats:
-    """What drivers pay, by period and station."""
+    """Return what drivers pay, by period and station."""
     return period_h * sales.price * sales.load_mw
 
 
 def payments(period_h: float, tariff: Floats, schedule: Schedule) -> Floats:
-    """What operators pay for their draw at its marginal rates, by period and station."""
+    """Return what operators pay for their draw at its marginal rates, by period and station."""
     return period_h * tariff * schedule.draw_mw + schedule.demand_charge
 
 
 def operator_profit(period_h: float, tariff: Floats, sales: Sales, schedule: Schedule) -> Floats:
-    """(3), by period and station."""
+    """Return the operators' profit by period and station, which is the paper's equation (3)."""
     return takings(period_h, sales) - payments(period_h, tariff, schedule) - schedule.wear
 
 
 def supply_cost(operation: Purchases) -> float:
-    """Generation and purchases, less what the other loads pay."""
+    """Return the cost of generation and purchases, less what the other loads pay."""
     return operation.cost - operation.retail_revenue
 
 
-def own_peak_charges(stations: Stations, n_periods: int) -> list[list[PeakCharge]]:
+def own_peak_charges(stations: Stations, n_periods: int) -> PeakCharges:
+    """Make the charges that the stations' column demand_charge_per_mw puts on their highest draw."""
     return [[PeakCharge.on_highest(n_periods, rate)] if rate else [] for rate in stations["demand_charge_per_mw"]]
 
 
 class Accounts(NamedTuple):
-    """The totals of one outcome, by station."""
+    """The stations' totals in one outcome."""
 
     bills: Floats  # station x BILL_COLUMNS
-    profit: Floats
+    income: Floats  # by station: what drivers pay, less the wear of its battery
+
+    @property
+    def profit(self) -> Floats:
+        return self.income - self.bills[:, TOTAL]
 
     @property
     def paid(self) -> float:
-        return float(self.bills[:, -1].sum())
+        return float(self.bills[:, TOTAL].sum())
 
     @property
     def network_revenue(self) -> float:
@@ -78,47 +94,36 @@ class Contract:
     """What the stations pay: a tariff by period and station on their draw, and charges on its peaks."""
 
     tariff: Floats
-    peaks: list[list[PeakCharge]]  # as operators answer them
+    peaks: PeakCharges  # as operators answer them
     period_h: float
-    own_peaks: list[list[PeakCharge]]  # the stations' own, which are billed beside the tariff
-    wallboxes: WallboxLoad = field(default=WallboxLoad(), kw_only=True)  # to the game, a part of the other load
+    own_peaks: PeakCharges  # the stations' own, which are billed beside the tariff
 
     @staticmethod
-    def of_table(tariff: Any, stations: Stations, clock: Clock) -> Contract:
-        peaks = own_peak_charges(stations, clock.n_periods)
-        return Contract(stations.array(tariff, "tariff", clock), peaks, clock.period_h, peaks)
+    def of_table(tariff: Floats, stations: Stations, period_h: float) -> Contract:
+        peaks = own_peak_charges(stations, len(tariff))
+        return Contract(tariff, peaks, period_h, peaks)
 
     @property
     def notes(self) -> list[str]:
         return []
 
     def bills(self, draw_mw: Floats) -> Floats:
-        """Station x BILL_COLUMNS."""
+        """Bill a draw. The result is station x BILL_COLUMNS."""
         bills = np.zeros((len(self.peaks), len(BILL_COLUMNS)))
-        bills[:, 0], bills[:, 1] = (
-            self.period_h * (self.tariff * draw_mw).sum(axis=0),
-            _on_peaks(self.own_peaks, draw_mw),
-        )
-        bills[:, -1] = bills.sum(axis=1)
+        bills[:, ENERGY] = self.period_h * (self.tariff * draw_mw).sum(axis=0)
+        bills[:, DEMAND] = _paid_on_peaks(self.own_peaks, draw_mw)
+        bills[:, TOTAL] = bills.sum(axis=1)
         return bills
 
-    def accounts(self, sales: Sales, schedule: Schedule) -> Accounts:
-        bills = self.bills(schedule.draw_mw)
-        return Accounts(bills, (takings(self.period_h, sales) - schedule.wear).sum(axis=0) - bills[:, -1])
-
-    def retail_and_cost(self, operation: Purchases) -> tuple[float, float]:
-        """What the DSO earns from the other loads beside the wallboxes' sheets, and what it pays."""
-        return operation.retail_revenue - self.wallboxes.network_revenue, operation.cost
-
-    def dso_profit(self, network_revenue: float, operation: Purchases) -> float:
-        retail, cost = self.retail_and_cost(operation)
-        return network_revenue + self.wallboxes.network_revenue + retail - cost
+    def accounts(self, sales: Sales, draw_mw: Floats, wear: Floats | float) -> Accounts:
+        return Accounts(self.bills(draw_mw), (takings(self.period_h, sales) - wear).sum(axis=0))
 
     def at_tiers_of(self, draw_mw: Floats) -> Contract:
+        """Take the rates of the tiers in which this draw ends."""
         return self
 
     def at_own_tiers(self, draw_under: Callable[[Contract], Floats]) -> Contract:
-        """With the rates of the tiers in which the stations end."""
+        """Find the rates of the tiers in which the stations end when they answer those very rates."""
         return self
 
 
@@ -134,22 +139,26 @@ class SheetContract(Contract):
         return list(dict.fromkeys(filter(None, notes)))
 
     def bills(self, draw_mw: Floats) -> Floats:
-        bills = np.array([billing.bill(own).sum(axis=0) for billing, own in zip(self.billings, draw_mw.T)])
-        bills[:, [1, -1]] += _on_peaks(self.own_peaks, draw_mw)[:, None]
+        by_station = zip(self.billings, draw_mw.T)
+        bills = np.array([billing.bill(station_mw).sum(axis=0) for billing, station_mw in by_station])
+        bills[:, [DEMAND, TOTAL]] += _paid_on_peaks(self.own_peaks, draw_mw)[:, None]
         return bills
 
     def at_tiers_of(self, draw_mw: Floats) -> SheetContract:
-        per_mwh, peaks = zip(*(billing.marginal(own) for billing, own in zip(self.billings, draw_mw.T)))
-        return replace(self, tariff=np.column_stack(per_mwh), peaks=list(map(list.__add__, self.own_peaks, peaks)))
+        marginals = [billing.marginal(station_mw) for billing, station_mw in zip(self.billings, draw_mw.T)]
+        per_mwh, sheet_peaks = zip(*marginals)
+        peaks = [[*of_station, *of_sheet] for of_station, of_sheet in zip(self.own_peaks, sheet_peaks)]
+        return replace(self, tariff=np.column_stack(per_mwh), peaks=peaks)
 
     def at_own_tiers(self, draw_under: Callable[[Contract], Floats]) -> Contract:
-        contract = self
         if not any(billing.has_tiers for billing in self.billings):
             return self
+        contract = self
         for _ in range(_MOST_TIER_CHANGES):
-            before, contract = contract, self.at_tiers_of(draw_under(contract))
-            if np.array_equal(before.tariff, contract.tariff) and have_same_peaks(before, contract):
-                return before
+            answered = self.at_tiers_of(draw_under(contract))
+            if np.array_equal(answered.tariff, contract.tariff) and have_same_peaks(answered, contract):
+                return contract
+            contract = answered
         warn(
             "A station would stop at the limit of a tier: at either rate, it ends in the other tier. Its prices "
             "answer one of the two rates, and its bill is exact for the draw that follows."
@@ -157,21 +166,15 @@ class SheetContract(Contract):
         return contract
 
 
-@dataclass(frozen=True)
-class NetworkContract(SheetContract):
-    """The DSO sells no energy. It earns the sheets' own charges, and buys its losses."""
-
-    loss_per_mwh: Floats  # by period
-
-    def retail_and_cost(self, operation: Purchases) -> tuple[float, float]:
-        return 0.0, self.period_h * float(self.loss_per_mwh @ operation.loss_mw)
-
-
 def have_same_peaks(one: Contract, other: Contract) -> bool:
-    return [[peak.key for peak in own] for own in one.peaks] == [[peak.key for peak in own] for own in other.peaks]
+    def keys(contract: Contract) -> list[list[object]]:
+        return [[charge.key for charge in charges] for charges in contract.peaks]
+
+    return keys(one) == keys(other)
 
 
-def _on_peaks(peaks: list[list[PeakCharge]], draw_mw: Floats) -> Floats:
-    return np.array(
-        [sum(peak.per_mw * peak.billed_mw(own) for peak in charges) for charges, own in zip(peaks, draw_mw.T)], float
-    )
+def _paid_on_peaks(peaks: PeakCharges, draw_mw: Floats) -> Floats:
+    paid = np.zeros(len(peaks))
+    for station, charges in enumerate(peaks):
+        paid[station] = sum(charge.per_mw * charge.billed_mw(draw_mw[:, station]) for charge in charges)
+    return paid

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from pp_cpts.core.budget import Budget, OutOfTime
 from pp_cpts.core.checks import Floats
-from pp_cpts.core.findings import Fault, Status
+from pp_cpts.core.findings import Finding, Status
 from pp_cpts.market import money
 from pp_cpts.market.dso.forecast import Step
 from pp_cpts.market.dso.step import Point
@@ -68,7 +68,7 @@ class Progress:
     period_h: float
     budget: Budget
     bar: tqdm
-    faults: list[Fault] = field(default_factory=list)  # reasons not to call the result converged
+    faults: list[Finding] = field(default_factory=list)  # reasons not to call the result converged
     remarks: list[str] = field(default_factory=list)
     rows: list[dict[str, Any]] = field(default_factory=list)  # of the result's history
     _last: Snapshot | None = None
@@ -105,7 +105,7 @@ class Progress:
         """Record a fault, unless one with this status is known."""
         if all(fault.status != status for fault in self.faults):
             logger.info("%s: %s", status, cause)
-            self.faults.append(Fault(status, cause))
+            self.faults.append(Finding.fault(status, cause))
 
     def stop_early(self, cause: str) -> None:
         self.fail(Status.STOPPED, f"the run returns its best point so far, because {cause}")

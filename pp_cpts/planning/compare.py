@@ -13,7 +13,7 @@ from tqdm import tqdm
 from pp_cpts.charging.vehicles import session_shapes
 from pp_cpts.core import checks
 from pp_cpts.core.budget import Budget
-from pp_cpts.core.errors import ConvergenceWarning, InputError, SolverError, warn
+from pp_cpts.core.errors import ConvergenceWarning, InputError, SolverError, collecting_warnings, warn
 from pp_cpts.core.tasks import Lost, check_executor, each
 from pp_cpts.model.elements.net import Net, check_net
 from pp_cpts.model.road.demand import demand_arguments, update_demand
@@ -24,12 +24,16 @@ from pp_cpts.planning.costs import Costs, checked_costs
 from pp_cpts.planning.remedies import REMEDIES, RUN_SETTINGS, Baseline
 from pp_cpts.planning.result import AS_GIVEN, Comparison
 from pp_cpts.planning.tables import RemedyRow, comparison_of, row_of, unfinished
-from pp_cpts.planning.trial import Arrivals, Scene, audited
-from pp_cpts.planning.worst import worst_moments
-from pp_cpts.simulate.pricing.market import solving
+from pp_cpts.planning.trial import Arrivals
+from pp_cpts.planning.worst import WorstMoments
 from pp_cpts.simulate.replay.replay import most_runs
-from pp_cpts.simulate.timeseries.study import LongStudy, TimeseriesOptions
-from pp_cpts.simulate.variants import DEMAND_KEYS, listed_variants
+from pp_cpts.simulate.solving import solving
+from pp_cpts.simulate.study.reading import TimeseriesOptions, read_long_study, reread
+from pp_cpts.simulate.study.study import Study
+from pp_cpts.simulate.study.variants import DEMAND_KEYS, listed_variants
+from pp_cpts.simulate.timeseries.audit import audit_days
+from pp_cpts.simulate.timeseries.solve import run_days
+from pp_cpts.simulate.timeseries.tables import timeseries_result
 
 _YEAR_H = 8766
 # The factor on the cost of shifting a trip; and the behaviour of wallboxes of which half turn to another.
@@ -87,9 +91,10 @@ def compare_remedies(
     others = _DRIVERS if checks.flag(sensitivity, "sensitivity") else {}
     hidden, budget = None if progress is None else not progress, Budget()
     with solving() as notes:
-        horizon, chosen = LongStudy(net, road, options).horizon, _chosen(net, remedies)
+        scene = read_long_study(net, road, options)
+        horizon, chosen = scene.horizon, _chosen(net, remedies)
         runs = most_runs(len(horizon.days)) if runs is None else checks.whole_number(runs, "runs", 2)
-        arrivals, scene = Arrivals(session_shapes(sessions), runs, seed), Scene(net, road, options)
+        arrivals = Arrivals(session_shapes(sessions), runs, seed)
         scenes = {AS_GIVEN: (scene, chosen)}
         for name, change in others.items():
             if (other := _with_drivers(scene, *change)) is not scene:
@@ -98,9 +103,11 @@ def compare_remedies(
             warn("No other drivers were tried, since nobody in this study can shift a charge.")
         with tqdm(total=len(scenes) * (1 + len(chosen)), unit=" runs", disable=hidden, leave=False) as bar:
             baselines, rows = _solve(scenes, arrivals, costs, executor, budget, bar)
+        audits = audit_days(baselines[AS_GIVEN].result, seed, budget)
+    today = timeseries_result(baselines[AS_GIVEN].result, options, audits)
     share = len(horizon.time) * horizon.clock.period_h / _YEAR_H
     years = 1.0 if abs(share - 1) < 0.003 else share
-    comparison = comparison_of(baselines[AS_GIVEN], rows, years, tolerance_h * years, notes)
+    comparison = comparison_of(baselines[AS_GIVEN], today, rows, years, tolerance_h * years, notes)
     comparison.runtime_s = time.perf_counter() - started
     for message in comparison.messages:
         if message.startswith("Not converged"):
@@ -135,29 +142,34 @@ def _chosen(net: Net, remedies: Any) -> dict[str, Mapping[str, Any] | None]:
     return chosen
 
 
-def _with_drivers(scene: Scene, factor: float, behaviour: str, becomes: str) -> Scene:
-    """The scene itself if that changes nothing."""
-    if scene.road is not None and (demand := demand_arguments(scene.road))["shift_cost"] and demand["max_shift"]:
-        update_demand(road := copy.deepcopy(scene.road), shift_cost=factor * demand["shift_cost"])
-        scene = scene._replace(road=road)
-    for group in (group for group in read_groups(scene.net) if behaviour in group.shares and len(group.wallboxes)):
-        net, half = copy.copy(scene.net), group.shares[behaviour] / 2
+def _with_drivers(study: Study, factor: float, behaviour: str, becomes: str) -> Study:
+    """The study itself if that changes nothing."""
+    road = study.road
+    if road is not None and (demand := demand_arguments(road))["shift_cost"] and demand["max_shift"]:
+        update_demand(road := copy.deepcopy(road), shift_cost=factor * demand["shift_cost"])
+    net = _with_behaviour(study.net, behaviour, becomes)
+    with collecting_warnings():
+        return study if net is study.net and road is study.road else reread(study, net, road)
+
+
+def _with_behaviour(net: Net, behaviour: str, becomes: str) -> Net:
+    for group in (group for group in read_groups(net) if behaviour in group.shares and len(group.wallboxes)):
+        net, half = copy.copy(net), group.shares[behaviour] / 2
         net["load"] = net.load.copy()
         shares = group.shares | {behaviour: half, becomes: min(group.shares.get(becomes, 0) + half, 1)}
         update_wallboxes(net, group.row, behaviour=shares)
-        scene = scene._replace(net=net)
-    return scene
+    return net
 
 
 def _for_drivers(variant: Any, change: tuple[float, str, str]) -> Any:
     """A net of the user's own has its own wallboxes, which must change alike."""
     if variant is None or "net" not in variant:
         return variant
-    return {**variant, "net": _with_drivers(Scene(variant["net"], None, TimeseriesOptions()), *change).net}
+    return {**variant, "net": _with_behaviour(variant["net"], *change[1:])}
 
 
 def _solve(
-    scenes: dict[str, tuple[Scene, dict[str, Any]]],
+    scenes: dict[str, tuple[Study, dict[str, Any]]],
     arrivals: Arrivals,
     costs: Costs,
     executor: Executor | None,
@@ -172,7 +184,6 @@ def _solve(
             raise SolverError(f"The run without a remedy has no result, because {baseline.cause}.")
         baselines[names[position]] = baseline
         bar.update()
-    audited(baselines[AS_GIVEN].result)
     bar.set_description("remedies")
     # Every cost is counted against "nothing", so that comes first; and then the longest, which spreads best.
     order = sorted(chosen, key=lambda name: {"nothing": 0, "time_of_use": 1}.get(name, 2))
@@ -191,9 +202,12 @@ def _solve(
     return baselines, {drivers: {name: done.get((drivers, name), lacking) for name in chosen} for drivers in names}
 
 
-def _baseline(scene: Scene, arrivals: Arrivals, costs: Costs) -> Baseline:
+def _baseline(study: Study, arrivals: Arrivals, costs: Costs) -> Baseline:
     with solving() as notes:
-        worst = worst_moments(scene.net, result := scene.run())
-        sizing = arrivals.for_sizing().risk(scene.net, result, worst)
-    result.messages += notes
-    return Baseline(scene, result, sizing, worst, arrivals, costs)
+        run = run_days(study)
+        worst = WorstMoments()
+        for snapshots in run.at_mean_load():
+            worst.respond(snapshots, snapshots.violations())
+        sizing = arrivals.for_sizing().risk(run, worst)
+    run.findings.add_cautions(notes)
+    return Baseline(run, sizing, worst, arrivals, costs)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from concurrent.futures import Executor
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,10 +18,12 @@ from pp_cpts.model.road.links import Road
 from pp_cpts.model.tariffs.sheet import Tariff
 from pp_cpts.planning.sample import DayOutcome, SampleDays, use_by_period
 from pp_cpts.planning.windows import SheetRules, Windows
-from pp_cpts.simulate.pricing.market import solving
-from pp_cpts.simulate.results.timeseries import TimeseriesResult
-from pp_cpts.simulate.timeseries.run import run_days
-from pp_cpts.simulate.timeseries.study import LongStudy, TimeseriesOptions
+from pp_cpts.simulate.figures import run_figures
+from pp_cpts.simulate.results.stations import bill_table
+from pp_cpts.simulate.run import Run
+from pp_cpts.simulate.solving import solving
+from pp_cpts.simulate.study.reading import TimeseriesOptions, read_long_study
+from pp_cpts.simulate.timeseries.solve import run_days
 
 GERMAN_RULES = SheetRules(3, 2, 0.1, 2, 0.4)
 _REVENUE_TOLERANCE, _NEAR_REVENUE, _MOST_SCALINGS = 0.004, 0.005, 6
@@ -82,11 +83,14 @@ def design_tariff(
     options = TimeseriesOptions(sheet, start, end, game, period_h, run_control)
     hidden = None if progress is None else not progress
     with solving() as notes, tqdm(desc="sheets", unit=" days", disable=hidden, leave=False) as bar:
-        before = run_days(LongStudy(net, road, options), executor)
+        before = run_days(read_long_study(net, road, options), executor)
         design = designed(
             before, rules, objective or Objective("welfare"), 0 if objective is None else 1, executor, bar
         )
-    faults = [design.revenue_fault, *(own.messages[0] for own in (before, design.result) if not own.converged)]
+    faults = [
+        design.revenue_fault,
+        *(run.findings.messages[0] for run in (before, design.result) if run.findings.faults),
+    ]
     for fault in dict.fromkeys(filter(None, faults)):
         warn(fault, ConvergenceWarning)
     for note in [*design.notes, *notes]:
@@ -102,7 +106,7 @@ def sheet_of(today: Any) -> Tariff:
 
 class Design(NamedTuple):
     sheet: Tariff
-    result: TimeseriesResult
+    result: Run
     revenue_fault: str
     notes: list[str]
 
@@ -114,7 +118,7 @@ class _Scored(NamedTuple):
 
 
 def designed(
-    today: TimeseriesResult,
+    today: Run,
     rules: SheetRules,
     objective: Objective,
     target: float,
@@ -122,11 +126,11 @@ def designed(
     bar: tqdm,
 ) -> Design:
     """The objective decides among the sheets under which no limit is used beyond `target`."""
-    sheet = sheet_of(today.settings["tariff"])
+    sheet = sheet_of(today.study.tariff)
     if _energy_charges(today) <= 0:
         raise InputError("Today's energy charge brings in nothing, so there is no revenue to spread over the day.")
     sample, use = SampleDays(today, sheet, objective), _by_day(today, use_by_period(today))
-    drawn = _by_day(today, (today.draw_mw.sum(axis=1) + today.wallbox_mw.sum(axis=1)).to_numpy(), np.add)
+    drawn = _by_day(today, today.charging.draw_mw.sum(axis=1) + today.study.draws.load_mw.sum(axis=1), np.add)
     critical = list(dict.fromkeys([int(use.argmax()), int(drawn.argmax())]))
     quarters = np.array_split(np.argsort(drawn, kind="stable"), min(_N_TYPICAL, len(drawn)))
     typical = {int(days[len(days) // 2]): float(len(days)) for days in quarters}
@@ -137,7 +141,7 @@ def designed(
 
     first = critical[0] if drawn[critical[0]] > 0.5 * drawn.mean() else critical[-1]
     finalists = judge(critical[:1], {first: float(len(drawn))}).finalists()
-    tried: list[tuple[float, _Scored, TimeseriesResult]] = []
+    tried: list[tuple[float, _Scored, Run]] = []
     for _ in range(_MOST_ROUNDS):
         full = judge(critical, typical)
         best = full.improved(min(map(full.scored, finalists)).windows, (1,))
@@ -151,53 +155,52 @@ def designed(
         critical, finalists = [int(found.argmax()), *critical], [*finalists, best.windows]
         sample.prepare(critical)
     result = min(tried, key=lambda own: own[0])[2]
-    return Design(result.settings["tariff"], result, _revenue_fault(today, result), _notes(today, result, target))
+    return Design(result.study.tariff, result, _revenue_fault(today, result), _notes(today, result, target))
 
 
-def _by_day(result: TimeseriesResult, values: Floats, how: np.ufunc = np.maximum) -> Floats:
-    return how.reduceat(values, [day.start for day in result._own_study().horizon.days])
+def _by_day(result: Run, values: Floats, how: np.ufunc = np.maximum) -> Floats:
+    return how.reduceat(values, [day.start for day in result.study.horizon.days])
 
 
-def _energy_charges(result: TimeseriesResult) -> float:
+def _energy_charges(result: Run) -> float:
     """Of those who pay the run's sheet."""
-    names = [group.name for group in result._own_study().wallboxes.groups if group.tariff is None]
-    return float(result.bills["energy"].sum() + result.wallboxes["energy"][result.wallboxes["name"].isin(names)].sum())
+    of_loads = [draw.meters["energy"][draw.pays_offer].sum() for draw in result.study.draws.by_kind.values()]
+    return float(bill_table(result)["energy"].sum() + sum(of_loads))
 
 
-def _revenue_error(today: TimeseriesResult, result: TimeseriesResult) -> float:
-    return float(result.figures["network_revenue"] / today.figures["network_revenue"] - 1)
+def _revenue_error(today: Run, result: Run) -> float:
+    return float(result.ledgers[0].network_revenue / today.ledgers[0].network_revenue - 1)
 
 
-def _at_todays_revenue(
-    today: TimeseriesResult, rules: SheetRules, best: _Scored, executor: Executor | None
-) -> TimeseriesResult:
+def _at_todays_revenue(today: Run, rules: SheetRules, best: _Scored, executor: Executor | None) -> Run:
     """The secant method on the standard level, over the whole horizon."""
-    study, standard, runs = today._own_study(), best.standard, list[tuple[float, float, TimeseriesResult]]()
+    study, standard, runs = today.study, best.standard, list[tuple[float, float, Run]]()
     for _ in range(_MOST_SCALINGS):
-        sheet = rules.sheet(best.windows, standard, sheet_of(today.settings["tariff"]))
-        result = run_days(LongStudy(study.net, study.road, replace(study.options, tariff=sheet)), executor)
+        sheet = rules.sheet(best.windows, standard, sheet_of(today.study.tariff))
+        result = run_days(study.with_tariff(sheet), executor)
         runs.append((standard, error := _revenue_error(today, result), result))
         if abs(error) <= _REVENUE_TOLERANCE:
             break
-        slope = _energy_charges(result) / today.figures["network_revenue"] / standard
+        slope = _energy_charges(result) / today.ledgers[0].network_revenue / standard
         if len(runs) > 1:
             slope = max((error - runs[-2][1]) / (standard - runs[-2][0]), 0.2 * slope)
         standard = float(np.clip(standard - error / max(slope, 1e-12), standard / 3, 3 * standard))
     return min(runs, key=lambda run: abs(run[1]))[2]
 
 
-def _revenue_fault(today: TimeseriesResult, result: TimeseriesResult) -> str:
+def _revenue_fault(today: Run, result: Run) -> str:
     error = _revenue_error(today, result)
     return "" if abs(error) <= 0.005 else f"No level brings today's network revenue: the nearest is {error:+.1%} off."
 
 
-def _notes(today: TimeseriesResult, result: TimeseriesResult, target: float) -> list[str]:
-    notes, (before, after) = [], (own.figures for own in (today, result))
+def _notes(today: Run, result: Run, target: float) -> list[str]:
+    notes, (before, after) = [], (run_figures(run) for run in (today, result))
     if after["max_loading_percent"] > _NO_NEW_PEAK * before["max_loading_percent"]:
         lead = "The sheet makes" if target else "Every allowed sheet that was tried makes"
+        when = result.study.horizon.time[np.nanargmax(result.flows[0].max_loading_percent)]
         notes.append(
             f"{lead} a new peak: the highest loading is {after['max_loading_percent']:.1f}% at "
-            f"{result.max_loading_percent.idxmax():%H:%M}, against {before['max_loading_percent']:.1f}% today."
+            f"{when:%H:%M}, against {before['max_loading_percent']:.1f}% today."
         )
     if after["overload_h"]:
         notes.append(

@@ -2,28 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from pp_cpts.core import checks
-from pp_cpts.core.budget import Budget
 from pp_cpts.core.checks import Floats, counted, listed, shown
 from pp_cpts.core.errors import InputError, SolverError, warn
-from pp_cpts.core.tasks import Lost
+from pp_cpts.core.findings import as_sentence
 from pp_cpts.grid.flow.bulk import bulk_operation
 from pp_cpts.grid.flow.newton import Operation, PowerFlow
 from pp_cpts.grid.limits.snapshots import Snapshots
-from pp_cpts.grid.limits.violations import element_name, worst_by_element
+from pp_cpts.grid.limits.utilisation import worst_first
+from pp_cpts.grid.limits.words import element_name
 from pp_cpts.model.elements.net import Net, check_net
 from pp_cpts.planning.first_limit import Bands, GridState, first_limits
-from pp_cpts.simulate.pricing.market import solving
-from pp_cpts.simulate.replay.setting import read_setting
-from pp_cpts.simulate.timeseries.grid import DISPATCH_TABLES
-from pp_cpts.simulate.timeseries.study import LongStudy, TimeseriesOptions
+from pp_cpts.simulate.results.view import run_on
+from pp_cpts.simulate.run import Run
+from pp_cpts.simulate.solving import solving
+from pp_cpts.simulate.study.reading import TimeseriesOptions, read_long_study
+from pp_cpts.simulate.timeseries.solve import run_days
 
 _LAST_STEP, _BRACKET, _MOST_STEPS = 4e-3, 1e-4, 60  # a chord step leaves a small share of its length as error
 _SAMPLE = 16
@@ -66,43 +66,33 @@ def hosting_capacity(
     per_mw = 1 + 1j * np.tan(np.arccos(checks.number(power_factor, "power_factor", checks.POSITIVE_SHARE)))
     options = TimeseriesOptions(tariff, start, end, period_h=period_h, run_control=run_control)
     with solving() as notes:
-        time, blocks = _alone(net, options) if result is None else _beside(net, options, result)
-        parts, broken = zip(*(_capacities(block, columns, per_mw) for block in blocks))
+        run = _run_without_stations(net, options) if result is None else _given_run(net, options, result)
+        parts, broken = zip(*(_capacities(block, columns, per_mw) for block in run.at_mean_load()))
+    horizon = run.study.horizon
+    time = pd.RangeIndex(horizon.n_periods, name="period") if horizon.clock.start is None else horizon.time
     room_mw = np.vstack(parts).reshape(-1, len(time), len(columns)).min(axis=0)  # over the scenarios
     if len(violations := pd.concat([own for own in broken if len(own)] or broken[:1])):
         notes.append(
             f"In {counted(int((room_mw == 0).all(axis=1).sum()), 'period')} the net breaks a limit without any new "
-            f"load, above all at {element_name(worst_by_element(violations, 1).iloc[0])}. Nothing fits there."
+            f"load, above all at {element_name(worst_first(violations).iloc[0])}. Nothing fits there."
         )
     for note in notes:
         warn(note)
     return pd.DataFrame(room_mw, time, columns)
 
 
-def _alone(net: Net, options: TimeseriesOptions) -> tuple[pd.Index, Iterator[Snapshots]]:
-    study = LongStudy(net, None, options)
-
-    def blocks() -> Iterator[Snapshots]:
-        first, idle_mw = 0, 0 * study.contract.tariff
-        for block in study.grid.solve(idle_mw, None, Budget(), tqdm(disable=True)):
-            if isinstance(block, Lost):
-                raise SolverError(f"The grid was not solved, because {block.cause}.")
-            if block.failure:
-                warn(f"The dispatch of {study.horizon.time[first]:%Y-%m-%d} is in doubt. {block.failure}")
-            periods = slice(first, first := first + len(block.loss_mw))
-            tables = (block.tables[name] for name in DISPATCH_TABLES)
-            yield Snapshots.of_tables(study.grid.case(periods), idle_mw[periods], *tables)
-
-    return study.horizon.time, blocks()
+def _run_without_stations(net: Net, options: TimeseriesOptions) -> Run:
+    run = run_days(read_long_study(net, None, options))
+    for fault in run.findings.faults:
+        warn(as_sentence(fault.text))
+    return run
 
 
-def _beside(net: Net, options: TimeseriesOptions, result: Any) -> tuple[pd.Index, Iterator[Snapshots]]:
-    if options.run_control or any(
-        own is not None for own in (options.start, options.end, options.period_h, options.tariff)
-    ):
+def _given_run(net: Net, options: TimeseriesOptions, result: Any) -> Run:
+    stated = (options.start, options.end, options.period_h, options.tariff)
+    if options.run_control or any(argument is not None for argument in stated):
         raise InputError("A result brings its own periods, tariff and taps. Leave out those arguments, or the result.")
-    blocks = read_setting(net, result).at_mean_load()
-    return result.load_mw.index if result.time is None else result.time, blocks
+    return run_on(net, result)
 
 
 def _state(flow: PowerFlow, operation: Operation) -> GridState:

@@ -11,14 +11,14 @@ import pandas as pd
 from pp_cpts.core.checks import counted, is_blank
 from pp_cpts.core.errors import warn
 from pp_cpts.grid.limits.snapshots import Snapshots
-from pp_cpts.grid.limits.violations import element_in_words, element_name
+from pp_cpts.grid.limits.words import breach_in_words, element_name
 from pp_cpts.grid.reading.ppc import scratch_copy
 from pp_cpts.model.elements.net import Net, check_net
 from pp_cpts.planning.costs import Costs, checked_costs
 from pp_cpts.planning.measures import HIGH_VOLTAGE_KV, Catalogue, Measure
 from pp_cpts.planning.reinforcement import Checked, Reinforcer
 from pp_cpts.planning.worst import LIMIT, WorstMoments, worst_moments
-from pp_cpts.simulate.pricing.market import solving
+from pp_cpts.simulate.solving import solving
 
 _MOST_ROUNDS, _NAMED = 8, 3
 _COLUMNS = ["element", "index", "name", "action", "old_type", "new_type", "parallel", "length_km", "investment"]
@@ -120,7 +120,7 @@ def _row(net: Net, measure: Measure) -> list[Any]:
 
 
 def uncured_in_words(plan: ReinforcementPlan) -> str:
-    named = [element_in_words(row).removesuffix(",") for row in plan.uncured.head(_NAMED).to_dict("records")]
+    named = [breach_in_words(row) for row in plan.uncured.head(_NAMED).to_dict("records")]
     more = [f"and {len(plan.uncured) - _NAMED} more"] if len(plan.uncured) > _NAMED else []
     lines = plan.uncured.query("element == 'line'")["index"]
     is_high = (plan.net.bus["vn_kv"][plan.net.line["from_bus"][lines]] >= HIGH_VOLTAGE_KV).any()

@@ -21,14 +21,14 @@ def _least_relief(relieved: Callable[[Floats], Snapshots], most_mw: Floats) -> F
     """Row x site. Those behind a broken limit give equal shares of what they can, if together they can cure it."""
     relief_mw = 0 * most_mw
     for _ in range(_MOST_STEPS):
-        if not (is_unsolved := np.isnan((use := relieved(relief_mw).use())[:, :1])).any():
+        if not (is_unsolved := np.isnan((use := relieved(relief_mw).utilisation())[:, :1])).any():
             break
         relief_mw += is_unsolved * 0.25 * (most_mw - relief_mw)
     limits, rows = np.flatnonzero((use > _TOLERANCE).any(axis=0)), np.arange(len(use))
     if not len(limits):
         return relief_mw
     use, step_mw = use[:, limits], 1e-3 * max(most_mw.max(), 1e-6)
-    trials = (relieved(relief_mw + step_mw * own).use()[:, limits] for own in np.eye(most_mw.shape[1]))
+    trials = (relieved(relief_mw + step_mw * own).utilisation()[:, limits] for own in np.eye(most_mw.shape[1]))
     effect = np.nan_to_num(np.stack([use - own for own in trials], axis=2) / step_mw)  # row x limit x site
     effect = np.where(effect >= _BEHIND * np.maximum(effect.max(axis=2, keepdims=True), 0), effect, 0)
     for _ in range(_MOST_STEPS):
@@ -38,7 +38,7 @@ def _least_relief(relieved: Callable[[Floats], Snapshots], most_mw: Floats) -> F
             break
         worst = share.argmax(axis=1)
         relief_mw += np.minimum(share[rows, worst], 1)[:, None] * (effect[rows, worst] > 0) * (most_mw - relief_mw)
-        use = relieved(relief_mw).use()[:, limits]
+        use = relieved(relief_mw).utilisation()[:, limits]
     return relief_mw
 
 
@@ -109,7 +109,9 @@ class Batteries:
             return None
         last_hit = np.append(-1 if self.used_mwh.any() else -np.inf, hit)[np.searchsorted(hit, rows, "right")]
         rows, recharge_mw = rows[(rows - last_hit) * self.window_h <= _RECHARGE_H], _RECHARGE * self.power_mw
-        has_room = snapshots.at(rows).plus(self.buses, np.tile(recharge_mw, (len(rows), 1))).use().max(axis=1) <= 1
+        has_room = (
+            snapshots.at(rows).plus(self.buses, np.tile(recharge_mw, (len(rows), 1))).utilisation().max(axis=1) <= 1
+        )
         fed_mw = np.zeros((len(snapshots), len(self.buses)))
         if len(hit):
             fed_mw[hit] = self._wanted_mw(snapshots.at(hit))
@@ -127,7 +129,7 @@ def _size_mw(snapshots: Snapshots) -> float:
 
 
 def _excess(snapshots: Snapshots) -> float:
-    use = np.nan_to_num(snapshots.use(), nan=2)
+    use = np.nan_to_num(snapshots.utilisation(), nan=2)
     return float((use - 1)[use > _TOLERANCE].sum())
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from pp_cpts.core.checks import counted
-from pp_cpts.grid.limits.violations import element_name
+from pp_cpts.grid.limits.words import element_name
 from pp_cpts.planning.costs import Costs
 from pp_cpts.simulate.results.risk import RiskResult
 from pp_cpts.simulate.results.timeseries import TimeseriesResult

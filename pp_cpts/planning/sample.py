@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pp_cpts.charging.draws import Offer
 from pp_cpts.core.checks import Floats
 from pp_cpts.core.clock.series import read_values
 from pp_cpts.grid.limits.snapshots import Snapshots
 from pp_cpts.grid.opf.units import ExtraCosts
 from pp_cpts.market.dso.objective import Objective
 from pp_cpts.model.tariffs.sheet import Tariff
-from pp_cpts.simulate.replay.setting import read_setting
-from pp_cpts.simulate.results.timeseries import TimeseriesResult
-from pp_cpts.simulate.timeseries.days import DayMarket
+from pp_cpts.simulate.run import Run
+from pp_cpts.simulate.timeseries.games import Day, DayMarket
 
 
 class DayOutcome(NamedTuple):
@@ -26,9 +26,8 @@ class DayOutcome(NamedTuple):
     peak_import_mw: float
 
 
-def use_by_period(result: TimeseriesResult) -> Floats:
-    blocks = read_setting(result._own_study().net, result).at_mean_load()
-    return np.concatenate([own.highest_use() for own in blocks])
+def use_by_period(run: Run) -> Floats:
+    return np.concatenate([snapshots.highest_utilisation() for snapshots in run.at_mean_load()])
 
 
 @dataclass(frozen=True)
@@ -41,32 +40,26 @@ class _Prepared:
 class SampleDays:
     """The dispatch and the taps stay as today, and nobody answers a demand charge."""
 
-    def __init__(self, today: TimeseriesResult, sheet: Tariff, objective: Objective) -> None:
-        self.study, self._sheet, self._objective = today._own_study(), sheet, objective
-        self._setting, self._days, self._markets = (
-            read_setting(self.study.net, today),
-            dict[int, _Prepared](),
-            dict[int, DayMarket](),
-        )
-        self._loss_per_mwh = self.study.grid.source_prices().mean(axis=1)
+    def __init__(self, today: Run, sheet: Tariff, objective: Objective) -> None:
+        self.study = today.study
+        self._today = today
+        self._sheet = sheet
+        self._objective = objective
+        self._days: dict[int, _Prepared] = {}
+        self._markets: dict[int, DayMarket] = {}
+        self._loss_per_mwh = self.study.grid.source_prices.mean(axis=1)
         cost = objective.import_cost_per_mwh
         self._import_cost = self.study.horizon.values(
             read_values([cost] if isinstance(cost, float) else cost, "import_cost_per_mwh"), "import_cost_per_mwh"
         )
 
     def prepare(self, numbers: list[int]) -> None:
-        horizon, objective = self.study.horizon, self._objective
-        due = {number: horizon.days[number] for number in numbers if number not in self._days}
-        for block, snapshots in self._setting.grids(0) if due else ():
-            for number, day in due.items():
-                if block.start <= day.start < block.stop:
-                    others = self.study.contract.tariff[day] - self._rates(number, self._sheet)[:, None]
-                    extras = ExtraCosts(
-                        0, objective.ramp_cost_per_mw, objective.loss_price_per_mwh, self._import_cost[day]
-                    )
-                    self._days[number] = _Prepared(
-                        snapshots.at(np.arange(day.start, day.stop) - block.start), others, extras
-                    )
+        objective = self._objective
+        for number in set(numbers) - self._days.keys():
+            day = self.study.horizon.days[number]
+            others = self.study.contract.tariff[day] - self._rates(number, self._sheet)[:, None]
+            extras = ExtraCosts(0, objective.ramp_cost_per_mw, objective.loss_price_per_mwh, self._import_cost[day])
+            self._days[number] = _Prepared(self._today.snapshots(day), others, extras)
 
     def _rates(self, number: int, sheet: Tariff) -> Floats:
         return sheet.per_mwh(self.study.horizon.time[self.study.horizon.days[number]]).to_numpy()
@@ -75,18 +68,18 @@ class SampleDays:
         study, own, rates = self.study, self._days[number], self._rates(number, sheet)
         clock, snapshots, worth = study.horizon.clock_of(study.horizon.days[number]), own.snapshots, 0.0
         if study.traffic is not None:
-            day = study.day(number, study.contract)._replace(tariff=own.others + rates[:, None])
+            day = Day.of(study, number, study.contract)._replace(tariff=own.others + rates[:, None])
             if (kind := int(study.traffic.kind_of_day[number])) not in self._markets:
-                self._markets[kind] = DayMarket(study.traffic.inputs(number), study.options.game, day)
-            answer = self._markets[kind].answer(day)
+                self._markets[kind] = DayMarket(study.traffic.inputs(number), study.game, day)
+            answer = self._markets[kind].answer(day).charging
             snapshots = replace(snapshots, draw_mw=np.minimum(answer.draw_mw, day.equipment.max_draw_mw))
             takings = answer.price * answer.load_mw - sheet.levies_per_mwh * snapshots.draw_mw
-            worth = answer.surplus + float(np.sum(clock.period_h * takings - answer.wear))
-        billed_mw, parked_mw = snapshots.draw_mw.sum(axis=1), [np.zeros((len(rates), 0))]
-        for group, schedule in zip(study.wallboxes.groups, study.wallboxes.schedules(clock, sheet)):
-            parked_mw.append(schedule.by_load(schedule.users.planned, clock.period_s)[0])
-            billed_mw = billed_mw + (parked_mw[-1].sum(axis=1) if group.tariff is None else 0)
-        snapshots = snapshots.plus(study.wallboxes.buses, np.hstack(parked_mw))
+            worth = answer.driver_surplus.sum() + float(np.sum(clock.period_h * takings - answer.wear))
+        billed_mw = snapshots.draw_mw.sum(axis=1)
+        for load in study.loads:
+            load_mw, is_offered = load.power_mw(clock, Offer(sheet))
+            billed_mw = billed_mw + load_mw[:, is_offered].sum(axis=1)
+            snapshots = snapshots.plus(load.buses, load_mw)
         operation = snapshots.operation()
         if self._objective.goal == "welfare":
             value = worth - operation.cost
@@ -94,7 +87,7 @@ class SampleDays:
             prices = self._loss_per_mwh[study.horizon.days[number]]
             value = -clock.period_h * float(prices @ operation.loss_mw) if sheet.wholesale else -operation.cost
         value -= own.extras.of(operation.import_mw, operation.loss_mw, clock.period_h)
-        billed_mwh, use = clock.period_h * billed_mw, snapshots.highest_use(operation)
+        billed_mwh, use = clock.period_h * billed_mw, snapshots.highest_utilisation(operation)
         return DayOutcome(
             use, billed_mwh, float(rates @ billed_mwh), *np.nan_to_num([value, operation.import_mw.max()])
         )

@@ -10,14 +10,21 @@ import numpy as np
 import pandas as pd
 
 from pp_cpts.core import checks
+from pp_cpts.core.budget import Budget
 from pp_cpts.core.errors import CptsError
-from pp_cpts.grid.limits.violations import element_name
+from pp_cpts.core.transient import Transient
+from pp_cpts.grid.limits.words import element_name
 from pp_cpts.model.road.demand import demand_arguments
 from pp_cpts.planning.remedies import REMEDIES, Baseline, own_remedy
 from pp_cpts.planning.result import AS_GIVEN, Comparison, cheapest
-from pp_cpts.planning.trial import PARTIES, WINDOW_MIN, audited, gains, worth_of_energy
-from pp_cpts.simulate.pricing.market import solving
+from pp_cpts.planning.trial import PARTIES, gains, worth_of_energy
+from pp_cpts.simulate.figures import run_figures
+from pp_cpts.simulate.replay.sampler import WINDOW_MIN
 from pp_cpts.simulate.results.risk import RiskResult
+from pp_cpts.simulate.results.stations import bill_table
+from pp_cpts.simulate.results.timeseries import TimeseriesResult
+from pp_cpts.simulate.solving import solving
+from pp_cpts.simulate.timeseries.audit import audit_days
 
 _FIGURES = ["overload_h", "investment", "annual_cost", "curtailed_mwh"]
 _MONEY = ["network_revenue", "operator_profit", "driver_surplus"]
@@ -42,19 +49,24 @@ def row_of(baseline: Baseline, name: str, variant: Mapping[str, Any] | None, in_
     try:
         with solving() as notes:
             tried = REMEDIES[name](baseline) if variant is None else own_remedy(baseline, variant)
-            result, risk = tried.result, replace(tried.risk, _source=None)
+            result, risk = tried.result, tried.risk
             if in_full and result is not baseline.result:
-                audited(result)
+                audit_days(result, baseline.arrivals.seed, Budget())
     except CptsError as error:
         return _failed(str(error))
     earned = gains(result, risk, baseline.costs, baseline.result)
-    lost_share = (risk.curtailed_mwh - result.figures["curtailed_mwh"]) / max(result.figures["energy_mwh"], 1e-12)
-    revenue = result.figures["network_revenue"] - lost_share * result.bills["energy"].sum()
-    unmet_mwh = max(result.figures["unmet_mwh"] - baseline.result.figures["unmet_mwh"], 0)
+    found, before = run_figures(result), run_figures(baseline.result)
+    lost_share = (risk.curtailed_mwh - found["curtailed_mwh"]) / max(found["energy_mwh"], 1e-12)
+    revenue = found["network_revenue"] - lost_share * bill_table(result)["energy"].sum()
+    unmet_mwh = max(found.get("unmet_mwh", 0) - before.get("unmet_mwh", 0), 0)
     figures = {"overload_h": risk.overload_h, "investment": tried.investment, "annuity": tried.annuity}
     figures |= {"curtailed_mwh": risk.curtailed_mwh + unmet_mwh}
     figures |= dict(zip(_MONEY, (revenue, earned["operators"], earned["drivers"])))
-    faults = [] if result.converged or (name != "nothing" and result is baseline.result) else result.messages[:1]
+    faults = (
+        []
+        if name != "nothing" and result is baseline.result
+        else [fault.message for fault in result.findings.faults[:1]]
+    )
     return RemedyRow(
         figures, earned, tried.measure, tried.remarks, risk, tried.detail if in_full else None, faults, notes
     )
@@ -91,11 +103,16 @@ def _reason(row: RemedyRow) -> str:
 
 
 def comparison_of(
-    baseline: Baseline, rows: dict[str, dict[str, RemedyRow]], years: float, tolerance_h: float, notes: list[str]
+    baseline: Baseline,
+    today: TimeseriesResult,
+    rows: dict[str, dict[str, RemedyRow]],
+    years: float,
+    tolerance_h: float,
+    notes: list[str],
 ) -> Comparison:
     own, is_whole = rows[AS_GIVEN], {name: all(row.is_finished for row in own.values()) for name, own in rows.items()}
     tables = {name: _tables(rows[name], years, tolerance_h) for name in rows if is_whole[name] or name == AS_GIVEN}
-    known = {*notes, *baseline.result.messages, *own["nothing"].notes}
+    known = {*notes, *today.messages, *own["nothing"].notes}
     more = [f"With {name!r}: {note}" for name, row in own.items() for note in row.notes if note not in known]
     table, who_pays = tables[AS_GIVEN]
     faults = [
@@ -105,15 +122,15 @@ def comparison_of(
         for fault in row.faults
     ]
     risks = {name: row.risk for name, row in own.items() if row.risk is not None}
-    baseline.result.risk = risks["nothing"] = replace(
-        risks["nothing"], _source=(baseline.result, baseline.arrivals.shapes)
-    )
+    kept = {"_kept": Transient(baseline.result), "_shapes": Transient(baseline.arrivals.shapes)}
+    risks = {name: replace(risk, _kept=Transient()) for name, risk in risks.items()}
+    today.risk = risks["nothing"] = replace(risks["nothing"], **kept)  # type: ignore[arg-type]
     doubts = [
         f"The overload of {name!r} is too near the tolerance for {risk.n_days:,} days to tell. Give more runs."
         for name, risk in risks.items()
         if risk.intervals.at["overload_h", "low"] < tolerance_h < risk.intervals.at["overload_h", "high"]
     ]
-    remarks = [own for own in baseline.result.messages if not own.startswith("Not converged")]
+    remarks = [finding.message for finding in baseline.result.findings if not finding.is_fault]
     return Comparison(
         table,
         cheapest(table),
@@ -123,9 +140,9 @@ def comparison_of(
         pd.concat({drivers: own[[*_FIGURES, "holds"]] for drivers, (own, _) in tables.items()}, names=["drivers"]),
         {name: row.detail for name, row in own.items() if row.detail is not None},
         risks,
-        baseline.result,
+        today,
         baseline.costs,
-        _assumptions(baseline, table, years, len(tables) > 1),
+        _assumptions(baseline, today, table, years, len(tables) > 1),
         not faults,
         list(dict.fromkeys([*faults, *doubts, *notes, *remarks, *own["nothing"].notes, *more])),
         0.0,
@@ -133,7 +150,9 @@ def comparison_of(
     )
 
 
-def _assumptions(baseline: Baseline, table: pd.DataFrame, years: float, has_other_drivers: bool) -> list[str]:
+def _assumptions(
+    baseline: Baseline, today: TimeseriesResult, table: pd.DataFrame, years: float, has_other_drivers: bool
+) -> list[str]:
     costs, result = baseline.costs, baseline.result
     prices = {
         "reinforcement": f"a cable {costs.lv_cable_per_km:,.0f} per km at low and {costs.mv_cable_per_km:,.0f} "
@@ -146,7 +165,7 @@ def _assumptions(baseline: Baseline, table: pd.DataFrame, years: float, has_othe
     }
     listed = "; ".join(words for name, words in prices.items() if name in table.index and table.at[name, "measure"])
     source = "Where the study gives none, they are eDisGo's after dena (2012) for the grid, and else made up."
-    scaled = "" if years == 1 else f", scaled from {checks.counted(len(result.days), 'day')} as if all were alike"
+    scaled = "" if years == 1 else f", scaled from {checks.counted(len(today.days), 'day')} as if all were alike"
     sentences = [
         f"The annual cost is the annuity at {costs.interest_rate:.1%} plus the welfare lost against doing "
         f"nothing{scaled}.",
@@ -155,16 +174,16 @@ def _assumptions(baseline: Baseline, table: pd.DataFrame, years: float, has_othe
         *([f"Costs: {listed}. {source}"] if listed else []),
     ]
     worth, others = [], []
-    if baseline.scene.road is not None:
+    if result.study.road is not None:
         worth.append(
             f"A curtailed MWh is worth {worth_of_energy(result).sum():,.0f} to drivers, operators and the DSO."
         )
-        shift_cost = demand_arguments(baseline.scene.road)["shift_cost"]
+        shift_cost = demand_arguments(result.study.road)["shift_cost"]
         others.append(f"a third or three times the cost of {shift_cost:g} for shifting a trip")
-    if len(result.wallboxes):
+    if len(today.wallboxes):
         worth.append(f"A MWh that a wallbox leaves unmet costs {costs.unmet_per_mwh:,.0f}.")
         others.append("half of the wallboxes that charge on arrival seeking the cheapest hours, or the reverse")
-    if pd.isna(result.figures["grid_cost"]):
+    if pd.isna(today.figures["grid_cost"]):
         worth.append("Energy and losses are not counted, for want of a wholesale price or of a power flow.")
     sentences += [" ".join(worth)] if worth else []
     return sentences + (

@@ -3,27 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import pandas as pd
 
 from pp_cpts.charging.vehicles import SessionShapes
-from pp_cpts.core.budget import Budget
 from pp_cpts.market.contracts import is_network_tariff
-from pp_cpts.model.elements.net import Net
-from pp_cpts.model.road.demand import demand_arguments
-from pp_cpts.model.road.links import Road
 from pp_cpts.planning.costs import Costs
+from pp_cpts.simulate.figures import run_figures
 from pp_cpts.simulate.replay.replay import Control, Replay
-from pp_cpts.simulate.replay.setting import read_setting
+from pp_cpts.simulate.replay.sampler import WINDOW_MIN, private_seed
 from pp_cpts.simulate.results.risk import RiskResult
-from pp_cpts.simulate.results.timeseries import TimeseriesResult
-from pp_cpts.simulate.timeseries.run import audit_days, run_days
-from pp_cpts.simulate.timeseries.study import LongStudy, TimeseriesOptions
+from pp_cpts.simulate.results.stations import bill_table
+from pp_cpts.simulate.run import Run
 
 PARTIES = ["dso", "operators", "drivers", "wallbox_users"]
-WINDOW_MIN = 15
-_SIZING_STREAM = 1 << 40  # beyond any seed that a user gives
 
 
 @dataclass(frozen=True)
@@ -35,53 +28,38 @@ class Arrivals:
     seed: int
 
     def for_sizing(self) -> Arrivals:
-        return replace(self, seed=self.seed + _SIZING_STREAM)
+        return replace(self, seed=private_seed(self.seed, 1))
 
-    def replay(self, net: Net, result: TimeseriesResult, control: Control | None = None) -> Replay:
-        return Replay(read_setting(net, result), self.shapes, WINDOW_MIN, self.seed, control)
+    def replay(self, run: Run, control: Control | None = None) -> Replay:
+        return Replay(run, self.shapes, WINDOW_MIN, self.seed, control)
 
-    def risk(self, net: Net, result: TimeseriesResult, control: Control | None = None) -> RiskResult:
-        return replace(self.replay(net, result, control).run(self.runs), _source=(result, self.shapes))
-
-
-class Scene(NamedTuple):
-    net: Net
-    road: Road | None
-    options: TimeseriesOptions
-
-    def run(self) -> TimeseriesResult:
-        return run_days(LongStudy(*self))
+    def risk(self, run: Run, control: Control | None = None) -> RiskResult:
+        return self.replay(run, control).risk(self.runs)
 
 
-def audited(result: TimeseriesResult) -> TimeseriesResult:
-    audit_days(result, Budget())
-    return result
-
-
-def worth_of_energy(result: TimeseriesResult) -> pd.Series:
+def worth_of_energy(run: Run) -> pd.Series:
     """What each party loses, on average, by a MWh that the stations do not sell."""
-    figures, study = result.figures, result._own_study()
+    figures, study = run_figures(run), run.study
     if not (sold_mwh := figures["energy_mwh"]):
         return pd.Series(0.0, PARTIES)
-    bills = result.bills.sum() / sold_mwh
+    bills = bill_table(run).sum() / sold_mwh
     bought = 0.0
-    if not is_network_tariff(result.settings["tariff"]):
-        draw_mw = result.draw_mw.sum(axis=1).to_numpy()
-        bought = result.period_h * float(study.grid.source_prices()[: len(draw_mw)].mean(axis=1) @ draw_mw) / sold_mwh
-    demand = demand_arguments(study.road)
-    has_choice = demand.get("choice") or any(own.get("choice") for own in demand.get("ev_classes") or ())
+    if not is_network_tariff(study.tariff):
+        draw_mw = run.charging.draw_mw.sum(axis=1)
+        bought = study.horizon.period_h * float(study.grid.source_prices.mean(axis=1) @ draw_mw) / sold_mwh
     # The surplus of the paper's drivers has no natural zero, so for them the price is all that is known of the worth.
-    surplus = figures["driver_surplus"] / sold_mwh if has_choice else 0.0
-    margin = figures["mean_price"] - bills[["energy", "wholesale", "levies"]].sum()
+    surplus = figures["driver_surplus"] / sold_mwh if run.charging.elsewhere_mwh.any() else 0.0
+    margin = figures["energy_weighted_price"] - bills[["energy", "wholesale", "levies"]].sum()
     return pd.Series([bills["energy"] - bought, margin, surplus, 0.0], PARTIES)
 
 
-def gains(result: TimeseriesResult, risk: RiskResult, costs: Costs, today: TimeseriesResult) -> pd.Series:
+def gains(run: Run, risk: RiskResult, costs: Costs, today: Run) -> pd.Series:
     """By party over the horizon, after what the replay curtails. Only differences between runs mean anything."""
-    figures, worth = result.figures, worth_of_energy(result)
-    dso = figures["network_revenue" if pd.isna(today.figures["dso_profit"]) else "dso_profit"]
-    parked = -result.wallboxes["total"].sum() - costs.unmet_per_mwh * figures["unmet_mwh"]
-    planned = pd.Series([dso, figures["operator_profit"], figures["driver_surplus"], parked], PARTIES)
+    figures, worth = run_figures(run), worth_of_energy(run)
+    planned = pd.Series(run.ledgers[0].by_party).reindex(PARTIES, fill_value=0.0)
+    if pd.isna(today.ledgers[0].dso_profit):
+        planned["dso"] = figures["network_revenue"]
+    planned["wallbox_users"] -= costs.unmet_per_mwh * figures.get("unmet_mwh", 0.0)
     # What is curtailed even at the mean load is off the accounts already, but not off the drivers' surplus.
     planned["drivers"] -= worth["drivers"] * figures["curtailed_mwh"]
     return planned - worth * (risk.curtailed_mwh - figures["curtailed_mwh"])

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_cpts.core.errors import InputError, collecting_warnings
+from pp_cpts.core.errors import collecting_warnings
 from pp_cpts.grid.limits.snapshots import Snapshots
 from pp_cpts.model.elements.net import Net
 from pp_cpts.simulate.replay.replay import Replay
-from pp_cpts.simulate.replay.setting import read_setting, snapshots_of
-from pp_cpts.simulate.results.grid import GridResult
 from pp_cpts.simulate.results.risk import RiskResult
+from pp_cpts.simulate.results.view import run_on
 
 LIMIT = ["element", "index", "limit"]
 
@@ -42,17 +41,12 @@ class WorstMoments:
 
 
 def worst_moments(net: Net, result: Any) -> WorstMoments:
-    """Of a result at its mean load. Of a risk, also among the very vehicles that it replayed."""
-    worst, risk = WorstMoments(), result if isinstance(result, RiskResult) else None
-    if risk is not None and risk._source is None:
-        raise InputError("A risk from a file cannot replay its vehicles. Call assess_risk again, and give its result.")
+    """Find them in a result at its mean load. In a risk, also among the very vehicles that it replayed."""
+    worst = WorstMoments()
+    run = run_on(net, result)
     with collecting_warnings():  # the run gave them
-        if isinstance(result, GridResult):
-            worst.respond(own := snapshots_of(net, result), own.violations())
-            return worst
-        setting = read_setting(net, result if risk is None else risk._source[0])
-        for snapshots in setting.at_mean_load():
+        for snapshots in run.at_mean_load():
             worst.respond(snapshots, snapshots.violations())
-        if risk is not None:
-            Replay(setting, risk._source[1], risk.window_min, risk.seed, worst).run(risk.runs)
+        if isinstance(result, RiskResult):
+            Replay(run, result._shapes.value, result.window_min, result.seed, worst).tallies(result.runs)
     return worst

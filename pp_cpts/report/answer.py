@@ -8,10 +8,11 @@ import pandas as pd
 from pp_cpts.core.checks import counted
 from pp_cpts.core.clock.labels import numbered, spans
 from pp_cpts.core.findings import Status
-from pp_cpts.grid.limits.violations import LIMITS_IN_WORDS, element_in_words, element_name, worst_by_element
+from pp_cpts.grid.limits.utilisation import worst_by_limit
+from pp_cpts.grid.limits.words import LIMITS_IN_WORDS, breach_in_words, element_name
 from pp_cpts.market.contracts import is_network_tariff, is_sheet
 from pp_cpts.model.tariffs.billing import OWN_CHARGES
-from pp_cpts.report.page import Finding, PageTable, page_table
+from pp_cpts.report.page import Card, PageTable, page_table
 from pp_cpts.simulate.results.pricing import PricingResult, cycle_in_words, welfare_in_words
 from pp_cpts.simulate.results.risk import RiskResult
 
@@ -23,7 +24,7 @@ _OPPOSITES = {
 }
 
 
-def findings(result: PricingResult, flat: PricingResult | None) -> list[Finding]:
+def findings(result: PricingResult, flat: PricingResult | None) -> list[Card]:
     risk = risk_findings(result.risk, result.settings.get("max_risk"))
     return [*risk, _tariffs(result), _gains(result, flat), _grid(result, flat), _trust(result)]
 
@@ -32,7 +33,7 @@ def as_sentence(clause: str) -> str:
     return f"{clause[0].upper()}{clause[1:]}."
 
 
-def risk_findings(risk: RiskResult | None, max_risk: float | None = None) -> list[Finding]:
+def risk_findings(risk: RiskResult | None, max_risk: float | None = None) -> list[Card]:
     if risk is None:
         return []
     low, high = risk.intervals.loc["probability"]
@@ -46,7 +47,7 @@ def risk_findings(risk: RiskResult | None, max_risk: float | None = None) -> lis
     )
     is_high = risk.probability > (_NOTABLE_RISK if max_risk is None else max_risk)
     return [
-        Finding(f"The grid is at risk on {risk.probability:.1%} of the days", "bad" if is_high else "plain", paragraphs)
+        Card(f"The grid is at risk on {risk.probability:.1%} of the days", "bad" if is_high else "plain", paragraphs)
     ]
 
 
@@ -104,7 +105,7 @@ def _span(table: pd.DataFrame) -> str:
     return f"{low:,.0f}" if high - low < 0.5 else f"{low:,.0f} to {high:,.0f}"
 
 
-def _tariffs(result: PricingResult) -> Finding:
+def _tariffs(result: PricingResult) -> Card:
     rule, figures = result.settings["tariff"], result.figures
     leads = {"optimal": "The best tariffs found are", "dlmp": "Set to the grid's marginal costs, the tariffs are"}
     lead = leads.get(rule, "The tariffs given are") if isinstance(rule, str) else "The tariffs given are"
@@ -124,7 +125,7 @@ def _tariffs(result: PricingResult) -> Finding:
         f"Operators answer with prices of {_span(result.price)}, and drivers charge {figures['energy_mwh']:,.1f} MWh, "
         f"at most {result.load_mw.sum(axis=1).max():,.2f} MW at once."
     )
-    return Finding("Tariffs", "plain", [text, answer])
+    return Card("Tariffs", "plain", [text, answer])
 
 
 def network_company_in_words(figures: pd.Series, bills: pd.DataFrame) -> list[str]:
@@ -136,9 +137,9 @@ def network_company_in_words(figures: pd.Series, bills: pd.DataFrame) -> list[st
     ]
 
 
-def _gains(result: PricingResult, flat: PricingResult | None) -> Finding:
+def _gains(result: PricingResult, flat: PricingResult | None) -> Card:
     if is_network_tariff(result.settings["tariff"]):
-        return Finding(
+        return Card(
             "Who gains", "plain", [*network_company_in_words(result.figures, result.bills), *welfare_in_words(result)]
         )
     earnings = (
@@ -154,9 +155,9 @@ def _gains(result: PricingResult, flat: PricingResult | None) -> Finding:
         )
     earnings = " ".join([earnings, *welfare_in_words(result)])
     if flat is None:
-        return Finding("Who gains", "plain", [earnings, "No flat tariff was run to compare with."])
+        return Card("Who gains", "plain", [earnings, "No flat tariff was run to compare with."])
     if np.allclose(result.tariff, flat.tariff, atol=1e-3):
-        return Finding("Who gains", "plain", [earnings, "This is the flat tariff, so there is nothing to compare."])
+        return Card("Who gains", "plain", [earnings, "This is the flat tariff, so there is nothing to compare."])
     change = gains_table(result, flat)["change"].to_numpy()
     parts = [("the DSO", change[0], "s"), ("the operators", change[1:-1].sum(), ""), ("drivers", change[-1], "")]
     words = [f"{who} {'gain' if amount >= 0 else 'lose'}{ending} {abs(amount):,.0f}" for who, amount, ending in parts]
@@ -170,21 +171,21 @@ def _gains(result: PricingResult, flat: PricingResult | None) -> Finding:
         paragraphs += [f"For the DSO, that is {split}."] if split else []
     if not (flat.regret <= flat.epsilon).all():
         paragraphs.append("No equilibrium was confirmed under the flat tariff, so this comparison is rough.")
-    return Finding("Who gains", "plain", paragraphs)
+    return Card("Who gains", "plain", paragraphs)
 
 
 def broken_in_words(result: PricingResult) -> list[str]:
     """The worst broken limits, with their spans of time."""
     table, sentences = broken_table(result), []
     for row in table.head(3).to_dict("records"):
-        words = element_in_words(row).removesuffix(",")
+        words = breach_in_words(row)
         sentences.append(as_sentence(f"{words}. It fails at {row['when']}"))
     return sentences + ([f"The table below lists {counted(len(table) - 3, 'more limit')}."] if len(table) > 3 else [])
 
 
 def broken_table(result: PricingResult) -> pd.DataFrame:
     table, periods = (
-        worst_by_element(result.violations, result.grid.period_h),
+        worst_by_limit(result.violations, result.grid.period_h),
         result.violations.groupby(["element", "index", "limit"])["period"],
     )
     keys = table[["element", "index", "limit"]].itertuples(index=False, name=None)
@@ -193,7 +194,7 @@ def broken_table(result: PricingResult) -> pd.DataFrame:
     )
 
 
-def _grid(result: PricingResult, flat: PricingResult | None) -> Finding:
+def _grid(result: PricingResult, flat: PricingResult | None) -> Card:
     grids, figures = list(result.grids.values()), result.figures
     percent = figures["max_loading_percent"]
     loading = f"the highest loading is {percent:.0f}%" if percent >= 0.5 else "no line has a rating that matters"
@@ -208,17 +209,17 @@ def _grid(result: PricingResult, flat: PricingResult | None) -> Finding:
     paragraphs.append(state)
     if flat is not None and not flat.violations.empty and not np.allclose(result.tariff, flat.tariff, atol=1e-3):
         paragraphs.append(f"A flat tariff would break limits. {' '.join(broken_in_words(flat)[:1])}")
-    return Finding(title, "good" if title.startswith("The grid holds") else "bad", paragraphs)
+    return Card(title, "good" if title.startswith("The grid holds") else "bad", paragraphs)
 
 
-def _trust(result: PricingResult) -> Finding:
+def _trust(result: PricingResult) -> Card:
     if result.regret.isna().any():
-        return Finding("The equilibrium is unchecked", "bad", ["The run stopped before it could test these prices."])
+        return Card("The equilibrium is unchecked", "bad", ["The run stopped before it could test these prices."])
     is_doubtful = result.status not in (Status.CONVERGED, Status.LIMITS_BROKEN, Status.RISK_TOO_HIGH)
     if result.settings["game"] == "regulated":
         verdict = ["The run did not converge: see the notes below."] if is_doubtful else []
         rule = "Each is the tariff plus the station's markup."
-        return Finding("The prices are regulated", "bad" if is_doubtful else "plain", [rule, *verdict])
+        return Card("The prices are regulated", "bad" if is_doubtful else "plain", [rule, *verdict])
     player = (result.regret / result.epsilon).idxmax()
     holds = bool((result.regret <= result.epsilon).all())
     paragraphs = [
@@ -234,4 +235,4 @@ def _trust(result: PricingResult) -> Finding:
     if is_doubtful:
         paragraphs.append("The run did not converge: see the notes below.")
     title = "The prices are an equilibrium" if holds else "The prices are not an equilibrium"
-    return Finding(title, "good" if holds and not is_doubtful else "bad", paragraphs)
+    return Card(title, "good" if holds and not is_doubtful else "bad", paragraphs)

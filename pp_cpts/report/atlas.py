@@ -11,8 +11,8 @@ import pandas as pd
 from pp_cpts.core.checks import Floats, Lookup, flags
 from pp_cpts.core.clock.labels import period_labels
 from pp_cpts.core.places import are_degrees, node_coordinates
-from pp_cpts.grid.limits import violations
-from pp_cpts.grid.limits.violations import worst_by_element
+from pp_cpts.grid.limits import words
+from pp_cpts.grid.limits.utilisation import worst_by_limit
 from pp_cpts.grid.reading.support import element_name
 from pp_cpts.model.elements.geo import bus_coordinates, line_courses
 from pp_cpts.model.elements.net import Net
@@ -128,16 +128,16 @@ def _open_ends(net: Net, element: str) -> set[int]:
 
 def _marks(result: PricingResult, places: dict[tuple[str, int], Floats]) -> list[tuple[Floats, str]]:
     """What fails in any period or is at risk, the worst first."""
-    rows = worst_by_element(result.violations, 1).to_dict("records")
+    rows = worst_by_limit(result.violations, 1).to_dict("records")
     if result.risk is not None:
         rows += result.risk.elements.query("probability >= 0.01").to_dict("records")
-    names = {(row["element"], row["index"]): as_text(violations.element_name(row), 24) for row in rows}
+    names = {(row["element"], row["index"]): as_text(words.element_name(row), 24) for row in rows}
     return [(places[key], name) for key, name in names.items() if key in places][:_MOST_NAMED_LINES]
 
 
 def _first_period(net: Net, result: PricingResult) -> int:
     if len(result.violations):
-        return int(worst_by_element(result.violations, 1)["period"].iloc[0])
+        return int(worst_by_limit(result.violations, 1)["period"].iloc[0])
     return int(highest_loading(net, result).fillna(0).to_numpy().argmax())
 
 

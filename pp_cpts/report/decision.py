@@ -8,11 +8,11 @@ import io
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pp_cpts.grid.limits.violations import element_name
+from pp_cpts.grid.limits.words import element_name
 from pp_cpts.model.elements.net import Net
 from pp_cpts.planning.result import Comparison, problem_in_words, ranked, verdict_in_words
 from pp_cpts.report.answer import risk_table
-from pp_cpts.report.page import Finding, PageTable, page_table, render_page
+from pp_cpts.report.page import Card, PageTable, page_table, render_page
 from pp_cpts.report.remedies import remedy_map
 from pp_cpts.report.timeseries import long_run_charts
 
@@ -35,8 +35,8 @@ def decision_page(net: Net, comparison: Comparison) -> bytes:
     doubt = [] if comparison.converged else ["Some runs have NOT converged: see the notes on the next page."]
     tone = "bad" if comparison.best is None or doubt else "good" if is_sure else "plain"
     findings = [
-        Finding("The problem", "plain", problem_in_words(comparison)),
-        Finding("The answer", tone, [*verdict_in_words(comparison), *doubt]),
+        Card("The problem", "plain", problem_in_words(comparison)),
+        Card("The answer", tone, [*verdict_in_words(comparison), *doubt]),
     ]
     paid = comparison.who_pays.loc[table.index].dropna().drop("nothing", errors="ignore")
     paid = paid.loc[:, paid.abs().max().ge(0.5) | (paid.columns == "dso")].rename(columns=_PARTIES)

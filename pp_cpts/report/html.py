@@ -14,7 +14,7 @@ from pp_cpts.core.clock.labels import by_clock
 from pp_cpts.core.clock.periods import Clock
 from pp_cpts.core.clock.stamps import written
 from pp_cpts.core.errors import collecting_warnings
-from pp_cpts.grid.limits.violations import LIMITS_IN_WORDS, element_name
+from pp_cpts.grid.limits.words import LIMITS_IN_WORDS, element_name
 from pp_cpts.io.study.report_file import check_report_path, save_report
 from pp_cpts.io.study.settings import plain
 from pp_cpts.io.tables.text import PathLike

@@ -22,7 +22,7 @@ _MOST_ROWS = 672
 _LISTED = re.compile(r"(\. The smallest violation found is)?:\n(- .*\n)+(?=The net)")
 
 
-class Finding(NamedTuple):
+class Card(NamedTuple):
     title: str
     tone: str  # "good", "bad" or "plain"
     paragraphs: list[str]
@@ -50,7 +50,7 @@ def page_table(title: str, frame: pd.DataFrame | None, *, is_open: bool = False,
 
 def render_page(
     template: str,
-    findings: Sequence[Finding],
+    findings: Sequence[Card],
     charts: Mapping[str, go.Figure],
     tables: Sequence[PageTable],
     atlas: Any = None,

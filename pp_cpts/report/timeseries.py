@@ -7,13 +7,15 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from pp_cpts.core.clock.labels import clock_labels
-from pp_cpts.grid.limits.violations import LIMITS_IN_WORDS, element_name, worst_by_element
+from pp_cpts.grid.limits.utilisation import worst_by_limit
+from pp_cpts.grid.limits.words import LIMITS_IN_WORDS, element_name
 from pp_cpts.market.contracts import is_network_tariff, tariff_in_words
 from pp_cpts.report.answer import network_company_in_words, risk_findings, risk_table
 from pp_cpts.report.figures import LIMIT, as_text, chart
-from pp_cpts.report.page import Finding, PageTable, page_table, render_page
+from pp_cpts.report.page import Card, PageTable, page_table, render_page
 from pp_cpts.report.wallboxes import wallbox_parts
 from pp_cpts.simulate.results.timeseries import TimeseriesResult, grid_in_words
+from pp_cpts.simulate.results.view import run_of
 
 _CURVE_POINTS, _CURVES = 300, 3
 _LOADING_COLOURS = [
@@ -27,7 +29,7 @@ _LOADING_COLOURS = [
 
 
 def timeseries_page(result: TimeseriesResult, name: str) -> bytes:
-    parked = wallbox_parts(result._own_study().net if len(result.wallboxes) else None, result)
+    parked = wallbox_parts(run_of(result).study.net if len(result.wallboxes) else None, result)
     parts = (
         [*parked.findings, *_findings(result)],
         parked.charts | long_run_charts(result),
@@ -36,19 +38,19 @@ def timeseries_page(result: TimeseriesResult, name: str) -> bytes:
     return render_page("timeseries.html", *parts, name=name, result=result)
 
 
-def _findings(result: TimeseriesResult) -> list[Finding]:
+def _findings(result: TimeseriesResult) -> list[Card]:
     figures, (verdict, *lines) = result.figures, grid_in_words(result)
     paragraphs = [f"{text[0].upper()}{text[1:]}" for text in (line.removeprefix("- ") for line in lines)]
     if result.violations.empty:
-        findings = [Finding("The grid holds at the mean load", "good", paragraphs)]
+        findings = [Card("The grid holds at the mean load", "good", paragraphs)]
     else:
-        findings = [Finding("The grid does not hold", "bad", [verdict.replace("Grid: at", "At"), *paragraphs])]
+        findings = [Card("The grid does not hold", "bad", [verdict.replace("Grid: at", "At"), *paragraphs])]
     findings += risk_findings(result.risk)
     audited = f"{result.days['audited'].sum()} of the days got the full audit, the worst among them."
     if result.converged:
-        findings.append(Finding("Every day is solved", "good", [audited]))
+        findings.append(Card("Every day is solved", "good", [audited]))
     else:
-        findings.append(Finding("The run has not converged", "bad", ["The notes below say why."]))
+        findings.append(Card("The run has not converged", "bad", ["The notes below say why."]))
     if len(result.operator_profit):
         sold = f"Drivers charge {figures['energy_mwh']:,.0f} MWh at a mean price of {figures['mean_price']:,.0f}."
         if figures["curtailed_mwh"]:
@@ -59,7 +61,7 @@ def _findings(result: TimeseriesResult) -> list[Finding]:
         ]
         if is_network_tariff(result.settings["tariff"]):
             money = network_company_in_words(figures, result.bills)
-        findings.append(Finding("Charging and money", "plain", [sold, *money]))
+        findings.append(Card("Charging and money", "plain", [sold, *money]))
     return findings
 
 
@@ -119,7 +121,7 @@ def _durations(series: dict[str, pd.Series], period_h: float, unit: str) -> go.F
 
 
 def _tables(result: TimeseriesResult) -> list[PageTable]:
-    worst = worst_by_element(result.violations, result.period_h)
+    worst = worst_by_limit(result.violations, result.period_h)
     overloads = pd.DataFrame(
         {
             "hours": worst["hours"],

@@ -8,20 +8,22 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
-from pp_cpts.charging.wallboxes.result import wallboxes_in_words
+from pp_cpts.charging.draws import Offer
+from pp_cpts.charging.wallboxes.figures import wallboxes_in_words
+from pp_cpts.charging.wallboxes.load import Wallboxes
 from pp_cpts.core.errors import collecting_warnings
 from pp_cpts.model.elements.net import Net
 from pp_cpts.report.figures import chart
-from pp_cpts.report.page import Finding, PageTable, page_table
-from pp_cpts.simulate.replay.setting import read_setting
+from pp_cpts.report.page import Card, PageTable, page_table
 from pp_cpts.simulate.results.pricing import PricingResult
 from pp_cpts.simulate.results.timeseries import TimeseriesResult
+from pp_cpts.simulate.results.view import run_of
 
 _NEW_PEAK = 1.01
 
 
 class WallboxParts(NamedTuple):
-    findings: list[Finding]
+    findings: list[Card]
     charts: dict[str, go.Figure]
     tables: list[PageTable]
 
@@ -30,7 +32,7 @@ def wallbox_parts(net: Net, result: PricingResult | TimeseriesResult) -> Wallbox
     if result.wallboxes.empty:
         return WallboxParts([], {}, [])
     total_kw = {"this run": 1000 * result.wallbox_mw.sum(axis=1).set_axis(result.time)}
-    finding = Finding("Wallboxes", "plain", wallboxes_in_words(result.figures))
+    finding = Card("Wallboxes", "plain", wallboxes_in_words(result.figures))
     if (result.wallboxes["behaviour"] == "cheapest").any():
         total_kw["charging on arrival"], percent = _on_arrival(net, result)
         finding = _new_peak(result, total_kw, percent, finding.paragraphs)
@@ -52,20 +54,22 @@ def wallbox_parts(net: Net, result: PricingResult | TimeseriesResult) -> Wallbox
 
 def _on_arrival(net: Net, result: PricingResult | TimeseriesResult) -> tuple[pd.Series, float]:
     """Their sum in kW, and the grid's highest loading, if none of them answered a price."""
+    run = run_of(result, net)
+    wallboxes = next(load for load in run.study.loads if isinstance(load, Wallboxes))
     with collecting_warnings():  # the run gave them
-        setting = read_setting(net, result)
-        load_mw = setting.wallboxes.without_tariffs().charged(setting.clock, "flat").load_mw.to_numpy()
+        load_mw, _ = wallboxes.without_tariffs().power_mw(run.study.horizon.clock, Offer())
     highest = 0.0
-    for scenario in range(len(setting.weights)):
-        for periods, snapshots in setting.grids(scenario):
-            loading = snapshots.plus(setting.wallboxes.buses, load_mw[periods]).operation().loading
+    for scenario in range(len(run.flows)):
+        for periods in run.study.grid.blocks:
+            snapshots = run.snapshots(periods, scenario)
+            loading = snapshots.plus(wallboxes.buses, load_mw[periods]).operation().loading
             highest = max(highest, np.nanmax(loading * snapshots.case.feeder.rated["percent"].to_numpy(), initial=0))
     return pd.Series(1000 * load_mw.sum(axis=1), result.time), highest
 
 
 def _new_peak(
     result: PricingResult | TimeseriesResult, total_kw: dict[str, pd.Series], before_percent: float, more: list[str]
-) -> Finding:
+) -> Card:
     (now_kw, before_kw), percent = total_kw.values(), result.figures["max_loading_percent"]
     is_new = percent > _NEW_PEAK * before_percent
     compared = (
@@ -74,4 +78,4 @@ def _new_peak(
         f"{before_percent:.0f}%, and {before_kw.max():,.0f} kW at {before_kw.idxmax():%H:%M}."
     )
     title = f"The wallboxes' tariff makes {'a' if is_new else 'no'} new peak on the grid"
-    return Finding(title, "bad" if is_new else "good", [compared, *more])
+    return Card(title, "bad" if is_new else "good", [compared, *more])

@@ -5,12 +5,13 @@ import pytest
 import pp_cpts
 from pp_cpts import set_profile, update_demand, update_evcs
 from pp_cpts.core.errors import collecting_warnings
-from pp_cpts.market.options import Options, read_inputs
+from pp_cpts.market.options import Options
+from pp_cpts.simulate.study.reading import read_day_study
 
 
 def warnings_about(net, road, **options):
     with collecting_warnings() as messages:
-        read_inputs(net, road, Options(**options))
+        read_day_study(net, road, Options(**options))
     return messages
 
 

@@ -1,4 +1,4 @@
-"""Power flows that stand alone, with the units and the taps as some result has set them."""
+"""Power flows that stand alone, with the units and the taps as some run has set them."""
 
 from __future__ import annotations
 
@@ -12,45 +12,55 @@ from pp_cpts.core.checks import Floats, Ints
 from pp_cpts.grid.flow.bulk import bulk_operation
 from pp_cpts.grid.flow.newton import Operation, PowerFlow
 from pp_cpts.grid.limits.taps import with_taps
-from pp_cpts.grid.limits.violations import unsolved_rows, violations_of
-from pp_cpts.grid.reading.case import VOLTAGE_WEIGHT, GridCase
+from pp_cpts.grid.limits.utilisation import high_voltage_utilisation, low_voltage_utilisation
+from pp_cpts.grid.limits.violations import joined_violations, unsolved_rows, violations_of
+from pp_cpts.grid.reading.case import GridCase
 
-_NO_FLOW_USE = 10.0
+_NO_FLOW_UTILISATION = 10.0  # finite, so that a search can still compare
+_BROKEN = 1.0001
 
 
 @dataclass(frozen=True)
 class Snapshots:
-    """Arrays have a row for each."""
+    """Moments of one grid, in no order in time. Every array has a row for each."""
 
     case: GridCase
     draw_mw: Floats  # by station
-    unit_power: np.ndarray
-    vm_pu: Floats
+    unit_power: np.ndarray  # complex, by unit
+    vm_pu: Floats  # by node: the voltages that the units set, and a first guess elsewhere
 
     @classmethod
-    def of_tables(cls, case: GridCase, draw_mw: Floats, *tables: pd.DataFrame) -> Snapshots:
-        """From the units' active and reactive power and voltage, and the two tables of taps."""
+    def of_tables(
+        cls,
+        case: GridCase,
+        draw_mw: Floats,
+        unit_mw: pd.DataFrame,
+        unit_mvar: pd.DataFrame,
+        unit_vm_pu: pd.DataFrame,
+        tap_pos: pd.DataFrame,
+        trafo3w_tap_pos: pd.DataFrame,
+    ) -> Snapshots:
+        """Set a case's units and taps from a run's tables. A unit that they lack stands as near to 0 as it may."""
         units = case.injections.units
         columns = pd.MultiIndex.from_frame(units[["element", "index"]])
-        p_mw, q_mvar, at_units = (table.reindex(columns=columns).to_numpy(float) for table in tables[:3])
+        p_mw, q_mvar, at_units_pu = (
+            table.reindex(columns=columns).to_numpy(float) for table in (unit_mw, unit_mvar, unit_vm_pu)
+        )
         vm_pu = np.ones((case.n_periods, case.feeder.network.n_nodes))
-        vm_pu[:, units["node"]] = np.nan_to_num(at_units, nan=1.0)
-        taps = {name: table for name, table in zip(("trafo", "trafo3w"), tables[3:]) if table.size}
+        vm_pu[:, units["node"]] = np.nan_to_num(at_units_pu, nan=1.0)
+        taps = {element: table for element, table in (("trafo", tap_pos), ("trafo3w", trafo3w_tap_pos)) if table.size}
         return cls(with_taps(case, taps) if taps else case, draw_mw, np.nan_to_num(p_mw + 1j * q_mvar), vm_pu)
 
     @classmethod
     def joined(cls, parts: Sequence[Snapshots]) -> Snapshots:
-        arrays = (np.vstack([getattr(own, name) for own in parts]) for name in ("draw_mw", "unit_power", "vm_pu"))
-        return cls(GridCase.joined([own.case for own in parts]), *arrays)
+        arrays = (np.vstack([getattr(part, name) for part in parts]) for name in ("draw_mw", "unit_power", "vm_pu"))
+        return cls(GridCase.joined([part.case for part in parts]), *arrays)
 
     def __len__(self) -> int:
         return len(self.draw_mw)
 
     def at(self, rows: Ints) -> Snapshots:
         return Snapshots(self.case.at(rows), self.draw_mw[rows], self.unit_power[rows], self.vm_pu[rows])
-
-    def with_demand(self, demand: np.ndarray) -> Snapshots:
-        return replace(self, case=replace(self.case, injections=replace(self.case.injections, demand=demand)))
 
     def scaled(self, share: Floats) -> Snapshots:
         """Return the snapshots with all load but the units' times a share, which is row x 1."""
@@ -59,40 +69,42 @@ class Snapshots:
         return replace(self, case=replace(self.case, injections=injections), draw_mw=share * self.draw_mw)
 
     def plus(self, buses: pd.Series | pd.Index, load_mw: np.ndarray) -> Snapshots:
-        """With more load, which is row x bus and may be complex. That at an unsupplied bus takes no part."""
+        """Add load of constant power, which is row x bus and may be complex. An unsupplied bus takes none."""
         if not len(buses):
             return self
-        nodes, network = self.case.feeder.circuit.nodes(pd.Series(buses)), self.case.feeder.network
-        added_mw = network.at_nodes(nodes[nodes >= 0]) @ load_mw.T[nodes >= 0]
-        return self.with_demand(self.case.injections.demand + added_mw.T)
+        nodes = self.case.feeder.circuit.nodes(pd.Series(buses))
+        added_mw = self.case.feeder.network.at_nodes(nodes[nodes >= 0]) @ load_mw.T[nodes >= 0]
+        injections = replace(self.case.injections, demand=self.case.injections.demand + added_mw.T)
+        return replace(self, case=replace(self.case, injections=injections))
 
     def operation(self) -> Operation:
+        """Solve the power flows. One without a solution is NaN."""
         return bulk_operation(PowerFlow(self.case), self.draw_mw, self.unit_power, self.vm_pu)
 
     def voltage_band(self) -> tuple[Floats, Floats]:
-        """By node. Taps do not change it, and so one row serves all."""
+        """Give each node's voltage limits. Taps do not change them, so one row serves all."""
         return self.case.at(np.zeros(1, int)).voltage_band()
 
-    def use(self, operation: Operation | None = None) -> Floats:
-        """Row x limit, with 1 at the limit: loadings, low voltages and the sources' import. 0.1 pu counts as 1."""
-        operation, case = operation or self.operation(), self.case
-        is_source = case.injections.units["source"].to_numpy()
-        beyond_mw = (operation.unit_power.real - case.injections.limits["max_p_mw"])[:, is_source]
-        beyond = VOLTAGE_WEIGHT * (self.voltage_band()[0] - operation.vm_pu), beyond_mw / case.base_mva
-        return np.hstack([operation.loading, *(np.maximum(1 + own, 0) for own in beyond)])
-
-    def highest_use(self, operation: Operation | None = None) -> Floats:
-        """By row. A high voltage counts only once it breaks its limit, since more load lowers it."""
+    def utilisation(self, operation: Operation | None = None) -> Floats:
+        """Measure the limits that more load strains, row x limit: loadings, low voltages and the sources' import."""
         operation = operation or self.operation()
-        too_high = VOLTAGE_WEIGHT * (operation.vm_pu - self.voltage_band()[1]).max(axis=1)
-        highest = np.maximum(self.use(operation).max(axis=1), np.where(too_high > 1e-4, 1 + too_high, 0))
-        return np.nan_to_num(highest, nan=_NO_FLOW_USE)
+        is_source = self.case.injections.units["source"].to_numpy()
+        beyond_mw = (operation.unit_power.real - self.case.injections.limits["max_p_mw"])[:, is_source]
+        by_import = np.maximum(1 + beyond_mw / self.case.base_mva, 0)
+        by_voltage = low_voltage_utilisation(operation.vm_pu, self.voltage_band()[0])
+        return np.hstack([operation.loading, by_voltage, by_import])
+
+    def highest_utilisation(self, operation: Operation | None = None) -> Floats:
+        """Find each row's highest utilisation. A high voltage counts only once it is broken, since load lowers it."""
+        operation = operation or self.operation()
+        by_high_voltage = high_voltage_utilisation(operation.vm_pu, self.voltage_band()[1]).max(axis=1)
+        highest = np.maximum(self.utilisation(operation).max(axis=1), by_high_voltage * (by_high_voltage > _BROKEN))
+        return np.nan_to_num(highest, nan=_NO_FLOW_UTILISATION)
 
     def violations(self, operation: Operation | None = None) -> pd.DataFrame:
-        """Of the grid's limits. Ramps need an order in time, and are not judged."""
+        """List the grid's broken limits. Ramps need an order in time, and are not judged."""
         operation = operation or self.operation()
         table = violations_of(self.case, operation)
         table = table[(table["element"] != "evcs") & ~table["limit"].str.startswith("ramp")]
-        if len(unsolved := np.flatnonzero(np.isnan(operation.vm_pu[:, 0]))):
-            table = pd.concat([own for own in (table, unsolved_rows(unsolved)) if len(own)])
-        return table.reset_index(drop=True)
+        unsolved = np.flatnonzero(np.isnan(operation.vm_pu[:, 0]))
+        return joined_violations([table, unsolved_rows(unsolved)])

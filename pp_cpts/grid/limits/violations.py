@@ -1,16 +1,16 @@
-"""Broken limits, as a table and in words."""
+"""Finding the limits that a power flow breaks, as a table with a row for each limit and period."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pp_cpts.core.checks import Floats, Ints, is_blank
-from pp_cpts.core.clock.labels import Time, numbered
 from pp_cpts.grid.flow.newton import Operation
+from pp_cpts.grid.limits.utilisation import Readings
 from pp_cpts.grid.reading.case import GridCase
 from pp_cpts.grid.reading.feeder import RATED_ELEMENTS
 
@@ -29,115 +29,117 @@ _COLUMN_TYPES = {
     "excess": float,
 }
 
-LIMITS_IN_WORDS = {
-    "max_loading_percent": "loading, %",
-    "min_vm_pu": "lowest voltage, pu",
-    "max_vm_pu": "highest voltage, pu",
-    "max_draw_mw": "draw, MW",
-    "power_flow": "no power flow",
-}
-Readings = dict[tuple[str, str], pd.DataFrame]  # period x index, by table and column of pandapower's results
+
+class _Limited(NamedTuple):
+    """One kind of limit on the rows of one table."""
+
+    element: str
+    limit: str
+    values: pd.DataFrame  # period x index
+    bounds: Floats  # by index, or period x index
+    tolerance: float
 
 
-def own_readings(case: GridCase, operation: Operation) -> Readings:
-    """The voltages and loadings that `pp.runpp` should give."""
-    feeder, nodes = case.feeder, case.feeder.circuit.node_of_bus
-    vm_pu = np.where(nodes >= 0, operation.vm_pu[:, nodes], np.nan)
-    readings = {("bus", "vm_pu"): pd.DataFrame(vm_pu, columns=nodes.index)}
+def model_readings(case: GridCase, operation: Operation) -> Readings:
+    """Turn our own power flow into the voltages and loadings that `pp.runpp` should give."""
+    rated = case.feeder.rated
+    node_of_bus = case.feeder.circuit.node_of_bus
+    vm_pu = np.where(node_of_bus >= 0, operation.vm_pu[:, node_of_bus], np.nan)
+    readings = {("bus", "vm_pu"): pd.DataFrame(vm_pu, columns=node_of_bus.index)}
     for element in RATED_ELEMENTS:
-        own, index = (feeder.rated["element"] == element).to_numpy(), case.net[element].index
-        percent, rows = np.zeros((len(index), case.n_periods)), index.get_indexer(feeder.rated["index"][own])
-        at_ends = operation.loading.T[own] * feeder.rated["percent"].to_numpy()[own, None]
-        rank = pd.Series(rows).groupby(rows).cumcount().to_numpy()
-        for ends in (rank == number for number in np.unique(rank)):  # each row's first end, its second, ...
-            percent[rows[ends]] = np.maximum(percent[rows[ends]], at_ends[ends])
+        index = case.net[element].index
+        is_of_element = (rated["element"] == element).to_numpy()
+        row_of_end = index.get_indexer(rated["index"][is_of_element])
+        percent_at_ends = operation.loading.T[is_of_element] * rated["percent"].to_numpy()[is_of_element, None]
+        # An element's loading is that of its fullest end. Each pass takes one end of every element.
+        end_number = pd.Series(row_of_end).groupby(row_of_end).cumcount().to_numpy()
+        percent = np.zeros((len(index), case.n_periods))
+        for number in np.unique(end_number):
+            rows = row_of_end[end_number == number]
+            percent[rows] = np.maximum(percent[rows], percent_at_ends[end_number == number])
         readings[element, "loading_percent"] = pd.DataFrame(percent.T, columns=index)
     return readings
 
 
 def violations_of(case: GridCase, operation: Operation, readings: Readings | None = None) -> pd.DataFrame:
-    """A row per broken limit and period, by pandapower's readings where they are given."""
-    readings, rows = readings or own_readings(case, operation), []
+    """List the broken limits. Voltages and loadings are judged by `readings` where those are given."""
+    limited = [
+        *_network_limits(case, readings or model_readings(case, operation)),
+        *_generator_limits(case, operation),
+        *_station_limits(case, operation),
+    ]
+    tables = [table for kind in limited if (table := _broken_rows(case, kind)) is not None]
+    return pd.concat(tables, ignore_index=True).astype(_COLUMN_TYPES) if tables else no_violations()
 
-    def compare(element: str, limit: str, values: pd.DataFrame, bound: Floats, tolerance: float) -> None:
-        measured, bounds = np.broadcast_arrays(values.to_numpy(), bound)
-        excess = bounds - measured if limit.startswith("min") else measured - bounds
-        position, period = np.nonzero(tolerance < excess.T)
-        if len(period):
-            index, at = values.columns[position], (period, position)
-            names = case.net[element]["name"][index.unique()].map(lambda name: "" if is_blank(name) else str(name))
-            cells = element, index, names[index].to_numpy(), period, limit, bounds[at], measured[at], excess[at]
-            rows.append(pd.DataFrame(dict(zip(_COLUMN_TYPES, cells))))
 
-    for element in RATED_ELEMENTS:
-        bound = case.feeder.max_loading_percent[element].to_numpy()
-        compare(element, "max_loading_percent", readings[element, "loading_percent"], bound, _LOADING_TOLERANCE_PERCENT)
-    for limit, bound in case.feeder.bus_limits.items():
-        compare("bus", str(limit), readings["bus", "vm_pu"], bound.to_numpy(), VOLTAGE_TOLERANCE_PU)
-    units, tolerance_mw = case.injections.units, POWER_TOLERANCE * case.base_mva
-    for element in ("ext_grid", "gen"):
-        positions = case.injections.positions(element)
-        indices, power = units["index"].to_numpy()[positions], operation.unit_power[:, positions]
-        for limit, bounds in case.injections.limits.items():
-            values = pd.DataFrame(power.real if limit.endswith("p_mw") else power.imag, columns=indices)
-            compare(element, limit, values, bounds[:, positions], tolerance_mw)
-        rise = pd.DataFrame(np.diff(power.real, axis=0, prepend=power.real[:1]) / case.period_h, columns=indices)
-        for limit, sign in (("ramp_up_mw_per_h", 1), ("ramp_down_mw_per_h", -1)):
-            compare(element, limit, sign * rise, units[limit].to_numpy()[positions], tolerance_mw / case.period_h)
-    drawn = pd.DataFrame(operation.load_mw, columns=case.stations.rows)
-    compare("evcs", "max_draw_mw", drawn, case.equipment.max_draw_mw, _DRAW_TOLERANCE_MW)
-    unserved = pd.DataFrame(operation.load_mw - operation.served_mw, columns=case.stations.loads)
-    compare("load", "unserved_mw", unserved, np.zeros(1), 0.0)
-    table = pd.concat(rows, ignore_index=True) if rows else pd.DataFrame(columns=list(_COLUMN_TYPES))
-    return table.astype(_COLUMN_TYPES)
+def no_violations() -> pd.DataFrame:
+    return pd.DataFrame({name: np.empty(0, kind) for name, kind in _COLUMN_TYPES.items()})
+
+
+def joined_violations(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """Stack tables of broken limits. The empty ones are left out, since pandas would take types from them."""
+    filled = [table for table in tables if len(table)]
+    return pd.concat(filled or tables[:1], ignore_index=True)
 
 
 def unsolved_rows(periods: Ints) -> pd.DataFrame:
-    """Violations for periods whose power flow has no solution."""
-    return pd.DataFrame(dict(zip(_COLUMN_TYPES, ("net", 0, "", periods, "power_flow", 0.0, np.nan, np.inf))))
+    """Make the rows for periods whose power flow has no solution."""
+    cells = ("net", 0, "", periods, "power_flow", 0.0, np.nan, np.inf)
+    return pd.DataFrame(dict(zip(_COLUMN_TYPES, cells)))
 
 
-def worst_by_element(violations: pd.DataFrame, period_h: float) -> pd.DataFrame:
-    """Each broken limit's worst row, with the hours for which it is broken. The most severe comes first."""
-    severity = (violations["excess"] / violations["bound"].abs().clip(lower=1)).to_numpy()
-    ordered, keys = violations.iloc[np.argsort(-severity, kind="stable")], ["element", "index", "limit"]
-    hours = period_h * ordered.groupby(keys)["period"].transform("nunique")
-    return ordered.assign(hours=hours).drop_duplicates(keys, ignore_index=True)
+def _network_limits(case: GridCase, readings: Readings) -> Iterator[_Limited]:
+    for element in RATED_ELEMENTS:
+        bounds = case.feeder.max_loading_percent[element].to_numpy()
+        percent = readings[element, "loading_percent"]
+        yield _Limited(element, "max_loading_percent", percent, bounds, _LOADING_TOLERANCE_PERCENT)
+    for limit, bounds_pu in case.feeder.bus_limits.items():
+        yield _Limited("bus", str(limit), readings["bus", "vm_pu"], bounds_pu.to_numpy(), VOLTAGE_TOLERANCE_PU)
 
 
-def element_name(row: Mapping[str, Any]) -> str:
-    if row["element"] == "evcs":
-        return f"station {row['name']}"
-    own = f"{row['element']} {row['index']}"
-    return own if row["name"].lower() in ("", own, str(row["index"])) else f"{own} ({row['name']})"
+def _generator_limits(case: GridCase, operation: Operation) -> Iterator[_Limited]:
+    """Give the limits of sources and gens, which can break them since they deliver what the grid leaves."""
+    units = case.injections.units
+    tolerance_mw = POWER_TOLERANCE * case.base_mva
+    for element in ("ext_grid", "gen"):
+        positions = case.injections.positions(element)
+        if not len(positions):
+            continue
+        index = units["index"].to_numpy()[positions]
+        p_mw = pd.DataFrame(operation.unit_power[:, positions].real, columns=index)
+        q_mvar = pd.DataFrame(operation.unit_power[:, positions].imag, columns=index)
+        for limit, bounds in case.injections.limits.items():
+            power = p_mw if limit.endswith("p_mw") else q_mvar
+            yield _Limited(element, limit, power, bounds[:, positions], tolerance_mw)
+        rise_mw_per_h = pd.DataFrame(np.diff(p_mw, axis=0, prepend=p_mw[:1]) / case.period_h, columns=index)
+        for limit, change in (("ramp_up_mw_per_h", rise_mw_per_h), ("ramp_down_mw_per_h", -rise_mw_per_h)):
+            yield _Limited(element, limit, change, units[limit].to_numpy()[positions], tolerance_mw / case.period_h)
 
 
-def element_in_words(row: Mapping[str, Any]) -> str:
-    """Of a row of violations."""
-    if row["limit"] == "power_flow":
-        return "the power flow has no solution"
-    if row["limit"] == "max_loading_percent":
-        return f"{element_name(row)} is loaded to {row['value']:.1f}%, where {row['bound']:g}% is allowed,"
-    if row["limit"].endswith("vm_pu"):
-        return f"{element_name(row)} is at {row['value']:.4f} pu, where its limit is {row['bound']:g},"
-    what = LIMITS_IN_WORDS.get(row["limit"], row["limit"])
-    return f"{element_name(row)} reaches {row['value']:.4g}, where its limit is {row['bound']:.4g} ({what}),"
+def _station_limits(case: GridCase, operation: Operation) -> Iterator[_Limited]:
+    draw_mw = pd.DataFrame(operation.load_mw, columns=case.stations.rows)
+    yield _Limited("evcs", "max_draw_mw", draw_mw, case.equipment.max_draw_mw, _DRAW_TOLERANCE_MW)
+    unserved_mw = pd.DataFrame(operation.load_mw - operation.served_mw, columns=case.stations.loads)
+    yield _Limited("load", "unserved_mw", unserved_mw, np.zeros(1), 0.0)
 
 
-def describe_violations(violations: pd.DataFrame, time: Time, most: int = 6) -> str:
-    """The worst broken limits in words, a line each."""
-    lines = []
-    severity = violations["excess"] / violations["bound"].abs().clip(lower=1)
-    worst_first = violations.loc[severity.sort_values(ascending=False, kind="stable").index]
-    groups = worst_first.groupby(["element", "index", "limit"], sort=False)
-    for _, rows in list(groups)[:most]:
-        worst = rows.iloc[0]
-        name = f" ({worst['name']})" if worst["name"] not in ("", str(worst["index"])) else ""
-        lines.append(
-            f"- {worst['element']} {worst['index']}{name}: {worst['limit']} is {worst['bound']:.5g}, but it reaches "
-            f"{worst['value']:.5g} (off by {worst['excess']:.3g}) in period {numbered([worst['period']], time)}"
-            + (f"; broken in periods {numbered(sorted(rows['period']), time)}" if len(rows) > 1 else "")
-        )
-    if len(groups) > most:
-        lines.append(f"- and {len(groups) - most} more, listed in the table of violations")
-    return "\n".join(lines)
+def _broken_rows(case: GridCase, limited: _Limited) -> pd.DataFrame | None:
+    values, bounds = np.broadcast_arrays(limited.values.to_numpy(), limited.bounds)
+    excess = bounds - values if limited.limit.startswith("min") else values - bounds
+    position, period = np.nonzero(limited.tolerance < excess.T)
+    if not len(period):
+        return None
+    index = limited.values.columns[position]
+    names = case.net[limited.element]["name"][index.unique()].map(lambda name: "" if is_blank(name) else str(name))
+    return pd.DataFrame(
+        {
+            "element": limited.element,
+            "index": index,
+            "name": names[index].to_numpy(),
+            "period": period,
+            "limit": limited.limit,
+            "bound": bounds[period, position],
+            "value": values[period, position],
+            "excess": excess[period, position],
+        }
+    )

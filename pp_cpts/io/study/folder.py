@@ -35,11 +35,12 @@ from pp_cpts.io.study.tariff_files import with_sheets
 from pp_cpts.io.study.wallbox_files import read_wallbox_sections
 from pp_cpts.io.tables.sheets import Dialect, Sheet
 from pp_cpts.io.tables.text import FILE_TOO_LARGE, PathLike
-from pp_cpts.market.options import Options, check_parts, read_inputs
+from pp_cpts.market.options import Options
 from pp_cpts.model.elements.net import Net
 from pp_cpts.model.elements.profiles import clear_profiles, read_profiles
 from pp_cpts.model.road.demand import DEMAND_SETTINGS, SYNTHETIC, set_demand
 from pp_cpts.model.road.links import Road
+from pp_cpts.simulate.study.reading import check_parts, read_day_study
 
 _SECTIONS = {
     "road": ["directed", "multigraph", "attributes"],
@@ -52,7 +53,7 @@ _MAX_SNAP_DISTANCE_M = 500
 
 
 @dataclass
-class Study:
+class StudyFolder:
     """What could be read of a study. A part with faults is None."""
 
     net: Net | None
@@ -76,14 +77,14 @@ def load_study_options(folder: PathLike) -> dict[str, Any]:
     return read_study(folder).options
 
 
-def read_study(folder: PathLike) -> Study:
+def read_study(folder: PathLike) -> StudyFolder:
     faults = Faults()
     study = _read(Path(folder), faults)
     faults.raise_any()
     return study
 
 
-def check_study(folder: PathLike, adjust: Callable[[Net, Road, dict[str, Any]], dict[str, Any]]) -> Study:
+def check_study(folder: PathLike, adjust: Callable[[Net, Road, dict[str, Any]], dict[str, Any]]) -> StudyFolder:
     """Read a study and validate it for a day's run, raising all faults of both steps together.
 
     `adjust` gets the net, the road and the study's options. It may change the road, and returns the run's options.
@@ -97,7 +98,7 @@ def check_study(folder: PathLike, adjust: Callable[[Net, Road, dict[str, Any]], 
     from_file = study.options
     with faults.gather():
         study.options = adjust(study.net, study.road, from_file)
-    validate = check_parts if faults.messages else read_inputs
+    validate = check_parts if faults.messages else read_day_study
     try:
         validate(study.net, study.road, Options(**study.options))
     except InputError as error:
@@ -109,7 +110,7 @@ def check_study(folder: PathLike, adjust: Callable[[Net, Road, dict[str, Any]], 
 
 
 @explaining_memory_errors(FILE_TOO_LARGE)
-def _read(folder: Path, faults: Faults) -> Study:
+def _read(folder: Path, faults: Faults) -> StudyFolder:
     finish_pending(folder)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is not a study folder. Give the folder that holds it.")
@@ -128,7 +129,7 @@ class _StudyReader:
     """Fills a `Study` step by step. A step whose net or road is missing still checks its own file."""
 
     def __init__(self, settings: Settings, sections: dict[str, dict[str, Any]]) -> None:
-        self.study = Study(None, None, {}, settings, sections["horizon"])
+        self.study = StudyFolder(None, None, {}, settings, sections["horizon"])
         self._folder = settings.path.parent
         self._sections = sections
         files = sections["files"]

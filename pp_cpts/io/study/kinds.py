@@ -36,7 +36,7 @@ class ResultKind(NamedTuple):
     # The long run within it, which brings its own study along.
     long_run: Callable[[Any], TimeseriesResult | None] = lambda result: None
     # Brings a result of an earlier format version up to date.
-    migrated: Callable[[Any, int], Any] = lambda result, version: result
+    migrated: Callable[[Any, int, migrations.StoredNet], Any] = lambda result, version, stored_net: result
 
 
 KINDS: dict[type, ResultKind] = {

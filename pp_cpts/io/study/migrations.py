@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pp_cpts.charging.wallboxes.result import WallboxLoad
+from pp_cpts.charging.wallboxes.figures import no_wallboxes, wallbox_figures
 from pp_cpts.core.findings import Status
+from pp_cpts.grid.limits.utilisation import GridLimits, utilisation_of_rows
+from pp_cpts.model.elements.net import Net
 from pp_cpts.model.tariffs.billing import BILL_COLUMNS
-from pp_cpts.simulate.results.pricing import PricingResult, weighted_mean
+from pp_cpts.simulate.figures import grid_figures, weighted_mean
+from pp_cpts.simulate.flows import READING_TABLES
+from pp_cpts.simulate.results.grid import GridResult
+from pp_cpts.simulate.results.pricing import PricingResult
 from pp_cpts.simulate.results.timeseries import TimeseriesResult
 
 # Format 1 gave the reason for not converging in words only.
@@ -28,8 +33,10 @@ _REASONS_OF_FORMAT_1 = {
 _SAME_REVENUE_RTOL = 1e-6
 _ABOVE_ZERO = 1e-300  # as a floor under a divisor
 
+StoredNet = Callable[[], Net | None]  # reads the net that was saved beside a result, if there is one
 
-def migrated(result: PricingResult, version: int) -> PricingResult:
+
+def migrated(result: PricingResult, version: int, stored_net: StoredNet) -> PricingResult:
     """Work out what a day's result of that format version lacks."""
     if version < 2:
         _add_extremes(result)
@@ -42,18 +49,67 @@ def migrated(result: PricingResult, version: int) -> PricingResult:
     if version < 5:
         _add_bills(result)
     if version < 6:
-        result.wallboxes = WallboxLoad().table
+        result.wallboxes = no_wallboxes()
+    if version < 7:
+        _add_grid_figures(result, stored_net())
     return result
 
 
-def migrated_days(result: TimeseriesResult, version: int) -> TimeseriesResult:
+def migrated_days(result: TimeseriesResult, version: int, stored_net: StoredNet) -> TimeseriesResult:
     """Work out what a long run of that format version lacks."""
     if version < 6:
-        no_wallboxes = WallboxLoad()
         result.wallbox_mw = pd.DataFrame(index=result.time)
-        result.wallboxes = no_wallboxes.table
-        result.figures = pd.concat([result.figures, pd.Series(no_wallboxes.figures(), name="value")])
+        result.wallboxes = no_wallboxes()
+        figures = wallbox_figures(result.wallboxes, np.zeros((0, 0)))
+        result.figures = pd.concat([result.figures, pd.Series(figures, name="value")])
+    if version < 7:
+        result.max_utilisation = _max_utilisation(result, stored_net())
+        dates = result.time.tz_localize(None).normalize()
+        result.days["max_utilisation"] = result.max_utilisation.groupby(dates).max()
+        _add_figures_of_format_7(result, result.vm_pu, has_choice=None)
+        if not result.converged:
+            was_stopped = any("the days that it has finished" in message for message in result.messages)
+            result.status = Status.STOPPED if was_stopped else Status.STOP_RULE_MISSED
     return result
+
+
+def _add_grid_figures(result: PricingResult, net: Net | None) -> None:
+    for grid in result.grids.values():
+        grid.max_utilisation = _max_utilisation(grid, net)
+        totals = {
+            "energy_mwh": result.figures["energy_mwh"],
+            "retail_revenue": grid.retail_revenue,
+            "grid_cost": grid.cost,
+        }
+        grid.figures = pd.Series(totals | grid_figures(grid._restored_flows(), grid.period_h), name="value")
+        grid.figures["unsupplied_mwh"] = _unsupplied_mwh(grid.vm_pu)
+    _add_figures_of_format_7(result, result.grid.vm_pu, has_choice=bool(result.traffic.elsewhere_vph.size))
+
+
+def _max_utilisation(result: GridResult | TimeseriesResult, net: Net | None) -> pd.Series:
+    """Measure the stored flows against the net's limits. Without the net, only broken limits are known."""
+    if net is not None:
+        readings = {key: getattr(result, name) for name, key in READING_TABLES.items()}
+        highest = GridLimits.of(net).max_utilisation(readings, result.violations)
+    else:
+        highest = np.full(len(result.vm_pu), np.nan)
+        np.fmax.at(highest, result.violations["period"].to_numpy(int), utilisation_of_rows(result.violations))
+    return pd.Series(highest, result.vm_pu.index, name="max_utilisation")
+
+
+def _add_figures_of_format_7(
+    result: PricingResult | TimeseriesResult, vm_pu: pd.DataFrame, has_choice: bool | None
+) -> None:
+    """Add the figures that the tables still tell. The others are NaN."""
+    paid_per_mwh = weighted_mean(result.price.to_numpy().ravel(), result.load_mw.to_numpy().ravel())
+    result.figures["energy_weighted_price"] = float(paid_per_mwh)
+    result.figures["elsewhere_mwh"] = 0.0 if has_choice is False else np.nan
+    result.figures["max_utilisation"] = result.max_utilisation.max()
+    result.figures["unsupplied_mwh"] = _unsupplied_mwh(vm_pu)
+
+
+def _unsupplied_mwh(vm_pu: pd.DataFrame) -> float:
+    return np.nan if vm_pu.isna().all(axis=0).any() else 0.0
 
 
 def long_run_from_parts(parts: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> TimeseriesResult:

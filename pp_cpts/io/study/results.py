@@ -6,6 +6,7 @@ import contextlib
 import io
 import itertools
 import json
+from functools import partial
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -13,7 +14,7 @@ from zipfile import BadZipFile
 import numpy as np
 
 from pp_cpts.core.checks import FORMAT_VERSION, check_version, listed
-from pp_cpts.core.errors import InputError, warn
+from pp_cpts.core.errors import InputError, collecting_warnings, warn
 from pp_cpts.core.memory import explaining_memory_errors
 from pp_cpts.io.atomic import finish_pending
 from pp_cpts.io.outputs import MATCHES_NOTHING, Output, digest_of, is_inside, numbered_names
@@ -23,6 +24,7 @@ from pp_cpts.io.study.comparison_files import COMPARISON_FILES, holds_comparison
 from pp_cpts.io.study.kinds import kind_of
 from pp_cpts.io.study.layout import NET_FILE, SETTINGS_FILE, TABLES
 from pp_cpts.io.study.migrations import long_run_from_parts
+from pp_cpts.io.study.net_json import read_net
 from pp_cpts.io.study.report_file import REPORT_FILE, is_report, is_untouched, sealed
 from pp_cpts.io.study.result_tables import RUN_FILES
 from pp_cpts.io.study.timeseries_files import attach_study, long_study_files, planned_end
@@ -128,9 +130,16 @@ def load_result(folder: PathLike) -> Any:
         long_run = kind.long_run(result)
         if long_run is not None:
             attach_study(long_run, _study_folder(folder, document) or folder / INPUT_FOLDER, end)
-        return kind.migrated(result, document["format_version"])
+        return kind.migrated(result, document["format_version"], partial(_stored_net, folder))
     except _SIGNS_OF_DAMAGE as error:
         raise InputError(f"{folder / RESULT_FILE} is damaged ({error!r}). Run the study again.") from error
+
+
+def _stored_net(folder: Path) -> Net | None:
+    """Read the net beside a result of an earlier format. A result must open even if that net does not."""
+    with collecting_warnings(), contextlib.suppress(InputError):
+        return read_net(folder / INPUT_FOLDER / NET_FILE)
+    return None
 
 
 def saved_study_folder(folder: Path) -> Path | None:

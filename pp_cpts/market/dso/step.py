@@ -65,6 +65,7 @@ class Dso:
     period_h: float
     solver: str
     money_scale: float  # a typical revenue
+    load_revenue: money.LoadRevenue = money.LoadRevenue()
 
     @property
     def seeks_welfare(self) -> bool:
@@ -82,7 +83,7 @@ class Dso:
 
     def assess(self, tariff: Floats, response: Response, schedule: Schedule, grid: GridCost) -> Point:
         """Give a solved market its profit and its merit."""
-        revenue = float(money.payments(self.period_h, tariff, schedule).sum())
+        revenue = float(money.payments(self.period_h, tariff, schedule).sum()) + self.load_revenue.at(tariff)
         profit = revenue - grid.net_cost
         gain = self.worth(response, schedule) if self.seeks_welfare else revenue
         merit = gain - grid.loss
@@ -95,9 +96,11 @@ class Dso:
         """Expand the gain around a point, for a draw that starts at `draw_mw` and is linear in the tariffs."""
         hours = self.period_h
         response = point.response
+        from_stations = float(money.payments(hours, point.tariff, point.schedule._replace(draw_mw=draw_mw)).sum())
+        slope_from_stations = hours * (draw_mw + block_product(slopes.draw, point.tariff)) + slopes.demand_charges
         revenue = Quadratic(
-            value=float(money.payments(hours, point.tariff, point.schedule._replace(draw_mw=draw_mw)).sum()),
-            slope=hours * (draw_mw + block_product(slopes.draw, point.tariff)) + slopes.demand_charges,
+            value=from_stations + self.load_revenue.at(point.tariff),
+            slope=slope_from_stations + self.load_revenue.mwh_at_mean_tariff / point.tariff.size,
             curvature=[hours * block for block in slopes.draw],
         )
         gain = revenue

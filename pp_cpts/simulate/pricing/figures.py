@@ -1,4 +1,4 @@
-"""The totals of one outcome, by scenario and over all of them."""
+"""The figures of a day's pricing game: those of any run, and those that only the game has."""
 
 from __future__ import annotations
 
@@ -7,80 +7,68 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pp_cpts.charging.sites.plain import Schedule
 from pp_cpts.grid.flow.newton import Operation
-from pp_cpts.grid.limits.violations import Readings
-from pp_cpts.grid.reading.feeder import RATED_ELEMENTS
 from pp_cpts.market.dso.objective import risk_weights
 from pp_cpts.market.dso.supply import Supply
-from pp_cpts.market.money import Accounts, Contract
-from pp_cpts.simulate.results.pricing import weighted_mean
+from pp_cpts.market.money import Accounts
+from pp_cpts.simulate.figures import run_figures, scenario_figures
+from pp_cpts.simulate.ledger import Ledger
+from pp_cpts.simulate.run import Run
 from pp_cpts.traffic.choice.equilibrium import Equilibrium
 from pp_cpts.traffic.result import totals
 
+# The order of a result's figures. Those of its responsive loads and of its search come between the two parts.
+_BY_SCENARIO = [
+    *("objective", "dso_profit", "welfare", "tariff_revenue", "retail_revenue", "grid_cost", "peak_import_mw"),
+    *("import_ramp_mw", "loss_mwh", "min_vm_pu", "max_vm_pu", "max_loading_percent"),
+]
+_FIRST = [
+    *_BY_SCENARIO,
+    *("driver_surplus", "driver_time_h", "driver_money", "operator_profit", "energy_mwh", "mean_tariff"),
+    *("mean_price", "charging_margin", "served_share", "energy_weighted_tariff"),
+]
+_LAST = ["network_revenue", "energy_weighted_price", "elsewhere_mwh", "max_utilisation", "unsupplied_mwh"]
+
 
 @dataclass(frozen=True)
-class Tally:
-    supply: Supply
-    contract: Contract
-    idle: list[Operation]  # each scenario without charging
+class DayFigures:
+    """Works out the figures of any run at one market."""
 
-    def figures(
-        self, traffic: Equilibrium, schedule: Schedule, operations: list[Operation], readings: list[Readings]
-    ) -> tuple[pd.Series, pd.DataFrame]:
-        """Over all scenarios, and with a row for each."""
-        inputs, drivers, tariff = traffic.state.problem.inputs, totals(traffic), self.contract.tariff
-        accounts = self.contract.accounts(traffic, schedule)
-        parked = self.contract.wallboxes
-        others = drivers["surplus"] + accounts.profit.sum() - parked.paid
-        scenarios = self._scenarios(accounts, others, operations, readings)
-        weights, values = scenarios["weight"].to_numpy(), scenarios["objective"].to_numpy()
-        figures = (scenarios["weight"] @ scenarios.drop(columns="weight")).rename("value")
-        margin = figures.pop("charging_margin")
-        figures["objective"] = risk_weights(-values, weights, self.supply.objective.cvar_level) @ values
-        # Limits must hold in every scenario, so these three are the worst case and not the mean.
-        figures["min_vm_pu"] = scenarios["min_vm_pu"].min()
-        for name in ("max_vm_pu", "max_loading_percent"):
-            figures[name] = scenarios[name].max()
-        more = {
-            "driver_surplus": drivers["surplus"],
+    supply: Supply
+    idle: list[Operation]  # each scenario's power flow without the stations
+
+    def by_scenario(self, run: Run) -> pd.DataFrame:
+        table = scenario_figures(run).rename(columns={"network_revenue": "tariff_revenue"})
+        extra_costs = [
+            opf.extras.of(flows.import_mw, flows.loss_mw, opf.case.period_h)
+            for opf, flows in zip(self.supply.opfs, run.flows)
+        ]
+        table["objective"] = table["welfare" if self.supply.objective.goal == "welfare" else "dso_profit"] - extra_costs
+        table["weight"] = run.study.weights
+        return table[["weight", *_BY_SCENARIO]]
+
+    def overall(self, run: Run, traffic: Equilibrium) -> pd.Series:
+        figures = run_figures(run)
+        drivers = totals(traffic)
+        objectives = self.by_scenario(run)["objective"].to_numpy()
+        figures |= {
+            "objective": risk_weights(-objectives, run.study.weights, self.supply.objective.cvar_level) @ objectives,
+            "tariff_revenue": figures["network_revenue"],
             "driver_time_h": drivers["driving_h"] + drivers["charging_h"],
             "driver_money": drivers["charging_cost"] + drivers["toll_cost"],
-            "operator_profit": accounts.profit.sum(),
-            "energy_mwh": inputs.demand.period_h * traffic.load_mw.sum(),
-            "mean_tariff": tariff.mean(),
-            "mean_price": traffic.price.mean(),
-            "charging_margin": margin,
-            "served_share": traffic.station_vph.sum() / max(inputs.ev_vph.sum(), 1e-300),
-            "energy_weighted_tariff": float(weighted_mean(tariff.ravel(), schedule.draw_mw.ravel())),
-            "network_revenue": accounts.network_revenue + parked.network_revenue,
-        } | (parked.figures() if len(parked.table) else {})
-        return pd.concat([figures, pd.Series(more)]).rename("value"), scenarios.drop(columns="charging_margin")
+            "mean_tariff": run.charging.tariff.mean(),
+            "mean_price": run.charging.price.mean(),
+            "charging_margin": figures["dso_profit"] - self._profit_without_stations(run),
+        }
+        of_loads = [name for draw in run.study.draws.by_kind.values() for name in draw.figures]
+        return pd.Series(figures, name="value")[[*_FIRST, *of_loads, *_LAST]]
 
-    def _scenarios(
-        self, accounts: Accounts, others: float, operations: list[Operation], readings: list[Readings]
-    ) -> pd.DataFrame:
-        """`others` is what drivers and operators gain."""
-        rows, supply = {}, self.supply
-        for opf, weight, operation, idle, read in zip(supply.opfs, supply.weights, operations, self.idle, readings):
-            profit, import_mw = self.contract.dso_profit(accounts.network_revenue, operation), operation.import_mw
-            retail, cost = self.contract.retail_and_cost(operation)
-            goal = profit + others if supply.objective.goal == "welfare" else profit
-            loadings = (read[element, "loading_percent"].to_numpy() for element in RATED_ELEMENTS)
-            rows[opf.case.scenario] = {
-                "weight": weight,
-                "objective": goal - opf.extras.of(import_mw, operation.loss_mw, opf.case.period_h),
-                "dso_profit": profit,
-                "welfare": profit + others,
-                "tariff_revenue": accounts.network_revenue + self.contract.wallboxes.network_revenue,
-                "retail_revenue": retail,
-                "grid_cost": cost,
-                "peak_import_mw": import_mw.max(),
-                "import_ramp_mw": np.abs(np.diff(import_mw)).sum(),
-                "loss_mwh": opf.case.period_h * operation.loss_mw.sum(),
-                "min_vm_pu": read["bus", "vm_pu"].min(axis=None),
-                "max_vm_pu": read["bus", "vm_pu"].max(axis=None),
-                "max_loading_percent": max(np.nanmax(values, initial=0) for values in loadings),
-                "charging_margin": profit - self.contract.dso_profit(0, idle),
-            }
-        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("scenario")
+    def _profit_without_stations(self, run: Run) -> float:
+        nothing = Accounts(np.zeros_like(run.accounts.bills), np.zeros_like(run.accounts.income))
+        profits = [Ledger.of(run.study, nothing, 0.0, operation).dso_profit for operation in self.idle]
+        return float(run.study.weights @ profits)
+
+
+def in_order(figures: pd.Series) -> pd.Series:
+    """Move the figures that come last behind those that the search has added."""
+    return figures[[*figures.index.drop(_LAST), *_LAST]]

@@ -1,4 +1,8 @@
-"""Tariffs that keep a given risk: each limit gets a margin that follows the spread of the draws behind it."""
+"""Tariffs that keep a given risk: each limit gets a margin that follows the spread of the draws behind it.
+
+This is a chance constraint in its usual deterministic form. A margin of so many standard deviations is taken off each
+limit, the tariffs are optimised, and a replay measures the true risk. The number of deviations is then corrected.
+"""
 
 from __future__ import annotations
 
@@ -9,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import norm
 
-from pp_cpts.charging.vehicles import session_shapes
 from pp_cpts.core.checks import Floats
 from pp_cpts.grid.flow.bulk import bulk_operation
-from pp_cpts.grid.opf.dispatch import opf_of
+from pp_cpts.grid.flow.newton import Operation
+from pp_cpts.grid.opf.dispatch import Opf, opf_of
 from pp_cpts.grid.reading.case import GridCase
 from pp_cpts.market.compile import Compiled
 from pp_cpts.market.dso.step import Point
@@ -20,14 +24,23 @@ from pp_cpts.market.model import NO_VIOLATION_MWH
 from pp_cpts.market.optimise.search import optimise
 from pp_cpts.market.optimise.trust_region import Iterate
 from pp_cpts.market.progress import Progress
+from pp_cpts.simulate.pricing.points import run_at
 from pp_cpts.simulate.replay.replay import Replay
-from pp_cpts.simulate.replay.setting import setting_of_point
+from pp_cpts.simulate.replay.sampler import private_seed
+from pp_cpts.simulate.study.study import Study
 
-_MOST_ROUNDS, _RUNS = 4, 400
-_AIM = 0.55  # of the risk allowed, so that a fresh replay confirms it
-_ENOUGH = 0.75
+_MOST_ROUNDS = 4
+_RUNS = 400  # of each round's replay
+# These three are shares of the risk allowed. The aim lies below it, so that a fresh replay confirms it.
+_AIM = 0.55
+_NEEDLESSLY_SAFE = 0.3
+_SAFE_ENOUGH = 0.75
+_OUT_OF_REACH = 3  # times the risk allowed, where even the margins cannot be kept
+_SAME_DRAW = 2e-3
 _HEAVIER_TAIL = 1.3  # the risk falls more slowly with the margin than under a normal distribution
 _WINDOWS_AT_RISK = 12  # a first guess at how many independent chances a day has to break a limit
+_LEAST_RATING = 0.05  # the share of a rating that a margin leaves in any case
+_NO_LIMIT_PU = 2
 
 
 class _Round(NamedTuple):
@@ -37,79 +50,86 @@ class _Round(NamedTuple):
 
 
 def within_risk(
-    market: Compiled, max_risk: float, progress: Progress, executor: Executor | None
+    study: Study, market: Compiled, max_risk: float, progress: Progress, executor: Executor | None
 ) -> tuple[Compiled, Iterate]:
-    """The market with margins on its limits, and its optimum. If none keeps the risk, that with the least."""
-    deviations, spread_mw, rounds = (
-        _deviations(_AIM * max_risk),
-        _replay(market, market.start, 0).spread_mw(),
-        list[_Round](),
-    )
+    """Find a market with margins on its limits whose optimum keeps the risk, or else the one with the least risk."""
+
+    def replay_of(point: Point, stream: int) -> Replay:
+        return Replay(run_at(study, market, point), seed=private_seed(int(market.options.seed), stream))
+
+    deviations = _deviations(_AIM * max_risk)
+    point = market.start
+    spread_mw = replay_of(point, 0).sampler.spread_mw()
+    rounds: list[_Round] = []
     for number in range(_MOST_ROUNDS):
-        tight = _with_margins(market, rounds[-1].found.point if rounds else market.start, spread_mw, deviations)
-        quick = replace(tight, effort=replace(tight.effort, restarts=0))  # only the first round searches widely
-        point = (found := optimise(quick if rounds else tight, progress, executor)).point
+        tight = _with_margins(market, point, spread_mw, deviations)
+        without_restarts = replace(tight, effort=replace(tight.effort, restarts=0))
+        found = optimise(without_restarts if rounds else tight, progress, executor)
         if progress.budget.spent:
             return tight, found
-        if rounds and np.allclose(point.schedule.draw_mw, rounds[-1].found.point.schedule.draw_mw, rtol=2e-3):
+        if rounds and np.allclose(found.point.schedule.draw_mw, point.schedule.draw_mw, rtol=_SAME_DRAW):
             break  # the margins do not bind, or the tariffs can do no more
+        point = found.point
         progress.announce("replaying the vehicles")
-        replay = _replay(market, point, number + 1)
-        rounds.append(_Round(tight, found, risk := replay.run(_RUNS).probability))
-        is_out_of_reach = point.grid.violation_mwh > NO_VIOLATION_MWH and risk > 3 * max_risk
-        if 0.3 * max_risk < risk <= _ENOUGH * max_risk or is_out_of_reach:
+        replay = replay_of(point, number + 1)
+        risk = replay.risk(_RUNS).probability
+        rounds.append(_Round(tight, found, risk))
+        is_out_of_reach = point.grid.violation_mwh > NO_VIOLATION_MWH and risk > _OUT_OF_REACH * max_risk
+        if _NEEDLESSLY_SAFE * max_risk < risk <= _SAFE_ENOUGH * max_risk or is_out_of_reach:
             break
-        before_mw, spread_mw = spread_mw, replay.spread_mw()
-        if spread_mw.sum() < 2 * before_mw.sum():  # else the spread was what misled
+        spread_before_mw = spread_mw
+        spread_mw = replay.sampler.spread_mw()
+        if spread_mw.sum() < 2 * spread_before_mw.sum():  # else the spread was what misled
             lacking = _deviations(_AIM * max_risk) - _deviations(float(np.clip(risk, 0.5 / _RUNS, 0.99)))
             deviations += _HEAVIER_TAIL * lacking if lacking > 0 else lacking
-    kept = [own for own in rounds if own.risk <= _ENOUGH * max_risk]
-    best = max(kept, key=lambda own: own.found.point.merit) if kept else min(rounds, key=lambda own: own.risk)
+    safe = [tried for tried in rounds if tried.risk <= _SAFE_ENOUGH * max_risk]
+    best = max(safe, key=lambda tried: tried.found.point.merit) if safe else min(rounds, key=lambda tried: tried.risk)
     progress.keep("risk", best.found.point)
     return best.market, best.found
 
 
 def _deviations(risk: float) -> float:
-    return float(norm.isf(1 - (1 - risk) ** (1 / _WINDOWS_AT_RISK)))
-
-
-def _replay(market: Compiled, point: Point, stream: int) -> Replay:
-    """Its vehicles are others than those of the result's own check, and of any seed that a user gives."""
-    return Replay(setting_of_point(market, point), session_shapes(None), 15, int(market.options.seed) + (stream << 40))
+    """Find the margin, in standard deviations, at which a normal draw breaks a limit on this share of the days."""
+    risk_per_window = 1 - (1 - risk) ** (1 / _WINDOWS_AT_RISK)
+    return float(norm.isf(risk_per_window))
 
 
 def _with_margins(market: Compiled, point: Point, spread_mw: Floats, deviations: float) -> Compiled:
-    """Of so many standard deviations. The stations' draws are independent, so their effects add as squares."""
-    supply, draw_mw, opfs = market.dso.supply, point.schedule.draw_mw, []
-    for opf, near in zip(supply.opfs, point.grid.operations):
-        mean = bulk_operation(opf.flow, draw_mw, near.unit_power, near.vm_pu)
-        loading_sq, voltage_sq = 0 * mean.loading, 0 * mean.vm_pu
-        for is_own in np.eye(draw_mw.shape[1]):
-            more = bulk_operation(opf.flow, draw_mw + is_own * spread_mw, near.unit_power, near.vm_pu)
-            loading_sq, voltage_sq = (
-                loading_sq + (more.loading - mean.loading) ** 2,
-                voltage_sq + (more.vm_pu - mean.vm_pu) ** 2,
-            )
-        margins = (max(deviations, 0) * np.sqrt(np.nan_to_num(squares)) for squares in (loading_sq, voltage_sq))
-        opfs.append(opf_of(_tightened(opf.case, *margins), opf.solver, opf.extras))
-    dso = replace(market.dso, supply=replace(supply, opfs=opfs))
+    """Take so many standard deviations off each limit of the market's grid."""
+    opfs = []
+    for opf, operation in zip(market.dso.supply.opfs, point.grid.operations):
+        loading_spread, voltage_spread = _spreads(opf, operation, point.schedule.draw_mw, spread_mw)
+        case = _tightened(opf.case, max(deviations, 0) * loading_spread, max(deviations, 0) * voltage_spread)
+        opfs.append(opf_of(case, opf.solver, opf.extras))
+    dso = replace(market.dso, supply=replace(market.dso.supply, opfs=opfs))
     start = market.start
-    return replace(
-        market,
-        dso=dso,
-        start=dso.assess(
-            start.tariff, start.response, start.schedule, dso.supply.cost(start.schedule.draw_mw, start.grid)
-        ),
-    )
+    grid = dso.supply.cost(start.schedule.draw_mw, start.grid)
+    return replace(market, dso=dso, start=dso.assess(start.tariff, start.response, start.schedule, grid))
 
 
-def _tightened(case: GridCase, loading: Floats, vm_pu: Floats) -> GridCase:
-    """The margins are by period. Its taps stay as they are."""
+def _spreads(opf: Opf, near: Operation, draw_mw: Floats, spread_mw: Floats) -> tuple[Floats, Floats]:
+    """Find the standard deviations of the loadings and voltages. The stations are independent, so squares add up."""
+    mean = bulk_operation(opf.flow, draw_mw, near.unit_power, near.vm_pu)
+    loading_variance = np.zeros_like(mean.loading)
+    voltage_variance = np.zeros_like(mean.vm_pu)
+    for one_station in np.eye(draw_mw.shape[1]):
+        higher = bulk_operation(opf.flow, draw_mw + one_station * spread_mw, near.unit_power, near.vm_pu)
+        loading_variance += (higher.loading - mean.loading) ** 2
+        voltage_variance += (higher.vm_pu - mean.vm_pu) ** 2
+    return np.sqrt(np.nan_to_num(loading_variance)), np.sqrt(np.nan_to_num(voltage_variance))
+
+
+def _tightened(case: GridCase, loading_margin: Floats, voltage_margin_pu: Floats) -> GridCase:
+    """Narrow a case's limits by margins that have a row per period. Its taps stay as they are."""
     feeders = []
-    for feeder, share, drop_pu in zip(case.feeders, np.maximum(1 - loading, 0.05), vm_pu):
-        network, middle = feeder.network, (feeder.network.min_vm_pu + np.minimum(feeder.network.max_vm_pu, 2)) / 2
-        low = np.where(network.min_vm_pu > 0, np.minimum(network.min_vm_pu + drop_pu, middle), 0)
-        ends = network.ends._replace(rating=network.ends.rating * share)
-        high = np.maximum(network.max_vm_pu - drop_pu, middle)
-        feeders.append(replace(feeder, network=replace(network, ends=ends, min_vm_pu=low, max_vm_pu=high)))
+    for feeder, margin, margin_pu in zip(case.feeders, loading_margin, voltage_margin_pu):
+        network = feeder.network
+        middle_pu = (network.min_vm_pu + np.minimum(network.max_vm_pu, _NO_LIMIT_PU)) / 2
+        narrower = replace(
+            network,
+            ends=network.ends._replace(rating=network.ends.rating * np.maximum(1 - margin, _LEAST_RATING)),
+            min_vm_pu=np.where(network.min_vm_pu > 0, np.minimum(network.min_vm_pu + margin_pu, middle_pu), 0),
+            max_vm_pu=np.maximum(network.max_vm_pu - margin_pu, middle_pu),
+        )
+        feeders.append(replace(feeder, network=narrower))
     return replace(case, feeders=feeders, runs_control=False)

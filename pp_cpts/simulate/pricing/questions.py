@@ -27,7 +27,7 @@ from pp_cpts.market.operators.newton import price_equilibrium
 from pp_cpts.market.operators.regret import measure_regret
 from pp_cpts.market.operators.tangent import Tangent
 from pp_cpts.market.optimise import aem
-from pp_cpts.market.options import EFFORT, Options, read_inputs, read_traffic, refuse_aem
+from pp_cpts.market.options import EFFORT, Options, refuse_aem
 from pp_cpts.model.elements.equipment import read_equipment
 from pp_cpts.model.elements.net import Net
 from pp_cpts.model.elements.profiles import profile_times
@@ -36,6 +36,7 @@ from pp_cpts.model.road.demand import read_demand
 from pp_cpts.model.road.links import Road
 from pp_cpts.simulate.results.pricing import PricingResult
 from pp_cpts.simulate.results.rows import check_result
+from pp_cpts.simulate.study.reading import read_day_study, read_traffic
 from pp_cpts.traffic.choice.drivers import drivers_of
 
 Table: TypeAlias = float | pd.DataFrame
@@ -182,7 +183,9 @@ def payoff_matrix(net: Net, road: Road, result: PricingResult, alternative_price
 def _earnings(game: Game, contract: Contract, response: Response) -> Floats:
     """By station, with all that its bill holds."""
     schedule = game.schedule(contract.tariff, response)
-    return contract.accounts(response, schedule).profit - (schedule.penalty + 0 * response.price).sum(axis=0)
+    return contract.accounts(response, schedule.draw_mw, schedule.wear).profit - (
+        schedule.penalty + 0 * response.price
+    ).sum(axis=0)
 
 
 def _position(
@@ -192,9 +195,9 @@ def _position(
     stations, demand = traffic.stations, traffic.demand
     prices = stations.array(price, "price", demand.clock, checks.NON_NEGATIVE)
     if is_sheet(tariff):  # only the grid tells its clock's zone and its wholesale price
-        contract = read_inputs(net, road, Options(tariff=tariff, scenarios=scenarios)).contract
+        contract = read_day_study(net, road, Options(tariff=tariff, scenarios=scenarios)).contract
     else:
-        contract = Contract.of_table(tariff, stations, demand.clock)
+        contract = Contract.of_table(stations.array(tariff, "tariff", demand.clock), stations, demand.period_h)
     equipment, drivers = read_equipment(net, stations, demand.clock), drivers_of(traffic).fork(loads_only=True)
     played = game_of(traffic, drivers, equipment, contract.peaks, game, Budget())
     for period, station in np.argwhere((prices < played.low - 1e-9) | (prices > played.high + 1e-9)):

@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from pp_cpts.core.budget import Budget
 from pp_cpts.core.clock.labels import with_times
-from pp_cpts.core.errors import ConvergenceWarning
-from pp_cpts.core.findings import Fault, Status
+from pp_cpts.core.findings import Finding, Status
 from pp_cpts.core.tasks import check_executor
-from pp_cpts.grid.limits.violations import element_name
+from pp_cpts.grid.limits.words import element_name
 from pp_cpts.market.audit.equilibrium import regret_at
 from pp_cpts.market.compile import Compiled, compile_market
 from pp_cpts.market.dso.objective import Objective
@@ -29,13 +27,18 @@ from pp_cpts.market.options import Options
 from pp_cpts.market.progress import Answer, Progress
 from pp_cpts.model.elements.net import Net, stamp
 from pp_cpts.model.road.links import Road
-from pp_cpts.simulate.pricing.audit import audit
+from pp_cpts.simulate.pricing.audit import audit, finish, progress_of
 from pp_cpts.simulate.pricing.margins import within_risk
-from pp_cpts.simulate.pricing.market import checked_inputs, progress_of, solving
-from pp_cpts.simulate.replay.replay import assess_risk
+from pp_cpts.simulate.replay.replay import Replay
 from pp_cpts.simulate.results.pricing import PricingResult
+from pp_cpts.simulate.results.risk import RiskResult
+from pp_cpts.simulate.results.view import run_of
+from pp_cpts.simulate.solving import progress_bar, solving
+from pp_cpts.simulate.study.reading import read_day_study
+from pp_cpts.simulate.study.study import Study
+from pp_cpts.traffic.choice.precompile import helping_to_compile
 
-_CHECKED_DAYS = 1000
+_CHECKED_DAYS = 1000  # of the replay that confirms max_risk
 
 
 def run_pricing_equilibrium(
@@ -65,7 +68,7 @@ def run_pricing_equilibrium(
     Parameters
     ----------
     method
-        "gradient", or "aem" for Algorithm 1 of Lu et al. (2024).
+        "gradient", or "aem" for the paper's own method, Algorithm 1 of Lu et al. (2024).
     game
         "competitive"; "cooperative" for one alliance of all operators; or "regulated", where each price is the
         tariff plus the station's `markup_per_mwh`, whatever its price bounds.
@@ -102,7 +105,7 @@ def run_pricing_equilibrium(
     result = solve_pricing(net, road, options, progress, executor)
     net["res_evcs"] = _station_results(result)
     stamp(net)
-    result._warn()
+    run_of(result).findings.give_warnings()
     return result
 
 
@@ -115,59 +118,72 @@ def solve_pricing(
     *,
     interruptible: bool = True,
 ) -> PricingResult:
-    """Compile, evaluate or optimise, and audit. With `interruptible`, Ctrl-C returns the best point."""
-    started, hidden = time.perf_counter(), None if shows_progress is None else not shows_progress
+    """Read the study, find its prices, and audit them. With `interruptible`, Ctrl-C keeps the best point."""
+    started = time.perf_counter()
     with solving() as notes, contextlib.ExitStack() as stack:
-        inputs, budget = checked_inputs(net, road, options), Budget(options.time_limit_s)
-        bar = stack.enter_context(tqdm(desc=options.method, unit=" steps", disable=hidden, leave=False))
+        study = day_study(net, road, options)
+        budget = Budget(options.time_limit_s)
+        bar = stack.enter_context(progress_bar(shows_progress, desc=options.method, unit=" steps"))
         if interruptible:
             stack.enter_context(budget.catching_interrupt())
-        market = compile_market(inputs, options, budget)
+        market = compile_market(study.market_inputs(), options, budget)
         progress = progress_of(market, bar)
         with progress.until_stopped():
-            market = market.with_contract(inputs.contract.at_own_tiers(market.draw_under))
-            progress.answer = _answer(market, progress, executor)
-        result = audit(market, progress)
+            market = market.with_contract(study.contract.at_own_tiers(market.draw_under))
+            progress.answer = _answer(study, market, progress, executor)
+        result = audit(study, market, progress)
         if options.max_risk is not None and not budget.spent:
-            add_risk(result, net, _CHECKED_DAYS)
-    result._finish(notes, started)
-    return result
+            run = run_of(result)
+            result.risk = Replay(run, seed=int(options.seed)).risk(_CHECKED_DAYS)
+            run.findings.extend(_risk_faults(result.risk, options))
+    return finish(result, notes, started)
 
 
-def _answer(market: Compiled, progress: Progress, executor: Executor | None) -> Answer:
+def day_study(net: Net, road: Road, options: Options) -> Study:
+    """Read the study of a day. On a first run, the kernels are compiled meanwhile."""
+    with helping_to_compile() as finish_compiling:
+        study = read_day_study(net, road, options)
+        finish_compiling()
+    return study
+
+
+def _answer(study: Study, market: Compiled, progress: Progress, executor: Executor | None) -> Answer:
+    """Find the tariff and the operators' prices, by the method and the rule that the options name."""
     options = market.options
     if options.method == "aem":
         run_aem(market.truth, progress, options.rule, int(options.seed))
         progress.announce("measuring regret")
         return Answer(progress.answer.point, regret=regret_at(market, progress.answer.point))
-    if options.rule == "optimal":
-        if options.max_risk is None:
-            return optimal_answer(market, optimise(market, progress, executor), progress)
-        answer = optimal_answer(*within_risk(market, options.max_risk, progress, executor), progress)
-        cycle = [market.truth.at(own.tariff, own.response, own.grid) for own in answer.cycle]  # at the true limits
-        return replace(answer, cycle=cycle)
-    return dlmp_answer(market, progress) if options.rule == "dlmp" else fixed_answer(market, progress)
+    if options.rule == "dlmp":
+        return dlmp_answer(market, progress)
+    if options.rule != "optimal":
+        return fixed_answer(market, progress)
+    if options.max_risk is None:
+        return optimal_answer(market, optimise(market, progress, executor), progress)
+    with_margins, found = within_risk(study, market, options.max_risk, progress, executor)
+    answer = optimal_answer(with_margins, found, progress)
+    at_true_limits = [market.truth.at(point.tariff, point.response, point.grid) for point in answer.cycle]
+    return replace(answer, cycle=at_true_limits)
 
 
-def add_risk(result: PricingResult, net: Net, runs: int | None = None) -> None:
-    """Replay the result, and judge it by its `max_risk` if it has one."""
-    result.risk = risk = assess_risk(net, result, runs, seed=result.settings["seed"])
-    if (most := result.settings.get("max_risk")) is None or risk.probability <= most:
+def _risk_faults(risk: RiskResult, options: Options) -> Iterator[Finding]:
+    assert options.max_risk is not None
+    if risk.probability <= options.max_risk:
         return
-    is_optimised = str(result.settings["tariff"]) == "optimal" and result.settings["method"] == "gradient"
+    is_optimised = options.rule == "optimal" and options.method == "gradient"
     lead = "no allowed tariff was found that keeps" if is_optimised else "this tariff does not keep"
     worst = risk.elements.iloc[0].to_dict()
-    fault = Fault(
+    yield Finding.fault(
         Status.RISK_TOO_HIGH,
-        f"{lead} the risk within {most:.1%}. The {'least found' if is_optimised else 'risk'} is "
+        f"{lead} the risk within {options.max_risk:.1%}. The {'least found' if is_optimised else 'risk'} is "
         f"{risk.probability:.1%}, and {element_name(worst)} decides it, mostly at {worst['hours']}",
     )
-    result._note(fault.message(), ConvergenceWarning)
-    result.status, result.converged = fault.status if result.converged else result.status, False
 
 
 def _station_results(result: PricingResult) -> pd.DataFrame:
-    n_periods, names = len(result.tariff), result.tariff.columns
+    """Make `net.res_evcs`, which has a row for each station and period."""
+    n_periods = len(result.tariff)
+    names = result.tariff.columns
     columns = {
         "tariff_per_mwh": result.tariff,
         "price_per_mwh": result.price,
@@ -183,7 +199,7 @@ def _station_results(result: PricingResult) -> pd.DataFrame:
         {
             "name": np.repeat(names.to_numpy(), n_periods),
             "period": np.tile(np.arange(n_periods), len(names)),
-            **{name: table.to_numpy().ravel(order="F") for name, table in columns.items()},
+            **{name: by_period.to_numpy().ravel(order="F") for name, by_period in columns.items()},
         }
     )
     return with_times(table, result.time)

@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pp_cpts.core.clock.labels import numbered
+from pp_cpts.core.clock.periods import Clock
+from pp_cpts.core.transient import Transient
 from pp_cpts.grid.limits.runpp import TAPPED_ELEMENTS, dispatch_table
-from pp_cpts.grid.limits.violations import POWER_TOLERANCE, VOLTAGE_TOLERANCE_PU, Readings, violations_of
-from pp_cpts.grid.opf.dispatch import Dispatch, Opf
-from pp_cpts.grid.reading.case import GridCase
-from pp_cpts.grid.reading.support import element_name
-from pp_cpts.model.elements.profiles import BASE
-from pp_cpts.model.elements.wallboxes import by_bus, wallbox_loads
+from pp_cpts.model.elements.net import Net
+from pp_cpts.simulate.dispatch import CheckedDispatch
+from pp_cpts.simulate.figures import grid_figures
+from pp_cpts.simulate.flows import READING_TABLES, Flows, highest_loading_percent
+from pp_cpts.simulate.results.view import RunView, restored_day_study
+from pp_cpts.simulate.results.wallboxes import wallbox_mw
+from pp_cpts.simulate.run import Charging, Run
 
 
 @dataclass(eq=False, repr=False)
-class GridResult:
+class GridResult(RunView):
     """The cheapest dispatch for a charging load, and what an AC power flow makes of it.
 
     Attributes
@@ -48,6 +51,10 @@ class GridResult:
         A row per ext_grid, gen or controllable unit and period: p_mw, q_mvar and vm_pu.
     violations
         A row per broken limit and period; empty when the grid holds.
+    max_utilisation
+        By period: how near the grid is to its nearest limit, with 1 at that limit.
+    figures
+        Totals and extremes over the horizon.
     ac_mismatch_pu, exact
         The largest voltage difference between the model and the power flow, and whether the two agree.
     ac_feasible
@@ -81,6 +88,9 @@ class GridResult:
     time: pd.DatetimeIndex | None = None
     period_h: float = 1.0
     wallbox_mw: pd.DataFrame = field(default_factory=pd.DataFrame)
+    max_utilisation: pd.Series = field(default_factory=pd.Series)
+    figures: pd.Series = field(default_factory=pd.Series)
+    _kept: Transient[Run] = field(default_factory=Transient)
 
     def __repr__(self) -> str:
         return (
@@ -88,75 +98,86 @@ class GridResult:
             f"{len(self.violations)} violations>"
         )
 
+    @property
+    def _clock(self) -> Clock:
+        return Clock(len(self.load_mw), self.period_h, None if self.time is None else self.time[0])
 
-def tabulate(opf: Opf, dispatch: Dispatch, readings: Readings) -> GridResult:
-    case, operation = opf.case, dispatch.operation
-    units, table = case.injections.units, dispatch_table(case, operation)
-    vm_pu, nodes = readings["bus", "vm_pu"], case.feeder.circuit.node_of_bus.to_numpy()
+    def _row(self) -> dict[str, Any]:
+        return {**self.figures, "grid_holds": self.ac_feasible, "converged": self.exact}
+
+    def _restored_run(self, net: Net | None) -> Run:
+        study = restored_day_study(net, self._clock, self.load_mw, {self.scenario: 1.0}, tariff=None)
+        charging = Charging.of_draw(study.contract.tariff, self.load_mw.to_numpy())
+        return Run(study, charging, [self._restored_flows(study.draws.sales)])
+
+    def _restored_flows(self, sales_to_loads: float = 0.0) -> Flows:
+        """Rebuild the flows from the tables. `sales_to_loads` is the responsive loads' part of the retail revenue."""
+        by_unit = self.dispatch.pivot(index="period", columns=["element", "index"])
+        tables = {name: getattr(self, name) for name in (*READING_TABLES, "tap_pos", "trafo3w_tap_pos")}
+        tables |= {"unit_mw": by_unit["p_mw"], "unit_mvar": by_unit["q_mvar"], "unit_vm_pu": by_unit["vm_pu"]}
+        n_periods = len(self.vm_pu)
+        return Flows(
+            tables=tables,
+            violations=self.violations,
+            import_mw=self.import_mw.sum(axis=1).to_numpy(),
+            loss_mw=self.loss_mw.to_numpy(),
+            unsupplied_mw=np.full(n_periods, self.figures.get("unsupplied_mwh", np.nan) / (n_periods * self.period_h)),
+            max_loading_percent=highest_loading_percent({key: tables[name] for name, key in READING_TABLES.items()}),
+            max_utilisation=self.max_utilisation.reindex(self.vm_pu.index).to_numpy(float),
+            cost=self.cost,
+            retail_revenue=self.retail_revenue - sales_to_loads,
+        )
+
+
+def grid_result(run: Run, checked: CheckedDispatch) -> GridResult:
+    """Tabulate a run of one scenario, with the DLMPs and the AC check of its dispatch."""
+    case = checked.opf.case
+    dispatch = checked.dispatch
+    operation = dispatch.operation
+    (flows,) = run.flows
+    vm_pu = flows.tables["vm_pu"]
     periods = vm_pu.index
-
-    mismatch = np.abs(vm_pu.to_numpy() - operation.vm_pu[:, nodes])[:, nodes >= 0]
-    mismatch_pu = float(np.nan_to_num(mismatch, nan=np.inf).max())
-    # The sum, since pandapower splits the power of units at one bus its own way.
-    fed_mw = sum(readings[element, "p_mw"].sum(axis=1) for element in ("ext_grid", "gen"))
-    modelled_mw = operation.unit_power.real[:, units["element"].isin(["ext_grid", "gen"])].sum(axis=1)
-    # pandapower reports the power of a slack without the voltage dependence of the loads at its own bus.
-    is_comparable = not (case.network.follows_voltage & case.network.is_root).any()
-    exact = bool(
-        mismatch_pu <= VOLTAGE_TOLERANCE_PU
-        and (not is_comparable or np.abs(fed_mw - modelled_mw).max() <= POWER_TOLERANCE * case.base_mva)
-    )
-    violations = violations_of(case, operation, readings)
-    imports = table[table["element"] == "ext_grid"].pivot(index="period", columns="index", values="p_mw")
-    bound = np.nan if dispatch.relaxed is None else dispatch.relaxed.net_cost + operation.retail_revenue
-    taps = case.taps or {name: _standing_taps(case.net[name], name, periods) for name in TAPPED_ELEMENTS}
-    profiles = case.profiles.attached.get(("load", "p_mw"), {})
-    parked = {row: profiles[row][BASE] for row in wallbox_loads(case.net) if row in profiles}
+    node_of_bus = case.feeder.circuit.node_of_bus.to_numpy()
+    by_unit = dispatch_table(case, operation)
+    imports = by_unit[by_unit["element"] == "ext_grid"].pivot(index="period", columns="index", values="p_mw")
+    storages = pd.Index(case.injections.units["index"][case.storage.index], name="storage")
+    cost_bound = np.nan if dispatch.relaxed is None else dispatch.relaxed.net_cost + operation.retail_revenue
+    retail_revenue = flows.retail_revenue + run.study.draws.sales
+    taps = case.taps or {element: _standing_taps(case.net, element, periods) for element in TAPPED_ELEMENTS}
+    totals = {
+        "energy_mwh": case.period_h * run.charging.load_mw.sum(),
+        "retail_revenue": retail_revenue,
+        "grid_cost": flows.cost,
+    }
     return GridResult(
-        cost=operation.cost,
-        cost_bound=float(bound),
-        retail_revenue=operation.retail_revenue,
-        vm_pu=vm_pu,
-        dlmp=pd.DataFrame(np.where(nodes >= 0, dispatch.dlmp[:, nodes], np.nan), periods, vm_pu.columns),
-        line_loading_percent=readings["line", "loading_percent"],
-        trafo_loading_percent=readings["trafo", "loading_percent"],
-        trafo3w_loading_percent=readings["trafo3w", "loading_percent"],
-        import_mw=imports.reindex(periods, columns=readings["ext_grid", "p_mw"].columns, fill_value=0.0),
-        storage_mwh=pd.DataFrame(
-            operation.energy_mwh, periods, pd.Index(units["index"][case.storage.index], name="storage")
-        ),
-        load_mw=case.stations.frame(operation.load_mw),
-        loss_mw=pd.Series(operation.loss_mw, periods, name="loss_mw"),
-        dispatch=table,
-        violations=violations,
-        ac_mismatch_pu=mismatch_pu,
-        exact=exact,
-        ac_feasible=exact and violations.empty,
+        cost=flows.cost,
+        cost_bound=float(cost_bound),
+        retail_revenue=retail_revenue,
+        **{name: flows.tables[name] for name in READING_TABLES},
+        dlmp=pd.DataFrame(np.where(node_of_bus >= 0, dispatch.dlmp[:, node_of_bus], np.nan), periods, vm_pu.columns),
+        import_mw=imports.reindex(periods, columns=case.net.ext_grid.index.rename("ext_grid"), fill_value=0.0),
+        storage_mwh=pd.DataFrame(operation.energy_mwh, periods, storages),
+        load_mw=run.study.stations.frame(run.charging.draw_mw),
+        loss_mw=pd.Series(flows.loss_mw, periods, name="loss_mw"),
+        dispatch=by_unit,
+        violations=flows.violations,
+        ac_mismatch_pu=checked.ac.mismatch_pu,
+        exact=checked.ac.agrees,
+        ac_feasible=checked.ac.agrees and flows.violations.empty,
         scenario=case.scenario,
-        solver=opf.solver,
-        dlmp_holds_penalty=pd.Series(opf.holds_penalty(dispatch), periods, name="dlmp_holds_penalty"),
+        solver=checked.opf.solver,
+        dlmp_holds_penalty=pd.Series(checked.opf.holds_penalty(dispatch), periods, name="dlmp_holds_penalty"),
         tap_pos=taps["trafo"],
         trafo3w_tap_pos=taps["trafo3w"],
         time=case.time,
         period_h=case.period_h,
-        wallbox_mw=by_bus(case.net, pd.DataFrame(parked, periods)),
+        wallbox_mw=wallbox_mw(run.study, periods),
+        max_utilisation=pd.Series(flows.max_utilisation, periods, name="max_utilisation"),
+        figures=pd.Series(totals | grid_figures(flows, case.period_h), name="value"),
+        _kept=Transient(run),
     )
 
 
-def _standing_taps(table: pd.DataFrame, element: str, periods: pd.Index) -> pd.DataFrame:
-    positions = np.tile(table["tap_pos"].to_numpy(dtype=float), (len(periods), 1))
-    return pd.DataFrame(positions, periods, table.index.rename(element))
-
-
-def describe_inexactness(case: GridCase, dispatch: Dispatch) -> str:
-    """Where the relaxation does what no real grid would."""
-    assert dispatch.relaxed is not None
-    invented_pu = dispatch.relaxed.invented_pu
-    if not len(periods := np.flatnonzero(invented_pu.sum(axis=1) > 1e-5)):
-        return "the relaxation steers power around a loop, or burns it in a storage"
-    peak, members = invented_pu.max(axis=0), case.feeder.circuit.branches[["element", "index"]]
-    largest = [branch for branch in np.argsort(-peak)[:5] if peak[branch] > 0.01 * peak.max()]
-    names = ", ".join(
-        element_name(case.net, *members[case.feeder.branch_of_member == branch].iloc[0]) for branch in largest
-    )
-    return f"the relaxation invents losses in periods {numbered(periods, case.time)}, at {names}"
+def _standing_taps(net: Net, element: str, periods: pd.Index) -> pd.DataFrame:
+    positions = np.tile(net[element]["tap_pos"].to_numpy(dtype=float), (len(periods), 1))
+    return pd.DataFrame(positions, periods, net[element].index.rename(element))

@@ -3,31 +3,35 @@
 from __future__ import annotations
 
 import textwrap
-import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pp_cpts.charging.wallboxes.result import wallboxes_in_words
-from pp_cpts.core.checks import Floats
+from pp_cpts.charging.wallboxes.figures import wallboxes_in_words
 from pp_cpts.core.clock.labels import by_clock
 from pp_cpts.core.clock.stamps import written
-from pp_cpts.core.errors import CptsWarning, warn
-from pp_cpts.core.findings import Status
-from pp_cpts.grid.limits.violations import describe_violations
-from pp_cpts.market.contracts import is_network_tariff, tariff_in_words
+from pp_cpts.core.findings import Findings, Status
+from pp_cpts.core.transient import Transient
+from pp_cpts.grid.limits.words import describe_violations
+from pp_cpts.market.contracts import tariff_in_words
+from pp_cpts.model.elements.net import Net
+from pp_cpts.simulate.figures import weighted_mean
 from pp_cpts.simulate.results.grid import GridResult
 from pp_cpts.simulate.results.risk import RiskResult
+from pp_cpts.simulate.results.view import RunView, for_all_stations, restored_day_study
+from pp_cpts.simulate.results.words import LINE_WIDTH, money_lines, note_lines, unsupplied_in_words
+from pp_cpts.simulate.run import Charging, Run
 from pp_cpts.traffic.result import TrafficResult
 
-_PERIODS_SHOWN, _STATIONS_SHOWN = 14, 8
-_NO_POWER_MW = 1e-6
+_PERIODS_SHOWN = 14
+_STATIONS_SHOWN = 8
+_LEADING_FIGURES = ["dso_profit", "mean_price", "energy_mwh", "mean_tariff"]
 
 
 @dataclass(eq=False, repr=False)
-class PricingResult:
+class PricingResult(RunView):
     """Tariffs, the prices that answer them, the load that follows, and how far to trust them.
 
     Attributes
@@ -51,6 +55,8 @@ class PricingResult:
         Whether the method met its stop rule, the first reason why not, and every warning about the result.
     figures
         What charging adds to the DSO's profit, the gain over the flat tariff, welfare, peak import, and more.
+    max_utilisation
+        By period: how near the grid is to its nearest limit in any scenario, with 1 at that limit.
     cycle, cycle_violations
         Where operators find no equilibrium: each figure's least and most along their cycle of best
         responses, and the limits that its loads break. Else None.
@@ -92,23 +98,42 @@ class PricingResult:
     bills: pd.DataFrame = field(default_factory=pd.DataFrame)
     risk: RiskResult | None = None
     wallboxes: pd.DataFrame = field(default_factory=pd.DataFrame)
-    _categories: dict[str, type[CptsWarning] | None] = field(default_factory=dict)
+    _kept: Transient[Run] = field(default_factory=Transient)
 
-    def _note(self, message: str, category: type[CptsWarning] | None = CptsWarning) -> None:
-        """Without a category, the message raises no warning."""
-        if message not in self._categories:
-            self.messages.append(message)
-            self._categories[message] = category
+    def _take_verdict(self, findings: Findings) -> None:
+        self.status = findings.status
+        self.converged = findings.converged
+        self.messages = findings.messages
 
-    def _finish(self, notes: list[str], started: float) -> None:
-        for note in notes:
-            self._note(note)
-        self.runtime_s = time.perf_counter() - started
+    def _row(self) -> dict[str, Any]:
+        return {
+            "dso_profit": self.dso_profit,
+            **{f"profit {name}": profit for name, profit in self.operator_profit.items()},
+            **self.figures[_LEADING_FIGURES],
+            **self.figures.drop(_LEADING_FIGURES),
+            "max_regret": self.regret.max(),
+            "grid_holds": all(grid.ac_feasible for grid in self.grids.values()),
+            "converged": self.converged,
+        }
 
-    def _warn(self) -> None:
-        for message, category in self._categories.items():
-            if category is not None:
-                warn(message, category)
+    def _restored_run(self, net: Net | None) -> Run:
+        weights = self.scenarios["weight"].to_dict()
+        study = restored_day_study(net, self.grid._clock, self.draw_mw, weights, self.settings["tariff"])
+        study = replace(study, game=self.settings["game"]).with_set_tariff(self.tariff.to_numpy())
+        charging = replace(
+            Charging.of_draw(self.tariff.to_numpy(), self.draw_mw.to_numpy()),
+            price=self.price.to_numpy(),
+            load_mw=self.load_mw.to_numpy(),
+            flow_vph=self.traffic.station_flow_vph.to_numpy(),
+            battery_mwh=for_all_stations(self.battery_mwh, self.load_mw),
+            driver_surplus=np.full(len(self.price), self.figures["driver_surplus"] / len(self.price)),
+        )
+        return Run(study, charging, [grid._restored_flows(study.draws.sales) for grid in self.grids.values()])
+
+    @property
+    def max_utilisation(self) -> pd.Series:
+        by_scenario = pd.concat([grid.max_utilisation for grid in self.grids.values()], axis=1)
+        return by_scenario.max(axis=1).rename("max_utilisation")
 
     @property
     def grid(self) -> GridResult:
@@ -116,7 +141,7 @@ class PricingResult:
 
     @property
     def draw_mw(self) -> pd.DataFrame:
-        """Without a battery or PV, it is the load."""
+        """What each station draws from the grid. Without a battery or PV, that is its load."""
         return self.grid.load_mw
 
     @property
@@ -125,7 +150,7 @@ class PricingResult:
 
     @property
     def mean_tariffs(self) -> pd.DataFrame:
-        """By station: the plain mean, and the one weighted by its draw, which is NaN without any."""
+        """Each station's plain mean tariff, and the one weighted by its draw, which is NaN without any."""
         energy_weighted = weighted_mean(self.tariff.to_numpy(), self.draw_mw.to_numpy())
         return pd.DataFrame({"plain": self.tariff.mean(), "energy_weighted": energy_weighted})
 
@@ -147,43 +172,48 @@ class PricingResult:
         )
 
     def summary(self) -> str:
-        """The result as text to print."""
-        settings, figures = self.settings, self.figures
-        tariff = tariff_in_words(settings["tariff"])
+        """Return the result as text to print."""
+        settings = self.settings
+        figures = self.figures
+        setup = f"Method {settings['method']}, {settings['game']} game, tariff {tariff_in_words(settings['tariff'])}"
         served = f", {figures['served_share']:.0%} of the EV trips" if "served_share" in figures else ""
         lines = [
-            f"Method {settings['method']}, {settings['game']} game, tariff {tariff}: "
-            + self._verdict()
-            + f" ({self.traffic_solves:,} traffic solves, {self.runtime_s:.1f} s)",
+            f"{setup}: {self._verdict()} ({self.traffic_solves:,} traffic solves, {self.runtime_s:.1f} s)",
             *([] if self.time is None else [f"{len(self.time)} periods from {written(self.time[0])}"]),
             "",
             *money_lines(settings["tariff"], figures, self.operator_profit, self.bills),
             "",
             f"Charging: {figures['energy_mwh']:,.1f} MWh{served}{self._mean_paid()}",
-            *(textwrap.fill(sentence, 110) for sentence in welfare_in_words(self)),
+            *(textwrap.fill(sentence, LINE_WIDTH) for sentence in welfare_in_words(self)),
             *wallboxes_in_words(figures),
             f"Peak import {figures['peak_import_mw']:,.2f} MW, losses {figures['loss_mwh']:,.2f} MWh",
-            "Regret: "
-            + ", ".join(
-                f"{name} not measured" if pd.isna(gain) else f"{name} {gain:.2f} (tolerated {self.epsilon[name]:.2f})"
-                for name, gain in self.regret.items()
-            ),
-            self._grid_line(),
+            self._regret_line(),
+            self._grid_line() + unsupplied_in_words(figures),
             *([] if self.risk is None else [self.risk.summary()]),
-            *(textwrap.fill(sentence, 110) for sentence in cycle_in_words(self)),
+            *(textwrap.fill(sentence, LINE_WIDTH) for sentence in cycle_in_words(self)),
+            *self._table_lines(),
+            *note_lines(self.messages),
         ]
-        busiest = int(self.load_mw.sum(axis=1).rolling(_PERIODS_SHOWN).sum().fillna(-1).to_numpy().argmax())
-        shown = slice(max(busiest + 1 - _PERIODS_SHOWN, 0), max(busiest + 1, _PERIODS_SHOWN))
+        return "\n".join(lines)
+
+    def _regret_line(self) -> str:
+        by_player = [
+            f"{name} not measured" if pd.isna(gain) else f"{name} {gain:.2f} (tolerated {self.epsilon[name]:.2f})"
+            for name, gain in self.regret.items()
+        ]
+        return f"Regret: {', '.join(by_player)}"
+
+    def _table_lines(self) -> list[str]:
+        """Print the tariffs, prices and loads of the busiest stretch of periods."""
+        load_of_stretch = self.load_mw.sum(axis=1).rolling(_PERIODS_SHOWN).sum().fillna(-1)
+        end = max(int(load_of_stretch.to_numpy().argmax()) + 1, _PERIODS_SHOWN)
+        lines = []
         if len(self.tariff) > _PERIODS_SHOWN:
             lines += ["", f"The busiest {_PERIODS_SHOWN} of the {len(self.tariff)} periods:"]
         for title, table in (("Tariff", self.tariff), ("Price", self.price), ("Load in MW", self.load_mw)):
-            text = (
-                by_clock(table, self.time).iloc[shown].to_string(float_format="{:.2f}".format, max_cols=_STATIONS_SHOWN)
-            )
-            lines += ["", title, text]
-        for message in self.messages:
-            lines += ["", *(textwrap.fill(line, 110) for line in f"Note: {message}".splitlines())]
-        return "\n".join(lines)
+            shown = by_clock(table, self.time).iloc[end - _PERIODS_SHOWN : end]
+            lines += ["", title, shown.to_string(float_format="{:.2f}".format, max_cols=_STATIONS_SHOWN)]
+        return lines
 
     def _verdict(self) -> str:
         if self.status == Status.LIMITS_BROKEN and (self.regret <= self.epsilon).all():
@@ -208,36 +238,19 @@ class PricingResult:
         return "Grid: all limits hold in an AC power flow, at the mean load"
 
 
-def money_lines(tariff: Any, figures: pd.Series, operator_profit: pd.Series, bills: pd.DataFrame) -> list[str]:
-    others = {f"{name} profit": profit for name, profit in operator_profit.items()}
-    others["Levies, which are nobody's profit"] = bills["levies"].sum() or None
-    money = {
-        "Charging adds to the DSO's profit": figures.get("charging_margin"),
-        "  of which the gain over the flat tariff": figures.get("gain_over_flat"),
-        **others,
-        "DSO profit, with all other loads": figures["dso_profit"],
-    }
-    if is_network_tariff(tariff):
-        money = {
-            "The network company's network revenue": figures["network_revenue"],
-            "  less the cost of all the grid's losses": figures["grid_cost"],
-            "Wholesale energy, bought by the operators": bills["wholesale"].sum(),
-            **others,
-        }
-    width = max(map(len, money)) + 2
-    return [f"{name:<{width}}{value:>z14,.2f}" for name, value in money.items() if value is not None]
-
-
-def weighted_mean(values: Floats, power_mw: Floats) -> Floats:
-    """Along the first axis. NaN where there is no power beyond rounding."""
-    total_mw = power_mw.sum(axis=0)
-    return (values * power_mw).sum(axis=0) / np.where(total_mw > _NO_POWER_MW, total_mw, np.nan)
-
-
 def welfare_in_words(result: PricingResult) -> list[str]:
-    if pd.isna(gap := result.figures.get("welfare_gap")):
+    """Say how much welfare a planner could add, where that is known."""
+    gap = result.figures.get("welfare_gap")
+    if pd.isna(gap):
         return []
     held = "With the roads' travel times held as they are here"
+    objective = result.settings.get("objective")
+    if (
+        objective is not None
+        and objective.goal == "welfare"
+        and result.figures["objective"] != result.figures["welfare"]
+    ):
+        held += ", and the objective's extra costs counted"
     if not result.violations.empty:
         change = f"add at most {gap:,.2f} to" if gap >= 0 else f"give up at least {-gap:,.2f} of"
         return [f"{held}, a planner who kept the grid's limits would {change} welfare."]
@@ -245,10 +258,11 @@ def welfare_in_words(result: PricingResult) -> list[str]:
 
 
 def cycle_in_words(result: PricingResult) -> list[str]:
-    """What can still be decided where operators find no equilibrium."""
+    """Say what can still be decided where operators find no equilibrium."""
     if result.cycle is None:
         return []
-    (least, most), holds = result.cycle.loc["charging_margin"], result.cycle_violations is None
+    least, most = result.cycle.loc["charging_margin"]
+    holds = result.cycle_violations is None
     sentences = [
         f"Along the operators' cycle of prices, charging adds {least:,.2f} to {most:,.2f} to the DSO's profit, and the "
         f"grid's limits {'hold' if holds else 'are BROKEN'}."

@@ -1,1 +1,6 @@
-"""Many days in a row, such as a year."""
+"""Many days at one tariff.
+
+`solve.py` has the steps in their order: the operators' game on each day (`games.py`), with the levels that tie the
+days together under a demand charge (`peaks.py`), then the grid in blocks (`grid.py`), and the audit of a few days
+(`audit.py`). `tables.py` makes the public result of the run.
+"""

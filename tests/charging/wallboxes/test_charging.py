@@ -9,7 +9,8 @@ from scipy.optimize import linprog
 
 import pp_cpts
 from pp_cpts import EnergyCharge, Tariff
-from pp_cpts.charging.wallboxes.run import Wallboxes
+from pp_cpts.charging.draws import Offer
+from pp_cpts.charging.wallboxes.load import Wallboxes
 from pp_cpts.core.clock.periods import Clock
 from pp_cpts.core.errors import collecting_warnings
 from pp_cpts.model.elements.profiles import read_profiles
@@ -21,9 +22,11 @@ START = pd.Timestamp("2024-06-12")
 
 def charged(net, tariff=NIGHT, start=START, days=2, period_h=0.25):
     """Without the grid."""
-    stored, clock = read_profiles(net), Clock(round(24 * days / period_h), period_h, pd.Timestamp(start), True)
-    load = Wallboxes(net, stored, profiles := on_clock(net, stored, clock)).charged(profiles.clock, tariff)
-    return 1000 * load.load_mw.set_axis(profiles.clock.time), load.table
+    stored = read_profiles(net)
+    profiles = on_clock(net, stored, Clock(round(24 * days / period_h), period_h, pd.Timestamp(start), True))
+    sheet = tariff if isinstance(tariff, Tariff | None) else Tariff(tariff)
+    draw = Wallboxes(net, stored, profiles).answer(profiles.clock, Offer(sheet))
+    return pd.DataFrame(1000 * draw.load_mw, profiles.clock.time, draw.buses.index), draw.meters
 
 
 @pytest.mark.parametrize(

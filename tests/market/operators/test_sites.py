@@ -16,7 +16,8 @@ from pp_cpts.core.budget import Budget
 from pp_cpts.market.compile import compile_market
 from pp_cpts.market.operators.newton import price_equilibrium
 from pp_cpts.market.operators.tangent import Tangent
-from pp_cpts.market.options import Options, read_inputs
+from pp_cpts.market.options import Options
+from pp_cpts.simulate.study.reading import read_day_study
 from tests import systems
 
 
@@ -98,7 +99,7 @@ def least_bill(equipment, station, load_mw, tariff):
 
 
 def game_and_equipment(net, road, game="competitive"):
-    inputs = read_inputs(net, road, Options())
+    inputs = read_day_study(net, road, Options()).market_inputs()
     return compile_market(inputs, Options(game=game), Budget()).truth.game, inputs.cases[0].equipment
 
 

@@ -16,6 +16,7 @@ from pp_cpts import ChargingChoice, DemandCharge, InputError, Tariff, run_pricin
 from pp_cpts.cli.commands import main
 from pp_cpts.core.checks import FORMAT_VERSION
 from pp_cpts.networks.shapes import FAST_CHARGING, WEEKDAY_TRAFFIC
+from pp_cpts.simulate.results.view import run_of
 from pp_cpts.simulate.timeseries import days
 from tests import systems
 
@@ -206,6 +207,6 @@ def test_a_stored_long_run_still_opens(version):
     days = pp_cpts.load_result(Path(__file__).parents[2] / f"io/format_{version}/days")
     assert days.figures["wallbox_mwh"] == pytest.approx(days.period_h * days.wallbox_mw.sum().sum())
     with pytest.warns(pp_cpts.CptsWarning, match="n_chargers"):
-        assert pp_cpts.assess_risk(days._own_study().net, days, 2).n_days == 4
+        assert pp_cpts.assess_risk(run_of(days).study.net, days, 2).n_days == 4
     assert days.converged and days.risk.n_days == 6 and "2 days from 2024-06-12" in days.summary()
     assert_loads(days.day("2024-06-13").load_mw, days.load_mw.loc["2024-06-13"], 5e-3)

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import pp_cpts
 from pp_cpts import ChargingChoice, EvClass, run_traffic_assignment
-from pp_cpts.market.options import read_traffic
 from pp_cpts.model.elements.stations import read_stations
+from pp_cpts.simulate.study.reading import read_traffic
 from pp_cpts.traffic.choice.drivers import drivers_of
 from tests import systems
 from tests.convex import ConvexProgramme
