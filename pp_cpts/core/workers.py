@@ -23,6 +23,7 @@ from typing import Any
 
 from loky.backend import get_context, reduction
 from loky.process_executor import TerminatedWorkerError
+from tqdm import tqdm
 
 ONE_THREAD = dict.fromkeys(["NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
 _DIED = "its process ended, perhaps for lack of memory"
@@ -161,6 +162,7 @@ def _serve(pipe: Connection) -> None:
     """Run in the worker: answer one task after another."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # a terminal sends Ctrl-C here too, but the parent decides
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    tqdm.set_lock(threading.RLock())  # its default lock is a semaphore, which an ended worker would leak
     messages: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(pipe, messages), daemon=True).start()
     with contextlib.suppress(OSError):  # the parent is gone

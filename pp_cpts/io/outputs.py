@@ -90,14 +90,6 @@ class Output:
             return Claim.UNVERIFIED
         return Claim.OURS if digest_of(path.read_bytes()) == self.digests[name] else Claim.CHANGED
 
-    def changed_in(self, subfolder: str) -> list[str]:
-        """List the files there that are known to differ from what was written."""
-        recorded = {name: digest for name, digest in self.digests.items() if _subfolder_of(name) == subfolder}
-        paths = {name: self.folder / name for name, digest in recorded.items() if digest}
-        return [
-            name for name, path in paths.items() if path.is_file() and digest_of(path.read_bytes()) != recorded[name]
-        ]
-
     def check(self, names: Collection[str]) -> None:
         """Refuse a folder that cannot be written to, or in which a foreign file has one of these names."""
         check_writable(self.folder, names, self.digests)

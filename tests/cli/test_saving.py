@@ -11,6 +11,7 @@ import pytest
 import pp_cpts
 from pp_cpts.core.errors import collecting_warnings
 from pp_cpts.io.study.net_json import net_bytes
+from pp_cpts.io.study.results import saved_study_folder
 from pp_cpts.report import html
 from tests import systems
 from tests.cli.test_cli import call
@@ -111,6 +112,16 @@ def test_a_run_of_the_saved_input_into_its_own_folder_leaves_that_input_whole(ou
     code, output = call("run", out / "input", "--out", out, *QUICK)
     assert code == 0 and contents(out / "input") == before
     assert pp_cpts.load_result(out).settings["tariff"] == 100
+
+
+def test_an_edited_input_that_is_run_in_place_is_the_new_results_study(study, out):
+    edit(out / "input/links.csv", "west,north,6", "west,north,9")
+    before = contents(out / "input")
+    code, output = call("run", out / "input", "--out", out, *QUICK)
+    assert code == 0 and "Warning" not in output and not (out / "input.new").exists()
+    assert saved_study_folder(out) == out / "input"  # and without a warning that it may not fit
+    call("run", study, "--out", out, *QUICK)
+    assert contents(out / "input") == before
 
 
 def test_an_edited_input_stays_whole_and_a_report_says_that_it_may_not_fit(study, out, town_result):
@@ -237,9 +248,10 @@ def test_the_saved_input_of_a_long_run_gives_that_run_again(tmp_path, name):
         first = pp_cpts.run_timeseries(net, road, tariff, **DAY, **options)
     pp_cpts.save_result(tmp_path / "first", first)
     assert call("check", tmp_path / "first/input")[0] == 0
-    code, output = call("run", tmp_path / "first/input", "--out", tmp_path / "again", *QUICK)
-    assert code == 0, output
-    again = pp_cpts.load_result(tmp_path / "again")
+    (tmp_path / "first/figures.csv").unlink()
+    code, output = call("run", tmp_path / "first/input", "--out", tmp_path / "first", *QUICK)
+    assert code == 0 and "Warning" not in output and (tmp_path / "first/figures.csv").exists(), output
+    again = pp_cpts.load_result(tmp_path / "first")
     pd.testing.assert_series_equal(again.figures, first.figures)
     assert again.time.equals(first.time) and again.settings["seed"] == first.settings["seed"]
 

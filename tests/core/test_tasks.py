@@ -21,6 +21,8 @@ import os, signal, sys, time
 from pp_cpts.core.workers import LocalWorkers
 
 def work():
+    from tqdm import tqdm
+    tqdm(disable=True)  # as every run does
     os.write(1, b"begun\\n")
     time.sleep(600)
 

@@ -28,7 +28,7 @@ from pp_cpts.io.study.net_json import read_net
 from pp_cpts.io.study.report_file import REPORT_FILE, is_report, is_untouched, sealed
 from pp_cpts.io.study.result_tables import RUN_FILES
 from pp_cpts.io.study.timeseries_files import attach_study, long_study_files, planned_end
-from pp_cpts.io.study.writing import study_files
+from pp_cpts.io.study.writing import rewritten_files, study_files
 from pp_cpts.io.tables.text import FILE_TOO_LARGE, PathLike, read_text
 from pp_cpts.model.elements.net import Net
 from pp_cpts.model.road.links import Road, check_road
@@ -81,10 +81,16 @@ def store_result(
         files[ARRAYS_FILE] = arrays
     output.check([RESULT_FILE, *files] if refuses_foreign else [])
 
-    study = _study_files(result, net, road)
+    study = _as_it_lies(target / INPUT_FOLDER, _study_files(result, net, road), output)
     study_folder = output.subfolder_for(INPUT_FOLDER, study) if study else None
     files |= {f"{study_folder}/{name}": file for name, file in study.items()}
-    document = {"format_version": FORMAT_VERSION, "files": sorted(files), "study": study_folder, "is_whole": is_whole}
+    document = {
+        "format_version": FORMAT_VERSION,
+        "files": sorted(files),
+        "study": study_folder,
+        "study_digests": {name: digest_of(file) for name, file in study.items()},
+        "is_whole": is_whole,
+    }
     files[RESULT_FILE] = json.dumps(document | content, allow_nan=False).encode()
     places = output.save(files, fixed=[RESULT_FILE, ARRAYS_FILE])
 
@@ -151,11 +157,12 @@ def _study_folder(folder: Path, document: dict[str, Any]) -> Path | None:
     name = document.get("study", INPUT_FOLDER)
     if not isinstance(name, str) or not is_inside(name) or not (folder / name).is_dir():
         return None
-    changed = Output(folder, "result").changed_in(name)
+    found = {path.name: digest_of(path.read_bytes()) for path in (folder / name).iterdir() if path.is_file()}
+    changed = [file for file, digest in document.get("study_digests", {}).items() if found.get(file) != digest]
     if changed:
         warn(
-            f"{listed(changed)} in {folder} changed after the result was saved. What is worked out from that study, "
-            "such as a report or a day's audit, may not fit the result. Run it again."
+            f"{listed(changed)} in {folder / name} changed after the result was saved. What is worked out from that "
+            "study, such as a report or a day's audit, may not fit the result. Run it again."
         )
     return folder / name
 
@@ -170,6 +177,15 @@ def _study_files(result: Any, net: Net | None, road: Road | None) -> dict[str, b
     if isinstance(result, PricingResult):
         check_road(road)
     return study_files(net, road, getattr(result, "settings", {}))
+
+
+def _as_it_lies(folder: Path, study: dict[str, bytes], output: Output) -> dict[str, bytes]:
+    """Return the folder's own files if it must stay and says the same as `study`, which then needs no second copy."""
+    if not study or output.subfolder_for(folder.name, study) == folder.name or not folder.is_dir():
+        return study
+    if {path.name for path in folder.iterdir()} == set(study) and rewritten_files(folder) == study:
+        return {name: (folder / name).read_bytes() for name in study}
+    return study
 
 
 def _encoded(result: Any) -> tuple[dict[str, Any], bytes | None]:

@@ -95,14 +95,14 @@ class Settings:
 
 
 def plain_options(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Turn a runner's options into what TOML can hold, and refuse unknown ones."""
+    """Turn a runner's options into what TOML can hold, in one fixed order, and refuse unknown ones."""
     known = field_names(Options)
     for name in options:
         if name not in known:
             raise InputError(
                 f"{name!r} is not an option to save.{likely(name, known)} Known are {listed(known, _NAMES_SHOWN)}."
             )
-    return plain(options)
+    return plain({name: options[name] for name in known if name in options})
 
 
 def plain(value: Any) -> Any:

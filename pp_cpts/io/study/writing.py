@@ -80,8 +80,7 @@ def save_study(
     formats = {name: path.suffix[1:].lower() for name, path in old_tables.items()}
     if table_format is not None:
         formats = dict.fromkeys(TABLES, table_format)
-    kept = {title: earlier_sections[title] for title in _KEPT_SECTIONS if title in earlier_sections}
-    files = study_files(net, road, run_section, formats, sections=kept)
+    files = study_files(net, road, run_section, formats, sections=_kept_sections(earlier_sections))
 
     output = Output(folder, "study")
     old_names = [SETTINGS_FILE, NET_FILE, *(path.name for path in old_tables.values())] if earlier else []
@@ -115,6 +114,20 @@ def _holds_same_study(folder: Path, net: Net, road: Road | None, options: Mappin
             return study_files(old.net, old.road, old.options) == study_files(net, road, options)
     except InputError:
         return False
+
+
+def rewritten_files(folder: Path) -> dict[str, bytes] | None:
+    """Give the files that a study's folder would be saved as, or None if it has faults."""
+    try:
+        with collecting_warnings():
+            study = read_study(folder)
+            return study_files(study.net, study.road, study.options, sections=_kept_sections(study.settings.values))
+    except InputError:
+        return None
+
+
+def _kept_sections(sections: Mapping[str, Any]) -> dict[str, Any]:
+    return {title: sections[title] for title in _KEPT_SECTIONS if title in sections}
 
 
 def study_files(

@@ -52,6 +52,7 @@ def assert_same(loaded, saved, where="result"):
         np.testing.assert_equal(loaded, saved, where)
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning")  # of pandapower's comparison of nets
 def test_a_comparison_loads_with_all_its_parts(tmp_path):
     more = {"time_of_use": systems.NIGHT, "flexible_connection": ["mall"]}
     comparison = dataclasses.replace(street_comparison(), details=street_comparison().details | more)
