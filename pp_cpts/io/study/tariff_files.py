@@ -11,7 +11,6 @@ from pp_cpts.core.checks import FORMAT_VERSION, check_version
 from pp_cpts.core.errors import InputError, collecting_warnings, warn
 from pp_cpts.io.study.series_files import SeriesFiles
 from pp_cpts.io.study.settings import Settings
-from pp_cpts.io.tables.sheets import Dialect
 from pp_cpts.io.urdb.sheet import read_urdb
 from pp_cpts.model.tariffs.sheet import Tariff, built
 
@@ -31,7 +30,7 @@ def read_sheet(path: Path) -> Any:
     check_version(settings.values.pop("format_version", FORMAT_VERSION), str(path))
     if not settings.values:
         raise InputError(f"{path} is empty. Give it a sheet's settings, such as energy = 95.3.")
-    files = _files_beside(path)
+    files = SeriesFiles(path.parent)
     return sheets_of(files.within(settings.values), settings, lambda name: read_urdb(files.inside(name)))
 
 
@@ -45,7 +44,7 @@ def with_sheets(options: dict[str, Any], settings: Settings) -> dict[str, Any]:
         options = options | {"wallboxes": groups}
     if "tariff" not in options:
         return options
-    files = _files_beside(settings.path)
+    files = SeriesFiles(settings.path.parent)
     return options | {"tariff": sheets_of(options["tariff"], settings, lambda name: read_sheet(files.inside(name)))}
 
 
@@ -68,7 +67,3 @@ def sheets_of(value: Any, settings: Settings, read: Callable[[str], Any]) -> Any
     for doubt in doubts:
         warn(f"{where}: {doubt}")
     return sheet
-
-
-def _files_beside(path: Path) -> SeriesFiles:
-    return SeriesFiles(path.parent, Dialect(), None, None)
