@@ -105,7 +105,7 @@ def test_the_limit_on_the_size_is_for_an_opf_alone(monkeypatch):
     net = case33bw()
     assert pp_cpts.run_soc_opf(net).cost == pytest.approx(78.3535, abs=1e-4)
     net.bus["min_vm_pu"] = 0.95
-    with pytest.raises(pp_cpts.InfeasibleError, match="min_vm_pu is 0.95"):
+    with pytest.raises(pp_cpts.InfeasibleError, match="under its limit of 0.95"):
         pp_cpts.run_soc_opf(net)
     pp.create_sgen(net, 5, 0.1, controllable=True)
     with pytest.raises(pp_cpts.InputError, match="33 buses x periods x scenarios"):

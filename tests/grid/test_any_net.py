@@ -19,7 +19,7 @@ def test_the_placeholder_limits_of_create_bus_are_no_limits():
     pp.create_transformer_from_parameters(net, 17, low, 0.25, 12.66, 0.4, 1.2, 4, 0.6, 0.24)
     pp.create_line(net, low, far, 0.3, "NAYY 4x150 SE")
     pp.create_load(net, far, 0.12)
-    with pytest.raises(pp_cpts.InfeasibleError, match="min_vm_pu is 0.9"):
+    with pytest.raises(pp_cpts.InfeasibleError, match="under its limit of 0.9,"):
         run_soc_opf(net)
 
 

@@ -189,7 +189,8 @@ def test_infeasibility_names_element_limit_period_and_amount(town):
     line = systems.put_behind_weak_line(net, "depot", 0.01)
     load = pd.DataFrame({"mall": 0.1, "depot": [0.1, 0.4]})
     with pytest.raises(
-        pp_cpts.InfeasibleError, match=rf"line {line} \(weak line\): max_loading_percent is 100.*period 1"
+        pp_cpts.InfeasibleError,
+        match=rf"line {line} \(weak line\) is loaded to 184.7%, where 100% is allowed, in period 1",
     ) as caught:
         run_soc_opf(net, load)
     assert caught.value.fails_without_charging is False
@@ -205,7 +206,7 @@ def test_infeasibility_names_element_limit_period_and_amount(town):
 def test_infeasibility_says_when_the_net_fails_without_charging(town):
     net, _ = town
     net.bus.loc[1:, "min_vm_pu"] = 0.95
-    with pytest.raises(pp_cpts.InfeasibleError, match="min_vm_pu is 0.95(.|\n)*even with no charging") as caught:
+    with pytest.raises(pp_cpts.InfeasibleError, match="under its limit of 0.95(.|\n)*even with no charging") as caught:
         run_soc_opf(net, 0.1)
     assert caught.value.fails_without_charging
 
@@ -213,12 +214,12 @@ def test_infeasibility_says_when_the_net_fails_without_charging(town):
 def test_an_import_limit_is_explained():
     net = copper_plate([50])
     net.ext_grid["max_p_mw"] = 1.5
-    with pytest.raises(pp_cpts.InfeasibleError, match=r"ext_grid 0: max_p_mw is 1.5, but it reaches 2 \(off by 0.5\)"):
+    with pytest.raises(pp_cpts.InfeasibleError, match=r"ext_grid 0 reaches 2.000 MW .* over its limit of 1.5"):
         run_soc_opf(net)
 
 
 def test_a_load_that_collapses_the_voltage_is_explained(town):
-    with pytest.raises(pp_cpts.InfeasibleError, match="unserved_mw") as caught:
+    with pytest.raises(pp_cpts.InfeasibleError, match="load without a power flow") as caught:
         run_soc_opf(town[0], 500)
     assert caught.value.fails_without_charging is False
 

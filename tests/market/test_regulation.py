@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 
 import pp_cpts
 from pp_cpts import ChargingChoice, Objective, TariffRule, run_pricing_equilibrium
-from pp_cpts.market.audit.welfare import welfare_bound
+from pp_cpts.market.audit.welfare import welfare_gap
 from pp_cpts.report.answer import gain_split
 from tests import systems
 from tests.market.operators.test_sites import equipped, kiosk
@@ -117,9 +117,9 @@ def test_the_papers_drivers_have_no_bound(town_result):
 def test_the_welfare_bound_gives_way_to_ctrl_c(monkeypatch):
     def interrupted(game, *arguments):
         game.budget.interrupted = True
-        return welfare_bound(game, *arguments)
+        return welfare_gap(game, *arguments)
 
-    monkeypatch.setattr("pp_cpts.simulate.pricing.audit.welfare_bound", interrupted)
+    monkeypatch.setattr("pp_cpts.simulate.pricing.audit.welfare_gap", interrupted)
     result = run_pricing_equilibrium(*systems.choosing_town(), tariff=120)
     assert "There is no welfare_bound, since the run was stopped." in result.messages
     assert np.isnan(result.figures["welfare_bound"])

@@ -15,7 +15,7 @@ import pp_cpts
 from pp_cpts.core.errors import collecting_warnings
 from pp_cpts.planning import remedies
 from pp_cpts.planning.relief import Batteries, Curtailment
-from pp_cpts.simulate.replay.setting import read_setting
+from pp_cpts.simulate.results.view import run_on
 from tests.cli.test_cli import call
 from tests.planning.checks import DAY, HOURS, holds, parks
 from tests.report.test_browser import open_chromium
@@ -82,7 +82,7 @@ def test_a_remedy_that_fails_is_a_row_with_its_reason(comparison):
 def test_curtailment_and_a_battery_relieve_just_enough_for_pandapower(comparison):
     net, road = parks(0.035)
     days = pp_cpts.run_timeseries(net, road, 100, **DAY)
-    (snapshots,) = read_setting(net, days).at_mean_load()
+    (snapshots,) = run_on(net, days).at_mean_load()
     rows, after = Curtailment.sized(snapshots).respond(snapshots, broken := snapshots.violations())
     assert 18 in rows and np.array_equal(after.draw_mw[:, 1], snapshots.draw_mw[rows, 1])
     with collecting_warnings():

@@ -91,7 +91,7 @@ class Market:
 
         It starts from the last answer, and checks only that no operator gains by a small change. `audit` does the rest.
         """
-        _refuse_rules(tariff)
+        _check_is_fixed(tariff)
         study = self._study.with_tariff(copy.copy(tariff))
         contract = study.contract
         self._compiled = self._compiled_for(study)
@@ -158,7 +158,9 @@ class Market:
         return finish(result, [], started)
 
 
-def _refuse_rules(tariff: Any) -> None:
+def _check_is_fixed(tariff: Any) -> None:
+    if tariff is None:
+        raise InputError("tariff is None. Give a number, a table, a pp_cpts.Tariff or 'flat'.")
     if not isinstance(tariff, str) or checks.choice(tariff, "tariff", TARIFF_RULES) == "flat":
         return
     raise InputError(

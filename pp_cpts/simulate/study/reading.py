@@ -158,6 +158,8 @@ def read_traffic(net: Net, road: Road) -> TrafficInputs:
 
 
 def _read_day(net: Net, road: Road, options: Options, traffic: GivenTraffic | None) -> Study:
+    if options.tariff is None:
+        raise InputError("tariff is None. Leave it out, or give a number, a table or a pp_cpts.Tariff.")
     inputs = NetInputs.of(net)
     clock, typical_mw = _clock_and_typical_mw(road, inputs)
     horizon = inputs.day(clock)

@@ -2,7 +2,6 @@
 
 import copy
 
-import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
@@ -53,7 +52,8 @@ def test_without_a_tariff_of_their_own_they_answer_the_runs(tmp_path):
     with collecting_warnings() as notes:
         optimal = pp_cpts.run_pricing_equilibrium(net, road, effort=0, max_risk=0.1)
     assert any("so they charge on arrival" in note for note in notes)
-    assert np.isnan(optimal.figures["wallbox_bill"]) and optimal.risk.wallbox_mwh > 0
+    paid = optimal.figures["wallbox_mwh"] * optimal.figures["mean_tariff"]
+    assert optimal.figures["wallbox_bill"] == pytest.approx(paid) and optimal.risk.wallbox_mwh > 0
     pp_cpts.save_result(tmp_path, direct, net, road)
     assert pp_cpts.load_result(tmp_path).wallboxes.equals(direct.wallboxes)
     pp_cpts.write_report(tmp_path / "report.html", net, road, direct, compare=False)

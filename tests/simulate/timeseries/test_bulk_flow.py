@@ -11,7 +11,7 @@ from pandapower.control import ContinuousTapControl, DiscreteTapControl
 
 import pp_cpts
 from pp_cpts import run_timeseries
-from pp_cpts.simulate.timeseries import grid
+from pp_cpts.simulate.study import grid
 from tests import systems
 
 TIME = pd.date_range("2024-06-12", periods=12, freq="6h")
@@ -82,7 +82,7 @@ def test_a_period_without_a_solution_is_reported_and_the_rest_goes_on():
         year = run_timeseries(net, None, end="2024-06-15")
     assert year.vm_pu.isna().any(axis=1).tolist() == (SCALING == 0.9).tolist()
     assert year.violations.query("limit == 'power_flow'")["time"].tolist() == [TIME[3]]
-    assert 0.5 < year.figures["min_vm_pu"] < 0.7 and "has no solution on Wed 12 Jun" in year.summary()
+    assert 0.5 < year.figures["min_vm_pu"] < 0.7 and "has no solution, on Wed 12 Jun" in year.summary()
 
 
 def test_storage_is_dispatched_day_by_day():

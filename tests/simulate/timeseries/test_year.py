@@ -17,7 +17,7 @@ from pp_cpts.cli.commands import main
 from pp_cpts.core.checks import FORMAT_VERSION
 from pp_cpts.networks.shapes import FAST_CHARGING, WEEKDAY_TRAFFIC
 from pp_cpts.simulate.results.view import run_of
-from pp_cpts.simulate.timeseries import days
+from pp_cpts.simulate.timeseries import games
 from tests import systems
 
 ZONE = "Europe/Berlin"
@@ -126,7 +126,7 @@ def test_tiers_act_where_the_month_ends():
 
 
 def test_any_executor_gives_the_same_answer(monkeypatch):
-    monkeypatch.setattr(days, "_DAYS_PER_TASK", 3)
+    monkeypatch.setattr(games, "_DAYS_PER_TASK", 3)
     sheet = Tariff(35, DemandCharge(9000), wholesale=True)
     alone = run_timeseries(*study(), sheet, **WEEK)
     for executor in (ThreadPoolExecutor(2), loky.ProcessPoolExecutor(2)):
@@ -137,7 +137,7 @@ def test_any_executor_gives_the_same_answer(monkeypatch):
 
 
 def test_ctrl_c_returns_the_finished_days(monkeypatch, tmp_path):
-    answer, calls = days.DayMarket.answer, []
+    answer, calls = games.DayMarket.answer, []
 
     def answer_and_interrupt(market, day):
         calls.append(day)
@@ -145,7 +145,7 @@ def test_ctrl_c_returns_the_finished_days(monkeypatch, tmp_path):
             signal.raise_signal(signal.SIGINT)
         return answer(market, day)
 
-    monkeypatch.setattr(days.DayMarket, "answer", answer_and_interrupt)
+    monkeypatch.setattr(games.DayMarket, "answer", answer_and_interrupt)
     signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.warns(pp_cpts.ConvergenceWarning, match="Ctrl-C"):
         year = run_timeseries(*study(), Tariff(100, fixed_per_month=300), **WEEK)
@@ -154,7 +154,7 @@ def test_ctrl_c_returns_the_finished_days(monkeypatch, tmp_path):
 
 
 def test_a_gap_is_found_before_the_first_day(monkeypatch):
-    monkeypatch.delattr(days.DayMarket, "answer")
+    monkeypatch.delattr(games.DayMarket, "answer")
     with pytest.raises(InputError, match="price_per_mwh has no value at 2025-01-01 00:00"):
         run_timeseries(*study(), 120, "2024-12-01", "2025-01-03")
     for arguments, message in [((None,), "needs a fixed one"), ((120, "2024-02-01", "2024-01-05"), "after the start")]:
