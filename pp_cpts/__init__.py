@@ -21,6 +21,7 @@ _NAMES_BY_MODULE = {
     "model.elements.geo": ["Site", "nearest_site"],
     "model.elements.profiles": ["set_profile"],
     "model.elements.simbench": ["set_simbench_profiles"],
+    "model.elements.standard_profiles": ["set_standard_profiles"],
     "model.road.demand": ["set_demand", "update_demand"],
     "model.road.drivers": ["ChargingChoice", "EvClass"],
     "model.road.gravity": ["make_trips"],

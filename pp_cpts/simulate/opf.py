@@ -21,7 +21,7 @@ from pp_cpts.grid.opf.solvers import choose_solver
 from pp_cpts.model.elements.charging_rows import responsive_loads
 from pp_cpts.model.elements.net import Net
 from pp_cpts.model.elements.profiles import BASE
-from pp_cpts.model.elements.simbench import follows_clock
+from pp_cpts.model.elements.timing import follows_clock
 from pp_cpts.simulate.dispatch import CheckedDispatch
 from pp_cpts.simulate.results.grid import GridResult, grid_result
 from pp_cpts.simulate.run import Charging, Run

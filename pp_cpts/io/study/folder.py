@@ -16,7 +16,7 @@ from pp_cpts.core.checks import listed
 from pp_cpts.core.errors import Faults, InputError, warn
 from pp_cpts.core.memory import explaining_memory_errors
 from pp_cpts.io.atomic import finish_pending
-from pp_cpts.io.study import net_tables, road_tables
+from pp_cpts.io.study import net_tables, road_tables, standard_section
 from pp_cpts.io.study.layout import (
     COMPARISON_SECTIONS,
     HORIZON_SETTINGS,
@@ -48,6 +48,7 @@ _SECTIONS = {
     "run": field_names(Options),
     "files": ["decimal", "code_page", "dayfirst", "max_snap_distance_m", "extra_columns"],
     "horizon": list(HORIZON_SETTINGS),
+    standard_section.TITLE: standard_section.SETTINGS,
 }
 _MAX_SNAP_DISTANCE_M = 500
 
@@ -138,7 +139,16 @@ class _StudyReader:
         self._series = SeriesFiles(self._folder, self._dialect, files.get("dayfirst"), sections["demand"].get("start"))
 
     def steps(self) -> list[Callable[[], None]]:
-        return [self._net, self._road, self._demand, self._stations, self._wallboxes, self._profiles, self._options]
+        return [
+            self._net,
+            self._road,
+            self._demand,
+            self._stations,
+            self._wallboxes,
+            self._profiles,
+            self._standard_profiles,
+            self._options,
+        ]
 
     def _optional_sheet(self, name: str) -> Sheet | None:
         """Open a table if it is there. A near miss such as station.csv or stations.csv.txt counts as a fault."""
@@ -220,6 +230,15 @@ class _StudyReader:
         except InputError:
             self.study.net = None  # with half of its profiles, it would show faults that are not there
             raise
+
+    def _standard_profiles(self) -> None:
+        if self.study.net is None:
+            return
+        try:
+            standard_section.apply_section(self.study.net, self._sections[standard_section.TITLE])
+        except InputError as error:
+            where = self.study.settings.where(standard_section.TITLE)
+            raise InputError(*(f"{where}: {fault}" for fault in error.faults)) from None
 
     def _options(self) -> None:
         settings = self.study.settings

@@ -11,7 +11,7 @@ from pp_cpts.core.clock.periods import Clock
 from pp_cpts.model.elements.net import Net
 from pp_cpts.model.elements.profiles import BASE, NO_LIMIT_MW, Profiles, read_profiles
 from pp_cpts.model.elements.stations import Stations
-from pp_cpts.model.elements.timing import on_clock
+from pp_cpts.model.elements.timing import stored_on_clock
 
 # A limit this high can only come from the stand-in for inf, perhaps averaged with real limits over a period.
 _UNLIMITED_FROM_MW = NO_LIMIT_MW / 1000
@@ -50,5 +50,5 @@ def read_equipment(net: Net, stations: Stations, clock: Clock) -> Equipment:
     """
     profiles = Profiles({}, clock)
     if net.evcs.filter(like="_profile").notna().any(axis=None):
-        profiles = on_clock(net, read_profiles(net), clock)
+        profiles = stored_on_clock(read_profiles(net), clock)
     return Equipment.of(stations, profiles)

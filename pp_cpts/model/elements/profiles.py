@@ -86,7 +86,7 @@ def set_profile(
         set_profiles(net, {(element, attribute): values}, scenario)
         return
     series = None if values is None else read_values(values, what, _allowed(attribute))
-    rows = _chosen_rows(net, element, index, "index")
+    rows = chosen_rows(net, element, index, "index")
     _attach(net, {(element, attribute): dict.fromkeys(rows, series)}, scenario)
 
 
@@ -102,10 +102,10 @@ def set_profiles(net: Net, tables: Mapping[tuple[str, str], pd.DataFrame | pd.In
 
 def _read_table(net: Net, element: str, attribute: str, table: pd.DataFrame | pd.Index) -> _SeriesByRow:
     if isinstance(table, pd.Index):
-        return dict.fromkeys(_chosen_rows(net, element, table, "index"))
+        return dict.fromkeys(chosen_rows(net, element, table, "index"))
     what = described(element, attribute)
     allowed = _allowed(attribute)
-    rows = _chosen_rows(net, element, table.columns, f"The header of the table for {element}.{attribute}")
+    rows = chosen_rows(net, element, table.columns, f"The header of the table for {element}.{attribute}")
     if len(table) and time_index(table.index, what) is not None:
         timed = read_values(table, what, allowed)
         assert isinstance(timed, Timed)
@@ -114,7 +114,7 @@ def _read_table(net: Net, element: str, attribute: str, table: pd.DataFrame | pd
     return {row: checks.series(table[column], f"{what}, row {row},", allowed) for row, column in zip(rows, table)}
 
 
-def _chosen_rows(net: Net, element: str, index: Any, what: str) -> list[int]:
+def chosen_rows(net: Net, element: str, index: Any, what: str) -> list[int]:
     """Turn a user's choice of rows into indices of `net[element]`. `what` names that choice in messages."""
     reserved = charging_loads(net) if element == "load" else pd.Index([])
     if element not in net:

@@ -16,9 +16,10 @@ from pp_cpts.core.clock.periods import Clock
 from pp_cpts.core.clock.series import period_means, read_times, time_index
 from pp_cpts.core.errors import InputError, warn
 from pp_cpts.model.elements.charging_rows import charging_loads
+from pp_cpts.model.elements.local_days import STEP_S, ZONE
 from pp_cpts.model.elements.net import Net, check_net, stamp
 from pp_cpts.model.elements.profiles import BASE, set_profiles
-from pp_cpts.model.elements.simbench_days import STEP_S, ZONE, steps_at
+from pp_cpts.model.elements.simbench_days import steps_at
 
 Tables = dict[tuple[str, str], pd.DataFrame]  # period x row, by element and attribute
 
@@ -87,6 +88,13 @@ def _tables_at_steps(net: Net, steps: Any) -> Tables:
 def follows_clock(net: Net) -> bool:
     """Tell whether each run takes the net's SimBench values at the times of its own clock."""
     return isinstance(net.get(_FOLLOWS_CLOCK), str)
+
+
+def clocked_loads(net: Net) -> pd.Index:
+    """Return the loads whose base profile each run takes from SimBench."""
+    if net.get(_FOLLOWS_CLOCK) != BASE or "profile" not in net.load:
+        return pd.Index([])
+    return net.load.index[net.load["profile"].notna()]
 
 
 def stop_following_clock(net: Net) -> None:

@@ -3,31 +3,18 @@
 from __future__ import annotations
 
 import datetime as dt
-import functools
-from importlib import resources
 
 import numpy as np
 import pandas as pd
-from dateutil.easter import easter
 
 from pp_cpts.core.checks import Ints
 from pp_cpts.core.clock import stamps
 from pp_cpts.core.clock.stamps import DAY_S
+from pp_cpts.model.elements import local_days
+from pp_cpts.model.elements.local_days import GERMAN_ZONES, STEP_S, SUNDAY, ZONE
 
-ZONE = "Europe/Berlin"
-STEP_S = 900
-
-_HOME_ZONES = ("", ZONE)  # times without a zone are taken as German
-_PLACELESS_ZONES = ("UTC", "UTC+01:00")  # these name no other place than Germany
 _EPOCH = dt.date(1970, 1, 1)
 _HALF_YEAR_DAYS = 183
-_SUNDAY = 6
-_SOUTH_OF_TROPICS_DEGREES = -20  # from this latitude on, the seasons are the reverse of Germany's
-
-# The holidays of all Germany: by month and day, and in days after Easter Sunday.
-_WORLDWIDE_HOLIDAYS = ((1, 1), (12, 25))  # most other countries keep these too
-_GERMAN_HOLIDAYS = ((12, 26), (5, 1), (10, 3))
-_EASTER_HOLIDAYS = (-2, 0, 1, 39, 49, 50)
 
 
 def steps_at(instants: pd.DatetimeIndex, year_start: pd.Timestamp, n_steps: int) -> tuple[Ints, dt.date, dt.date]:
@@ -35,10 +22,7 @@ def steps_at(instants: pd.DatetimeIndex, year_start: pd.Timestamp, n_steps: int)
 
     Also return the first day of the instants, and the day of SimBench's year that stands in for it.
     """
-    zone = stamps.zone_name(instants.tz)
-    if zone in _PLACELESS_ZONES:
-        instants = stamps.converted(instants, ZONE)
-        zone = ZONE
+    instants, zone = local_days.in_local_time(instants)
     year = pd.date_range(year_start, periods=n_steps, freq=f"{STEP_S}s")
     year_wall_s = stamps.wall_of(year)
     wall_s = stamps.wall_of(instants)
@@ -47,7 +31,7 @@ def steps_at(instants: pd.DatetimeIndex, year_start: pd.Timestamp, n_steps: int)
     dates = [_date(number) for number in day_numbers]
     candidates = _days_of_24_hours(year_wall_s)
     stand_ins = [
-        date if date.year == year_start.year and zone in _HOME_ZONES else _similar_day(date, candidates, zone)
+        date if date.year == year_start.year and zone in GERMAN_ZONES else _similar_day(date, candidates, zone)
         for date in dates
     ]
     stand_in_numbers = np.array([(date - _EPOCH).days for date in stand_ins])
@@ -77,16 +61,14 @@ def _similar_day(date: dt.date, candidates: list[dt.date], zone: str) -> dt.date
 
     A holiday that cannot be matched counts as a Sunday. In the south, the season is shifted by half a year.
     """
-    simbench_holidays = _holidays(candidates[0].year)
-    holidays = _holidays(date.year)
-    if zone not in _HOME_ZONES:
-        holidays = holidays[: len(_WORLDWIDE_HOLIDAYS)]
-    is_southern = _is_southern(zone)
+    simbench_holidays = local_days.holidays(candidates[0].year)
+    holidays = local_days.holidays(date.year, zone)
+    is_southern = local_days.is_southern(zone)
     if date in holidays and not is_southern:
         same_holiday = simbench_holidays[holidays.index(date)]
         if same_holiday in candidates:
             return same_holiday
-    weekday = _SUNDAY if date in holidays else date.weekday()
+    weekday = SUNDAY if date in holidays else date.weekday()
     day_of_year = date.timetuple().tm_yday + (_HALF_YEAR_DAYS if is_southern else 0)
 
     def days_apart(candidate: dt.date) -> int:
@@ -95,24 +77,3 @@ def _similar_day(date: dt.date, candidates: list[dt.date], zone: str) -> dt.date
 
     ordinary_days = [day for day in candidates if day.weekday() == weekday and day not in simbench_holidays]
     return min(ordinary_days or candidates, key=days_apart)
-
-
-@functools.cache
-def _holidays(year: int) -> list[dt.date]:
-    """List Germany's holidays, in the same order for every year, with the worldwide ones first."""
-    fixed = [dt.date(year, month, day) for month, day in _WORLDWIDE_HOLIDAYS + _GERMAN_HOLIDAYS]
-    return fixed + [easter(year) + dt.timedelta(days) for days in _EASTER_HOLIDAYS]
-
-
-@functools.cache
-def _is_southern(zone: str) -> bool:
-    """Tell whether the city that names a time zone lies south of the tropics."""
-    lines = resources.files("tzdata").joinpath("zoneinfo", "zone.tab").read_text("utf-8").splitlines()
-    for line in lines:
-        if line.startswith("#"):
-            continue
-        _country, coordinates, name, *_ = line.split("\t")
-        if name == zone:
-            latitude_degrees = int(coordinates[:3])  # ISO 6709, such as -3352+15113
-            return latitude_degrees < _SOUTH_OF_TROPICS_DEGREES
-    return False

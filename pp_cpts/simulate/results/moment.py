@@ -18,8 +18,8 @@ from pp_cpts.grid.reading.support import in_service
 from pp_cpts.model.elements.charging_rows import responsive_loads
 from pp_cpts.model.elements.net import Net, check_net
 from pp_cpts.model.elements.profiles import clear_profiles, read_profiles
-from pp_cpts.model.elements.simbench import stop_following_clock
 from pp_cpts.model.elements.stations import read_stations
+from pp_cpts.model.elements.timing import stop_following_clock
 from pp_cpts.simulate.flows import Flows
 from pp_cpts.simulate.results.view import run_of
 from pp_cpts.simulate.run import Run
