@@ -256,7 +256,7 @@ def test_the_game_the_replay_and_a_sweep_see_what_stored_series_would_give(tmp_p
     net, road = systems.town()
     pp_cpts.set_profile(net, "load", "scaling", None)
     pp_cpts.update_demand(road, start="2024-01-17 18:00 Europe/Berlin")
-    energy_mwh = 3000 * net.load["p_mw"].drop(net.evcs["load"])
+    energy_mwh = 3000 * net.load.query("p_mw > 0")["p_mw"]
     mvar_per_mw = (net.load["q_mvar"] / net.load["p_mw"])[energy_mwh.index]
     shape = expected_mw("h0_dyn", 1, pd.date_range("2024-01-17 18:00", periods=8, freq="15min"))
     p_mw = pd.DataFrame(np.outer(shape.reshape(2, 4).mean(axis=1), energy_mwh), columns=energy_mwh.index)
