@@ -21,7 +21,7 @@ def apply_section(net: Net, section: Mapping[str, Any]) -> None:
 
     `loads` goes before `column`, and both before the net's own choice. `default` is for the loads that are left.
     """
-    name_by_load = {}
+    name_by_load: dict[int, Any] = {}
     if "column" in section:
         name_by_load |= _names_in_column(net, section["column"])
     if "loads" in section:

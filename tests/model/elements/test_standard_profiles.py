@@ -252,6 +252,7 @@ def test_a_faulty_section_is_explained(net, tmp_path, section, message):
         pp_cpts.load_study(study_with(tmp_path, net, section))
 
 
+@pytest.mark.filterwarnings("ignore:The capacity_vph")
 def test_the_game_the_replay_and_a_sweep_see_what_stored_series_would_give(tmp_path):
     net, road = systems.town()
     pp_cpts.set_profile(net, "load", "scaling", None)
@@ -272,6 +273,10 @@ def test_the_game_the_replay_and_a_sweep_see_what_stored_series_would_give(tmp_p
     net, road = pp_cpts.load_study(tmp_path)
     result = pp_cpts.run_pricing_equilibrium(net, road, tariff=100)
     np.testing.assert_allclose(result.grid.vm_pu, expected.grid.vm_pu, atol=1e-7)
-    assert pp_cpts.assess_risk(net, result).summary() == pp_cpts.assess_risk(with_series, expected).summary()
     sweep = pp_cpts.run_sweep(net, road, {"tariff": [100]}, workers=1)
     assert sweep["dso_profit"][0] == pytest.approx(expected.dso_profit)
+
+    net.bus["min_vm_pu"] = with_series.bus["min_vm_pu"] = expected.grid.vm_pu.min(axis=None)
+    risk = pp_cpts.assess_risk(net, result)
+    assert 0 < risk.probability < 1
+    pd.testing.assert_frame_equal(risk.elements, pp_cpts.assess_risk(with_series, expected).elements)
