@@ -10,17 +10,18 @@ import pandas as pd
 
 from pp_cpts.charging.draws import Draw, Offer, Sample, Sampler, joined_buses
 from pp_cpts.charging.wallboxes.figures import WALLBOXES, no_wallboxes, wallbox_figures
-from pp_cpts.charging.wallboxes.schedule import GroupSchedule, times_of
+from pp_cpts.charging.wallboxes.schedule import GroupSchedule, Powers, times_of
 from pp_cpts.charging.wallboxes.users import Users
 from pp_cpts.core import checks
 from pp_cpts.core.checks import Bools, Floats, listed
 from pp_cpts.core.clock.periods import Clock
 from pp_cpts.core.clock.series import Timed, resampled
-from pp_cpts.core.clock.stamps import HOUR_S
+from pp_cpts.core.clock.stamps import DAY_S, HOUR_S
 from pp_cpts.core.errors import InputError, warn
 from pp_cpts.core.memory import refuse_beyond_memory
 from pp_cpts.model.elements.net import Net
 from pp_cpts.model.elements.profiles import BASE, Profiles, StoredProfiles
+from pp_cpts.model.wallboxes.connection import refuse_several_buses, warn_of_limit_in_mw
 from pp_cpts.model.wallboxes.groups import Group, read_groups
 
 _BYTES_PER_ROW_PERIOD = 32.0  # the load, and the copies that the grid makes of it
@@ -41,7 +42,7 @@ class Wallboxes:
                 "study has no clock. Give it a start, such as '2024-06-12 Europe/Berlin', or set them out of service."
             )
         self.buses = joined_buses([_buses_in_service(group) for group in self.groups])
-        self._power_kw = [_series(stored, profiles, "wallboxes", "power_kw", group.row) for group in self.groups]
+        self._powers = [_powers(stored, profiles, group) for group in self.groups]
         self._import_prices = _import_prices(net, stored, profiles) if self.groups else []
         self._users: dict[tuple[int, Clock], Users] = {}  # by group and clock; they do not depend on the tariff
 
@@ -95,7 +96,7 @@ class Wallboxes:
     def schedules(self, clock: Clock, offer: Offer) -> list[GroupSchedule]:
         """Put each group under its own tariff, or else under the run's offer."""
         schedules = []
-        for group, power_kw in zip(self.groups, self._power_kw):
+        for group, powers in zip(self.groups, self._powers):
             sheet = group.tariff or offer.sheet
             sees_no_signal = group.tariff is None and (offer.sheet is None or offer.is_mean)
             if sees_no_signal and "cheapest" in group.shares:
@@ -110,14 +111,30 @@ class Wallboxes:
                     "set_profile(net, 'ext_grid', 'price_per_mwh', ...)."
                 )
             if (group.row, clock) not in self._users:
-                self._users[group.row, clock] = Users(group, clock)
+                self._users[group.row, clock] = Users(group, clock, share_a_connection=powers.max_draw_kw is not None)
             wholesale = self._import_prices if adds_wholesale else []
-            schedules.append(GroupSchedule(group, self._users[group.row, clock], sheet, wholesale, power_kw))
+            schedules.append(GroupSchedule(group, self._users[group.row, clock], sheet, wholesale, powers))
         return schedules
 
 
 def _buses_in_service(group: Group) -> pd.Series:
     return group.loads["bus"][group.loads["in_service"]]
+
+
+def _powers(stored: StoredProfiles, profiles: Profiles, group: Group) -> Powers:
+    """Find a group's rating and its limit. A profile replaces the number."""
+    power_kw = _series(stored, profiles, "wallboxes", "power_kw", group.row) or group.power_kw
+    limit_kw = _series(stored, profiles, "wallboxes", "max_draw_kw", group.row)
+    if limit_kw is not None:
+        given = stored.attached["wallboxes", "max_draw_kw"][group.row][BASE]
+        if isinstance(given, Timed) and not given.times.has_dates and len(given) * given.times.step_s == DAY_S:
+            limit_kw = given  # its mean over a period would let a finer window pass it
+        what = f"The profile of max_draw_kw of the wallboxes {group.name!r}"
+        warn_of_limit_in_mw(limit_kw.values.max(), group.count * group.power_kw, f"{what} reaches")
+    max_draw_kw = limit_kw or group.max_draw_kw
+    if max_draw_kw is not None:
+        refuse_several_buses(group.name, group.loads.drop_duplicates("first")["bus"])  # merged copies may stand apart
+    return Powers(power_kw, max_draw_kw)
 
 
 def _series(stored: StoredProfiles, profiles: Profiles, element: str, column: str, row: int) -> Timed | None:

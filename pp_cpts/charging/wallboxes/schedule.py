@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import datetime as dt
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pp_cpts.charging.wallboxes.charging import SPREAD, Stays, Steps, charge
+from pp_cpts.charging.wallboxes.charging import SPREAD, Stays, Steps, charge, mean_kw, spare_time_s
+from pp_cpts.charging.wallboxes.depot import manage
 from pp_cpts.charging.wallboxes.figures import METER_COLUMNS, WALLBOX_COLUMNS
 from pp_cpts.charging.wallboxes.users import Users, Visits
 from pp_cpts.core.checks import Floats, Ints
@@ -16,7 +18,7 @@ from pp_cpts.core.clock.periods import Clock
 from pp_cpts.core.clock.series import Timed, Times
 from pp_cpts.core.clock.stamps import DAY_S, HOUR_S
 from pp_cpts.core.errors import warn
-from pp_cpts.model.tariffs.billing import BILL_COLUMNS
+from pp_cpts.model.tariffs.billing import BILL_COLUMNS, Billing
 from pp_cpts.model.tariffs.sheet import Tariff, billing_of
 from pp_cpts.model.tariffs.timeline import Timeline
 from pp_cpts.model.wallboxes.groups import BEHAVIOURS, Group
@@ -27,17 +29,24 @@ _DELAY_STREAM = 2  # among the group's streams of random numbers
 _HASH_PRIME = 1_000_003
 
 
+class Powers(NamedTuple):
+    """The most that a group may draw, each as a number or a series."""
+
+    power_kw: Timed | float  # at each wallbox
+    max_draw_kw: Timed | float | None  # at the connection that they share; None if each has its own
+
+
 class GroupSchedule:
     """One group under one sheet. Stays reach beyond the horizon, so its prices do too."""
 
     def __init__(
-        self, group: Group, users: Users, sheet: Tariff | None, wholesale: list[Timed | float], power_kw: Timed | None
+        self, group: Group, users: Users, sheet: Tariff | None, wholesale: list[Timed | float], powers: Powers
     ) -> None:
         self._group = group
         self.users = users
         self.sheet = sheet
         rules = sheet or Tariff()
-        timeline = _timeline(users, rules, [*wholesale, power_kw])
+        timeline = _timeline(users, rules, [*wholesale, *powers])
         energy_per_mwh = np.zeros(len(timeline.seconds))
         for energy_charge in rules.at_hours_of_use(0).energy:
             rate = _on_timeline(energy_charge.series or energy_charge.per_mwh, timeline)
@@ -48,48 +57,93 @@ class GroupSchedule:
         start_s = timeline.seconds - users.start_s
         self._slice_s = timeline.slice_s
         self._price = Steps.of(start_s, (energy_per_mwh + wholesale_per_mwh).round(_PRICE_DECIMALS))
-        self._power_kw = Steps.of(start_s, _on_timeline(power_kw or group.power_kw, timeline))
+        self._power_kw = Steps.of(start_s, _on_timeline(powers.power_kw, timeline))
+        self._max_draw_kw = None
+        if powers.max_draw_kw is not None:
+            self._max_draw_kw = Steps.of(start_s, _on_timeline(powers.max_draw_kw, timeline))
         self._wholesale_per_mwh = wholesale_per_mwh[(start_s >= 0) & (start_s < users.length_s)]
 
     def by_load(self, visits: Visits, step_s: int) -> tuple[Floats, float]:
         """Charge the visits. Return the MW by step and row of `net.load`, and the MWh that stay unmet."""
-        position = self._group.wallboxes["position"].to_numpy()
-        stays = self._stays(visits, self._group.wallboxes["number"].to_numpy(), position)
-        load_mw, unmet_mwh = self._charged(stays, position[-1] + 1, step_s)
+        if self._max_draw_kw is not None:
+            load_mw, _, unmet_mwh = self._managed(visits, step_s)
+        else:
+            position = self._group.wallboxes["position"].to_numpy()
+            stays = self._stays(visits, self._group.wallboxes["number"].to_numpy(), position)
+            load_mw, unmet_mwh = self._charged(stays, position[-1] + 1, step_s)
         return load_mw.T, float(unmet_mwh.sum())
 
     def billed(self) -> tuple[Floats, pd.DataFrame]:
-        """Charge the planned visits. Return the MW by period and row, and a table with a meter for each wallbox."""
+        """Charge the planned visits. Return the MW by period and row, and a table with a row for each wallbox."""
         group = self._group
         numbers = group.wallboxes["number"].to_numpy()
-        table = pd.DataFrame(self._meters(numbers), columns=METER_COLUMNS).assign(
+        if self._max_draw_kw is not None:
+            load_mw, meters = self._metered_together()
+        else:
+            meters = self._metered_alone(numbers)
+            load_mw, _ = self.by_load(self.users.planned, self.users.clock.period_s)
+        table = pd.DataFrame(meters, columns=METER_COLUMNS).assign(
             name=group.name,
             bus=group.wallboxes["bus"],
             behaviour=np.array(BEHAVIOURS, object)[group.behaviour[numbers]],
             power_kw=group.power_kw,
         )
-        load_mw, _ = self.by_load(self.users.planned, self.users.clock.period_s)
         return load_mw, table[WALLBOX_COLUMNS]
 
-    def _meters(self, numbers: Ints) -> Floats:
+    def _metered_alone(self, numbers: Ints) -> Floats:
         """Meter each wallbox alone, on steps as fine as its sheet needs. The columns are METER_COLUMNS."""
         step_s = self._slice_s
-        times = times_of(self.users.clock, step_s)
-        billing = None
-        if self.sheet is not None:
-            billing = billing_of(self.sheet, times, np.full(len(times), step_s), self._wholesale_per_mwh)
-            if billing.share_note:
-                warn(billing.share_note)
-        n_parts = min(int(np.ceil(len(numbers) * len(times) / _CELLS_AT_ONCE)), len(numbers))
+        billing = self._billing()
+        n_cells = len(numbers) * (self.users.length_s // step_s)
+        n_parts = min(int(np.ceil(n_cells / _CELLS_AT_ONCE)), len(numbers))
         rows = []
         for part in np.array_split(numbers, n_parts):
             stays = self._stays(self.users.planned, part, np.arange(len(part)))
             load_mw, unmet_mwh = self._charged(stays, len(part), step_s)
-            bills = np.full((len(part), len(BILL_COLUMNS)), np.nan)
-            if billing is not None:
-                bills = np.array([billing.bill(meter_mw).sum(axis=0) for meter_mw in load_mw])
-            rows.append(np.column_stack([load_mw.sum(axis=1) * step_s / HOUR_S, unmet_mwh, bills]))
+            rows.append(np.column_stack([load_mw.sum(axis=1) * step_s / HOUR_S, unmet_mwh, _bills(billing, load_mw)]))
         return np.vstack(rows)
+
+    def _metered_together(self) -> tuple[Floats, Floats]:
+        """Meter each connection, and share its bill out by energy, or equally if it draws none.
+
+        Return the MW by period and connection, and METER_COLUMNS by wallbox.
+        """
+        load_mw, energy_mwh, unmet_mwh = self._managed(self.users.planned, self._slice_s)
+        connection = self._group.wallboxes["position"].to_numpy()
+        connection_mwh = np.bincount(connection, energy_mwh)[connection]
+        equal_share = 1 / np.bincount(connection)[connection]
+        share = np.divide(energy_mwh, connection_mwh, out=equal_share, where=connection_mwh > 0)
+        bills = share[:, None] * _bills(self._billing(), load_mw)[connection]
+        by_period_mw = load_mw.reshape(len(load_mw), self.users.clock.n_periods, -1).mean(axis=2)
+        return by_period_mw.T, np.column_stack([energy_mwh, unmet_mwh, bills])
+
+    def _billing(self) -> Billing | None:
+        """Lay the sheet out on the meters' steps, if there is one."""
+        if self.sheet is None:
+            return None
+        times = times_of(self.users.clock, self._slice_s)
+        billing = billing_of(self.sheet, times, np.full(len(times), self._slice_s), self._wholesale_per_mwh)
+        if billing.share_note:
+            warn(billing.share_note)
+        return billing
+
+    def _managed(self, visits: Visits, step_s: int) -> tuple[Floats, Floats, Floats]:
+        """Charge the visits under load management. Return connection x step in MW, and by wallbox MWh and unmet MWh.
+
+        A connection is a row of `net.load`. A group has one, unless merged nets have each brought a copy of it.
+        """
+        assert self._max_draw_kw is not None
+        length_s = self.users.length_s
+        load_kw = []
+        energy_kwh = []
+        unmet_kwh = []
+        for _, numbers in self._group.wallboxes.groupby("position")["number"]:
+            stays = self._stays(visits, numbers.to_numpy(), np.arange(len(numbers)))
+            managed = manage(stays, self._price, self._power_kw, self._max_draw_kw, length_s)
+            load_kw.append(mean_kw(managed.load, float(step_s), length_s // step_s))
+            energy_kwh.append(np.bincount(stays.row, managed.charged_kwh, len(numbers)))
+            unmet_kwh.append(self._unmet_by_row(stays, managed.unmet_kwh, len(numbers)))
+        return np.array(load_kw) / 1000, np.concatenate(energy_kwh) / 1000, np.concatenate(unmet_kwh) / 1000
 
     def _stays(self, visits: Visits, numbers: Ints, rows: Ints) -> Stays:
         """Pick the visits of the wallboxes with these numbers. Each wallbox adds its load to its entry of `rows`."""
@@ -98,34 +152,46 @@ class GroupSchedule:
         visits_before = np.cumsum(n_visits) - n_visits
         picked = np.arange(n_visits.sum()) + np.repeat(first - visits_before, n_visits)
         visits = Visits._make(part[picked] for part in visits)
-        behaviour = self._group.behaviour[visits.wallbox]
-        return Stays(
+        stays = Stays(
             row=np.repeat(rows, n_visits),
             arrival_s=visits.arrival_s.astype(float),
             departure_s=visits.departure_s.astype(float),
             energy_kwh=visits.energy_kwh,
-            behaviour=behaviour,
-            delay_s=np.where(behaviour == SPREAD, 0.0, self._delays_s(visits)),
+            power_kw=visits.power_kw,
+            behaviour=self._group.behaviour[visits.wallbox],
+            delay_s=np.zeros(len(picked)),
         )
+        if not self._group.random_delay_min:
+            return stays
+        delay_s = np.minimum(self._wished_delays_s(visits), spare_time_s(stays, self._power_kw))
+        return stays._replace(delay_s=np.where(stays.behaviour == SPREAD, 0.0, delay_s))
 
-    def _delays_s(self, visits: Visits) -> Floats:
-        """Draw each visit's random delay, as far as its stay allows."""
+    def _wished_delays_s(self, visits: Visits) -> Floats:
+        """Draw each visit's random delay, whether or not its stay allows it."""
         group = self._group
-        if not group.random_delay_min:
-            return np.zeros(len(visits.wallbox))
         # A hash takes the place of a generator, so that a session's delay does not depend on the horizon.
         salt = group.generator(_DELAY_STREAM).integers(2**40)
         keys = (visits.arrival_s + self.users.start_s) * _HASH_PRIME + visits.wallbox + salt
-        wished_s = 60 * group.random_delay_min * (pd.util.hash_array(keys) / 2.0**64)
-        spare_s = visits.departure_s - visits.arrival_s - HOUR_S * visits.energy_kwh / self._power_kw.value.max()
-        return np.clip(spare_s, 0, wished_s)
+        return 60 * group.random_delay_min * (pd.util.hash_array(keys) / 2.0**64)
 
     def _charged(self, stays: Stays, n_rows: int, step_s: int) -> tuple[Floats, Floats]:
-        """Return the MW by row and step, and by row the unmet MWh of the cars that leave within the horizon."""
+        """Charge each car by itself. Return the MW by row and step, and the unmet MWh by row."""
         length_s = self.users.length_s
         load, unmet_kwh = charge(stays, self._price, self._power_kw, step_s, (n_rows, length_s // step_s))
         load /= 1000  # from kW to MW, in place since it is large
-        return load, np.bincount(stays.row, unmet_kwh * (stays.departure_s <= length_s), n_rows) / 1000
+        return load, self._unmet_by_row(stays, unmet_kwh, n_rows) / 1000
+
+    def _unmet_by_row(self, stays: Stays, unmet_kwh: Floats, n_rows: int) -> Floats:
+        """Sum up the unmet kWh of the cars that leave within the horizon."""
+        leaves_within = (stays.departure_s > 0) & (stays.departure_s <= self.users.length_s)
+        return np.bincount(stays.row, unmet_kwh * leaves_within, n_rows).astype(float)
+
+
+def _bills(billing: Billing | None, load_mw: Floats) -> Floats:
+    """Bill meter x step as meter x BILL_COLUMNS, which are NaN without a sheet."""
+    if billing is None:
+        return np.full((len(load_mw), len(BILL_COLUMNS)), np.nan)
+    return billing.bills(load_mw)
 
 
 def times_of(clock: Clock, step_s: int) -> Times:

@@ -73,7 +73,7 @@ class _Weeks(NamedTuple):
 class Users:
     """A group's sessions on a clock. A wallbox sees the same sessions on a day, whichever run that day is a part of."""
 
-    def __init__(self, group: Group, clock: Clock) -> None:
+    def __init__(self, group: Group, clock: Clock, share_a_connection: bool = False) -> None:
         assert clock.start is not None
         self._group = group
         self._log = group.log
@@ -83,6 +83,8 @@ class Users:
         self.length_s = clock.n_periods * clock.period_s
         longest_stay_days = int((group.log.departure_s - group.log.arrival_s).max()) // DAY_S
         self.margin_s = DAY_S * (longest_stay_days + 2)  # around the horizon; a day is for any zone's offset
+        # Behind one connection, the cars of the horizon compete with those that leave before it or come after it.
+        self._reach_s = self.margin_s - DAY_S if share_a_connection else 0
         self._first_wall_s = (self.start_s - self.margin_s) // DAY_S * DAY_S
         wall_s = np.arange(self._first_wall_s, self.start_s + self.length_s + self.margin_s, _HALF_HOUR_S)
         self._last_wall_s = int(wall_s[-1])
@@ -94,7 +96,7 @@ class Users:
         """The sessions that the run itself plays."""
         if self._group.is_replayed:
             return self._replayed(self._planned_tracks)
-        return self._in_horizon(_one_at_a_time(self._as_they_stand, self._group.power_kw))
+        return self._in_horizon(_one_at_a_time(self._as_they_stand, self._group.power_kw), self._reach_s)
 
     def drawn(self, generator: np.random.Generator) -> Visits:
         """Draw the sessions of a random run: other users, in other weeks of the season."""
@@ -143,9 +145,10 @@ class Users:
         half_hour = (wall_s - self._first_wall_s) // _HALF_HOUR_S
         return wall_s + self._wall_to_run_s.take(half_hour, mode="clip")
 
-    def _in_horizon(self, visits: Visits) -> Visits:
-        ends_after_start = visits.departure_s > np.maximum(visits.arrival_s, 0)
-        return visits.select(ends_after_start & (visits.arrival_s < self.length_s))
+    def _in_horizon(self, visits: Visits, reach_s: int = 0) -> Visits:
+        """Select the visits that reach into the horizon, when that is widened by `reach_s` at each end."""
+        ends_after_start = visits.departure_s > np.maximum(visits.arrival_s, -reach_s)
+        return visits.select(ends_after_start & (visits.arrival_s < self.length_s + reach_s))
 
     @cached_property
     def _as_they_stand(self) -> Visits:
@@ -262,7 +265,7 @@ class Users:
         seam = np.flatnonzero((np.diff(wallbox) == 0) & changes_record)
         departure_s[seam] = np.minimum(departure_s[seam], arrival_s[seam + 1])
         visits = Visits(wallbox, arrival_s, departure_s, log.energy_kwh[session], log.power_kw[session])
-        return self._in_horizon(_one_at_a_time(visits, self._group.power_kw))
+        return self._in_horizon(_one_at_a_time(visits, self._group.power_kw), self._reach_s)
 
 
 def _zones_of_habits(log_zone: str, start: pd.Timestamp) -> tuple[str, str]:

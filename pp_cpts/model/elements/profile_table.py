@@ -29,7 +29,7 @@ ATTRIBUTES = {
     "storage": (*_SET_POINTS, *_LIMITS),
     "motor": ("scaling", "loading_percent"),
     "evcs": ("pv_mw", "max_draw_mw"),
-    "wallboxes": ("power_kw",),
+    "wallboxes": ("power_kw", "max_draw_kw"),
 }
 
 Stored = dict[str, Values]  # one profile: its series by scenario

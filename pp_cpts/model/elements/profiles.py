@@ -38,6 +38,7 @@ _ALLOWED_VALUES = {
     "power_kw": checks.NON_NEGATIVE,
     "vm_pu": checks.POSITIVE,
     "max_draw_mw": checks.NON_NEGATIVE_OR_INFINITE,
+    "max_draw_kw": checks.NON_NEGATIVE_OR_INFINITE,
 }
 
 Profile = dict[str, Floats]  # one value per period, by scenario

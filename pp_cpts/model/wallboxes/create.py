@@ -20,16 +20,17 @@ from pp_cpts.core import checks
 from pp_cpts.core.checks import Lookup, label, listed, shown
 from pp_cpts.core.errors import Faults, InputError, warn
 from pp_cpts.model.elements.net import Net, check_net, set_text, stamp
+from pp_cpts.model.elements.profile_table import ATTRIBUTES
 from pp_cpts.model.elements.wallboxes import COUNT, FIRST, GROUP, KEY_PREFIX, wallbox_loads
 from pp_cpts.model.tariffs.sheet import Tariff
+from pp_cpts.model.wallboxes.connection import LEAST_LIKELY_KW, checked_limit, refuse_several_buses, warn_of_limit_in_mw
 from pp_cpts.model.wallboxes.groups import NUMBERS, read_groups, shares_as_text, shares_of, stored_tariff
 from pp_cpts.model.wallboxes.habits import HABITS
 from pp_cpts.model.wallboxes.log import read_log
 
 DEFAULT_NAME = "wallboxes"
 MAX_WALLBOXES = 100_000
-SETTINGS = ("behaviour", "tariff", *NUMBERS, "in_service")
-_LEAST_LIKELY_KW = 0.5
+SETTINGS = ("behaviour", "tariff", *NUMBERS, "in_service", "max_draw_kw")
 _SIMBENCH_CHARGERS = "HLS_|APLS_"  # how the profiles of its chargers at home and at work begin
 _KEYED = ("name", "sessions", "replayed", "count", "behaviour", "tariff", *NUMBERS)
 
@@ -46,6 +47,7 @@ def create_wallboxes(
     name: str = DEFAULT_NAME,
     seed: int = 0,
     in_service: bool = True,
+    max_draw_kw: float | None = None,
 ) -> int:
     """Add a group of wallboxes to the net, and return its index in `net.wallboxes`.
 
@@ -65,6 +67,9 @@ def create_wallboxes(
         Each session starts, and answers each change of price, up to so much later, as far as its stay allows.
     seed
         It decides who replays whom, who behaves how, and the delays.
+    max_draw_kw
+        With it, the wallboxes share one connection and one meter, at one bus. Together they never draw more, and what
+        is held back is charged at another time of the stay.
 
     Examples
     --------
@@ -81,12 +86,15 @@ def create_wallboxes(
         faults.add(f"The name {name!r} is empty or already in use. Give each group of wallboxes its own.")
     with faults.gather():
         numbers = {"power_kw": power_kw, "random_delay_min": random_delay_min, "seed": seed}
+        if max_draw_kw is not None:
+            numbers["max_draw_kw"] = max_draw_kw
         settings, tariff_rows = _checked_settings(numbers | {"behaviour": behaviour, "tariff": tariff})
         in_service = checks.flag(in_service, "in_service")
     with faults.gather():
         log_name, log_rows, wallbox_buses = _log_and_buses(net, sessions, buses)
     faults.raise_any()
     cells = {"name": name, "sessions": log_name, "replayed": buses is not None, "count": len(wallbox_buses)} | settings
+    _check_connection(cells, wallbox_buses)
     cells["key"] = _key(cells)
     stamp(net)
     _create_loads(net, wallbox_buses, cells, in_service)
@@ -112,6 +120,11 @@ def update_wallboxes(net: Net, wallboxes: str | int = DEFAULT_NAME, **changes: A
         _create_anew(net, rows, changes)
         return
     settings, tariff_rows = _checked_settings({name: value for name, value in changes.items() if name != "in_service"})
+    if "max_draw_kw" in changes:
+        loads = net.load.loc[_loads(net, rows)]
+        for row in rows:
+            cells = net.wallboxes.loc[row].to_dict() | settings
+            _check_connection(cells, loads[loads[GROUP] == cells["key"]].drop_duplicates(FIRST)["bus"])
     if "in_service" in changes:
         is_in_service = checks.flag(changes["in_service"], "in_service")
         net.load["in_service"] = checks.flags(net.load, "in_service", True)
@@ -166,9 +179,10 @@ def _create_anew(net: Net, rows: pd.Index, changes: dict[str, Any]) -> None:
     trial["load"] = net.load.drop(old_loads)
     trial["wallboxes"] = net.wallboxes.drop(rows)
     index = create_wallboxes(trial, **arguments)
-    profile_name = net.wallboxes.get("power_kw_profile", {}).get(group.row)
-    if not checks.is_blank(profile_name):
-        set_text(trial.wallboxes, index, "power_kw_profile", profile_name)
+    for attribute in ATTRIBUTES["wallboxes"]:
+        profile_name = net.wallboxes.get(f"{attribute}_profile", {}).get(group.row)
+        if not checks.is_blank(profile_name):
+            set_text(trial.wallboxes, index, f"{attribute}_profile", profile_name)
     trial["wallboxes"] = trial.wallboxes.rename(index={index: group.row}).sort_index()
     trial["res_load"] = net.res_load.drop(old_loads, errors="ignore")
     for name in net.keys() - trial.keys():
@@ -188,12 +202,21 @@ def _checked_settings(given: Mapping[str, Any]) -> tuple[dict[str, Any], pd.Data
             elif name == "tariff":
                 tariff_rows = _tariff_rows(value)
                 cells[name] = None if tariff_rows is None else tariff_rows["name"].iloc[0]
+            elif name == "max_draw_kw":
+                cells[name] = checked_limit(value) or np.nan
             else:
                 cells[name] = checks.number(value, name, NUMBERS[name])
     faults.raise_any()
-    if "power_kw" in cells and cells["power_kw"] < _LEAST_LIKELY_KW:
+    if "power_kw" in cells and cells["power_kw"] < LEAST_LIKELY_KW:
         warn(f"power_kw is {cells['power_kw']:g}, which looks like MW. Multiply it by 1,000.")
     return cells, tariff_rows
+
+
+def _check_connection(cells: Mapping[str, Any], buses: pd.Series) -> None:
+    """Check a group's limit, if it has one, against its buses and its ratings."""
+    if not checks.is_blank(cells.get("max_draw_kw")):
+        refuse_several_buses(label(cells["name"]), buses)
+        warn_of_limit_in_mw(cells["max_draw_kw"], cells["count"] * cells["power_kw"])
 
 
 def _tariff_rows(tariff: Any) -> pd.DataFrame | None:
@@ -251,7 +274,10 @@ def _warn_of_simbench_chargers(net: Net) -> None:
 
 def _key(cells: Mapping[str, Any]) -> str:
     """Make a digest of the settings, so that the groups of two merged nets cannot be mixed up."""
-    return KEY_PREFIX + hashlib.sha256(repr([label(cells[name]) for name in _KEYED]).encode()).hexdigest()[:12]
+    labels = [label(cells[name]) for name in _KEYED]
+    if not checks.is_blank(cells.get("max_draw_kw")):  # so a group without a limit has the same key in every version
+        labels.append(label(cells["max_draw_kw"]))
+    return KEY_PREFIX + hashlib.sha256(repr(labels).encode()).hexdigest()[:12]
 
 
 def _names(net: Net) -> list[str]:

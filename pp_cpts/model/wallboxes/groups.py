@@ -19,6 +19,7 @@ from pp_cpts.core.errors import Faults, InputError
 from pp_cpts.model.elements.net import Net
 from pp_cpts.model.elements.wallboxes import COUNT, FIRST, GROUP, wallbox_loads
 from pp_cpts.model.tariffs.sheet import Tariff, rebuilt
+from pp_cpts.model.wallboxes.connection import checked_limit
 from pp_cpts.model.wallboxes.habits import HABITS, habit_log
 from pp_cpts.model.wallboxes.log import SessionLog, stored_log
 
@@ -47,6 +48,7 @@ class Group:
     tariff: Tariff | None
     random_delay_min: float
     seed: int
+    max_draw_kw: float | None  # of the connection that they share, if they do
     loads: pd.DataFrame  # its rows of net.load: bus, the number of the first wallbox, their count, and in_service
 
     @cached_property
@@ -93,7 +95,8 @@ class Group:
     def settings(self) -> dict[str, Any]:
         """Return the arguments of `create_wallboxes` that say neither who charges nor where."""
         behaviour = next(iter(self.shares)) if len(self.shares) == 1 else self.shares
-        return {name: getattr(self, name) for name in ("name", *NUMBERS, "tariff")} | {"behaviour": behaviour}
+        names = ("name", *NUMBERS, "tariff", "max_draw_kw")
+        return {name: getattr(self, name) for name in names} | {"behaviour": behaviour}
 
 
 def shares_of(behaviour: Any) -> dict[str, float]:
@@ -170,6 +173,7 @@ def _group(net: Net, row: Any, cells: pd.Series, loads: pd.DataFrame) -> Group:
     places = _checked_loads(net, loads, cells["count"])
     numbers = {name: checks.number(cells[name], name, allowed) for name, allowed in NUMBERS.items()}
     log_name = cells["sessions"]
+    limit_cell = cells.get("max_draw_kw")  # a table has the column only once a group has had a limit
     return Group(
         row=row,
         name=label(cells["name"]),
@@ -181,6 +185,7 @@ def _group(net: Net, row: Any, cells: pd.Series, loads: pd.DataFrame) -> Group:
         tariff=_tariff(net, cells["tariff"]),
         random_delay_min=numbers["random_delay_min"],
         seed=int(numbers["seed"]),
+        max_draw_kw=None if is_blank(limit_cell) else checked_limit(limit_cell),
         loads=places,
     )
 

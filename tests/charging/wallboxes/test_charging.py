@@ -69,8 +69,7 @@ def test_a_car_charges_within_its_stay_and_power_and_energy_adds_up(second, stay
     assert (power_kw <= room_kw + 1e-9).all() and (power_kw >= 0).all()
     assert 1000 * (table["energy_mwh"] + table["unmet_mwh"]).item() == pytest.approx(kwh, abs=1e-6)
     assert power_kw.sum() / 60 == pytest.approx(1000 * table["energy_mwh"].item())
-    if not (is_dimmed and delay):
-        assert power_kw.sum() / 60 == pytest.approx(min(kwh, room_kw.sum() / 60), abs=1e-6)
+    assert power_kw.sum() / 60 == pytest.approx(min(kwh, room_kw.sum() / 60), abs=1e-6)
 
 
 @given(st.integers(0, 1000), st.sampled_from(["windows", "dynamic", "wholesale"]))
