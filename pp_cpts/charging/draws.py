@@ -120,14 +120,14 @@ def joined_buses(parts: list[pd.Series]) -> pd.Series:
     return pd.concat(filled) if filled else pd.Series(dtype=int)
 
 
-def with_load(profiles: Profiles, rows: pd.Index, load_mw: Floats, billed_rows: list[int]) -> Profiles:
-    """Give rows of `net.load` their power, which is period x row. The ledger bills `billed_rows`, and not the grid."""
+def with_load(profiles: Profiles, rows: pd.Index, power: np.ndarray, billed_rows: list[int]) -> Profiles:
+    """Give rows of `net.load` their complex power, period x row. The ledger bills `billed_rows`, and not the grid."""
     if not len(rows):
         return profiles
-    zeros = np.zeros(len(load_mw))
+    zeros = np.zeros(len(power))
     added = {
-        "p_mw": dict(zip(rows, load_mw.T)),
-        "q_mvar": dict.fromkeys(rows, zeros),
+        "p_mw": dict(zip(rows, power.real.T)),
+        "q_mvar": dict(zip(rows, power.imag.T)) if np.iscomplexobj(power) else dict.fromkeys(rows, zeros),
         "scaling": dict.fromkeys(rows, zeros + 1),
         "price_per_mwh": dict.fromkeys(billed_rows, zeros),
     }

@@ -19,8 +19,10 @@ def check(study: str) -> None:
     with printing_warnings():
         net, road = _checked(study)
     if road is None:
+        n_stations = len(net.get("evcs", ()))
         n_wallboxes = net.wallboxes["count"].sum() if "wallboxes" in net else 0
-        click.echo(f"No faults in the files: {len(net.bus):,} buses and {n_wallboxes:,} wallboxes.")
+        stations = f", {n_stations:,} stations" if n_stations else ""
+        click.echo(f"No faults in the files: {len(net.bus):,} buses{stations} and {n_wallboxes:,} wallboxes.")
         return
     click.echo(
         f"No faults: {len(net.bus):,} buses, {len(net.evcs):,} stations, {road.number_of_edges():,} road links "

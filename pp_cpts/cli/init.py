@@ -16,6 +16,7 @@ from pp_cpts.core.errors import InputError
 _EV_SHARE = 0.002
 # The defaults, written out so that the user finds them to edit.
 _RUN_SECTION = {"method": "gradient", "game": "competitive", "tariff": "optimal", "seed": 0}
+_PLACEHOLDER_SHEET = {"energy": 35, "wholesale": True, "demand": [{"per_mw": 40_000, "per": "year"}]}
 
 
 @click.command()
@@ -33,9 +34,13 @@ _RUN_SECTION = {"method": "gradient", "game": "competitive", "tariff": "optimal"
 @click.option("--ev-share", type=float, help=f"The part of the trips that needs a charge.  [default: {_EV_SHARE}]")
 @click.option("--length-unit", help="Of a GMNS road, in place of its config.csv's.")
 @unreachable_flag
-@click.option("--start", help="The day, such as '2024-06-12 Europe/Berlin'.")
+@click.option("--start", help="The day, or the year's first, such as '2024-06-12 Europe/Berlin'.")
 def init(folder: Path, case: str | None, table_format: str, **flags: Any) -> None:
-    """Write a study to edit into FOLDER: a bundled case, or a weekday on your own --net and --road."""
+    """Write a study to edit into FOLDER.
+
+    With --net alone it is a year of connection requests, with --net and --road a weekday's market, and else a bundled
+    case.
+    """
     from pp_cpts.io.atomic import check_writable
     from pp_cpts.io.study.layout import SETTINGS_FILE, is_study
 
@@ -43,8 +48,11 @@ def init(folder: Path, case: str | None, table_format: str, **flags: Any) -> Non
         raise InputError(f"{folder} already holds a study, which init will not replace. Choose another folder.")
     check_writable(folder, [SETTINGS_FILE], owned=[])
     flags = given(flags)
-    if flags and (case or not {"net_file", "road_file"} <= flags.keys()):
-        raise InputError("A study of your own needs both --net and --road, and no --case.")
+    if flags and (case or "net_file" not in flags):
+        raise InputError("A study of your own needs --net, and no --case. For a market, give --road too.")
+    if flags and "road_file" not in flags:
+        _start_requests(folder, table_format, **flags)
+        return
     with printing_warnings():
         net, road = _users_study(**flags) if flags else open_study(case or BUNDLED[0])[:2]
         pp_cpts.save_study(folder, net, road, _RUN_SECTION, table_format=table_format)
@@ -53,6 +61,25 @@ def init(folder: Path, case: str | None, table_format: str, **flags: Any) -> Non
     else:
         click.echo(f"Wrote a study to {folder}. Edit its tables, put your grid in net.json, and then:")
     click.echo(f"  pp-cpts check {folder}\n  pp-cpts run {folder} --out results")
+
+
+def _start_requests(folder: Path, table_format: str, net_file: Path, start: str | None = None, **others: Any) -> None:
+    from pp_cpts.io.study.writing import start_study
+    from pp_cpts.networks.starter import request_study
+
+    if others:
+        names = ", ".join(f"--{name.removesuffix('_file').replace('_', '-')}" for name in others)
+        raise InputError(f"{names} can only go with --road. Give one, or leave that out.")
+    with printing_warnings():
+        net, sections = request_study(net_file, start)
+        start_study(folder, net, {"tariff": _PLACEHOLDER_SHEET}, table_format, sections)
+    click.echo(
+        f"Wrote a study to {folder}, from {sections['horizon']['start']} to {sections['horizon']['end']}. The price "
+        "sheet in study.toml is a placeholder.\n"
+        f"Add a row to stations.{table_format} for each request: its name, bus, n_chargers, power_kw and "
+        "energy_mwh_per_year. Under arrivals write highway, retail or truck_stop, or name a log of sessions. Then:\n"
+        f"  pp-cpts check {folder}\n  pp-cpts run {folder} --out results\n  pp-cpts compare {folder} --out decision"
+    )
 
 
 def _users_study(net_file: Path, road_file: Path, trips_file: Path | None = None, **settings: Any) -> tuple[Any, Any]:

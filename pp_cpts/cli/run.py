@@ -92,7 +92,7 @@ def _solve(net: Any, road: Any, options: Any, executor: Executor | None, progres
 def _add_risk(net: Any, road: Any, result: Any) -> None:
     """Replay the result with vehicles that come at random, if it has any and the run was not stopped."""
     was_stopped = result.status == Status.STOPPED
-    has_vehicles = road is not None or len(result.wallboxes) > 0
+    has_vehicles = road is not None or len(result.wallboxes) > 0 or bool(result.load_mw.to_numpy().any())
     if has_vehicles and not was_stopped and result.risk is None:
         with collecting_warnings() as notes:
             result.risk = pp_cpts.assess_risk(net, result, seed=result.settings["seed"])

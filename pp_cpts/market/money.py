@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pp_cpts.charging.sites.plain import Schedule
-from pp_cpts.core.checks import Floats
+from pp_cpts.core.checks import Bools, Floats
 from pp_cpts.core.errors import warn
 from pp_cpts.market.demand import Sales
 from pp_cpts.model.elements.stations import Stations
@@ -36,7 +37,7 @@ class Purchases(Protocol):
 
 
 class LoadRevenue(NamedTuple):
-    """What the DSO gets from responsive loads. Those without a tariff of their own pay the stations' mean tariff."""
+    """What the DSO gets from the charging outside the game. Some of that pays the mean of the game's tariffs."""
 
     fixed: float = 0.0
     mwh_at_mean_tariff: float = 0.0
@@ -74,11 +75,14 @@ class Accounts(NamedTuple):
     """The stations' totals in one outcome."""
 
     bills: Floats  # station x BILL_COLUMNS
-    income: Floats  # by station: what drivers pay, less the wear of its battery
+    income: Floats  # by station: what drivers are known to pay, less the wear of its battery
 
     @property
     def profit(self) -> Floats:
         return self.income - self.bills[:, TOTAL]
+
+    def select(self, is_kept: Bools) -> Accounts:
+        return Accounts(self.bills[is_kept], self.income[is_kept])
 
     @property
     def paid(self) -> float:
@@ -107,6 +111,11 @@ class Contract:
     def notes(self) -> list[str]:
         return []
 
+    def select(self, is_kept: Bools) -> Contract:
+        """Keep the terms of some of the stations."""
+        peaks = list(compress(self.peaks, is_kept))
+        return Contract(self.tariff[:, is_kept], peaks, self.period_h, list(compress(self.own_peaks, is_kept)))
+
     def bills(self, draw_mw: Floats) -> Floats:
         """Bill a draw. The result is station x BILL_COLUMNS."""
         bills = np.zeros((len(self.peaks), len(BILL_COLUMNS)))
@@ -116,7 +125,7 @@ class Contract:
         return bills
 
     def accounts(self, sales: Sales, draw_mw: Floats, wear: Floats | float) -> Accounts:
-        return Accounts(self.bills(draw_mw), (takings(self.period_h, sales) - wear).sum(axis=0))
+        return Accounts(self.bills(draw_mw), (np.nan_to_num(takings(self.period_h, sales)) - wear).sum(axis=0))
 
     def at_tiers_of(self, draw_mw: Floats) -> Contract:
         """Take the rates of the tiers in which this draw ends."""
@@ -137,6 +146,10 @@ class SheetContract(Contract):
     def notes(self) -> list[str]:
         notes = (note for billing in self.billings for note in (billing.share_note, billing.marginal_note))
         return list(dict.fromkeys(filter(None, notes)))
+
+    def select(self, is_kept: Bools) -> Contract:
+        plain = super().select(is_kept)
+        return SheetContract(**vars(plain), billings=list(compress(self.billings, is_kept))) if is_kept.any() else plain
 
     def bills(self, draw_mw: Floats) -> Floats:
         by_station = zip(self.billings, draw_mw.T)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_cpts.core.clock import stamps
 from pp_cpts.core.clock.periods import MAX_PERIODS, find_clock
 from pp_cpts.core.errors import InputError, warn
 from pp_cpts.grid.reading.costs import priced_elements
@@ -18,6 +19,7 @@ from pp_cpts.io.roads.osm import read_osm
 from pp_cpts.io.roads.osmnx import read_osmnx
 from pp_cpts.io.roads.tntp import read_tntp
 from pp_cpts.io.study.net_json import read_net
+from pp_cpts.model.elements import simbench
 from pp_cpts.model.elements.net import Net
 from pp_cpts.model.elements.profiles import StoredProfiles, read_profiles, set_profile
 from pp_cpts.model.road.demand import read_demand, set_demand
@@ -33,6 +35,7 @@ _MOST_LINK_VPH = 10_000  # a zone's connectors have an infinite capacity, which 
 _LEAST_TOTAL_VPH = 100
 
 _HOURLY_SHAPES = {"profile": WEEKDAY_TRAFFIC, "ev_profile": FAST_CHARGING}
+_HOURS = [f"{hour}:00" for hour in range(24)]
 _PERIODS_OF_A_DAY = (24, 48, 96, 144, 288)  # of 60, 30, 15, 10 and 5 minutes
 # Placeholders, for the user to replace.
 _WHOLESALE_PER_MWH = 80.0
@@ -54,13 +57,49 @@ def starter_study(
     profiles = read_profiles(net)
     settings |= _weekday_settings(profiles, settings.get("start"))
     set_demand(road, trips, choice=ChargingChoice(_ELSEWHERE_PER_MWH), **settings)
+    _fill_in_wholesale_price(net, profiles, [_WHOLESALE_PER_MWH] * read_demand(road, profiles.times).n_periods)
+    return net, road
+
+
+def request_study(net_file: Path, start: str | None) -> tuple[Net, dict[str, Any]]:
+    """Make a study of a year without a road, and return its net with the sections of its study.toml."""
+    net = read_net(net_file)
+    profiles = read_profiles(net)
+    has_load_series = any(element == "load" for element, _ in profiles.attached)
+    sections: dict[str, Any] = {"horizon": _year_of(profiles, start)}
+    if not has_load_series and isinstance(net.get("profiles"), dict):
+        simbench.set_simbench_profiles(net)
+    elif not has_load_series and len(net.load):
+        sections["standard_profiles"] = {"default": "household"}
+        warn(
+            "The net's loads have no series. They follow the standard profile of households, scaled to their "
+            "energy_kwh_per_year or else to p_mw as the peak. See [standard_profiles] in study.toml."
+        )
+    all_day = pd.Series(_WHOLESALE_PER_MWH, _HOURS)
+    _fill_in_wholesale_price(net, profiles, all_day)
+    return net, sections
+
+
+def _year_of(profiles: StoredProfiles, start: str | None) -> dict[str, Any]:
+    """Choose the horizon: a year from the start, or as much of it as the net's dated series cover."""
+    dated = [times for times in profiles.times.values() if times.has_dates]
+    if start is not None:
+        first = stamps.read_instant(start, "start")
+    elif dated:
+        first = max((times.index[0] for times in dated), key=lambda time: time.tz_localize(None))
+    else:
+        first = pd.Timestamp(pd.Timestamp.today().year, 1, 1)
+    ends = [times.index[-1] + pd.Timedelta(seconds=times.step_s or 0) for times in dated]
+    last = min([first + pd.DateOffset(years=1), *ends], key=lambda time: time.tz_localize(None))
+    return {"start": stamps.written(first), "end": stamps.written(last)}
+
+
+def _fill_in_wholesale_price(net: Net, profiles: StoredProfiles, placeholder: Any) -> None:
     if len(net.ext_grid) and not _has_wholesale_price(net, profiles):
-        n_periods = read_demand(road, profiles.times).n_periods
-        set_profile(net, "ext_grid", "price_per_mwh", [_WHOLESALE_PER_MWH] * n_periods)
+        set_profile(net, "ext_grid", "price_per_mwh", placeholder)
         warn(
             f"The net has no wholesale price. The table of profiles holds {_WHOLESALE_PER_MWH:g} per MWh: put in yours."
         )
-    return net, road
 
 
 def _read_road(path: Path, trips_file: Path | None, ev_share: float, length_unit: str | None, unreachable: str) -> Road:
@@ -122,8 +161,7 @@ def _usual_vph(road: Road) -> float:
 def _weekday_settings(profiles: StoredProfiles, start: Any) -> dict[str, Any]:
     """Return the settings of `set_demand` that lay a weekday's traffic on the periods of the net's profiles."""
     if not profiles.n_periods and profiles.times:
-        hours = [f"{hour}:00" for hour in range(24)]
-        shapes = {name: pd.Series(shape, hours) for name, shape in _HOURLY_SHAPES.items()}
+        shapes = {name: pd.Series(shape, _HOURS) for name, shape in _HOURLY_SHAPES.items()}
         return shapes | _clock_settings(profiles, start)
     n_periods = profiles.n_periods or 24
     if n_periods not in _PERIODS_OF_A_DAY:

@@ -48,7 +48,7 @@ def hosting_capacity(
     Parameters
     ----------
     start, end, period_h, run_control
-        As in `run_timeseries`. Wallboxes count, and stations draw nothing.
+        As in `run_timeseries`. Wallboxes and declared stations count, and the road's stations draw nothing.
     power_factor
         cos(phi) of the new load, inductive.
     tariff

@@ -90,7 +90,7 @@ def _reinforcement(baseline: Baseline) -> Tried:
 
 def _flexible_connection(baseline: Baseline) -> Tried:
     names, costs = baseline.result.study.stations.names, baseline.costs
-    if baseline.result.study.road is None or names.empty:
+    if not baseline.result.charging.draw_mw.any():
         raise NotApplicable("There is no station to curtail.")
     control = Curtailment.sized(baseline.worst.snapshots()) if baseline.worst.limits else Curtailment(names != names)
     risk, names = baseline.arrivals.risk(baseline.result, control), names[control.is_flexible]

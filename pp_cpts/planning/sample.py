@@ -15,7 +15,8 @@ from pp_cpts.grid.opf.units import ExtraCosts
 from pp_cpts.market.dso.objective import Objective
 from pp_cpts.model.tariffs.sheet import Tariff
 from pp_cpts.simulate.run import Run
-from pp_cpts.simulate.timeseries.games import Day, DayMarket
+from pp_cpts.simulate.stations.day import Day
+from pp_cpts.simulate.timeseries.games import DayMarket
 
 
 class DayOutcome(NamedTuple):
@@ -68,12 +69,16 @@ class SampleDays:
         study, own, rates = self.study, self._days[number], self._rates(number, sheet)
         clock, snapshots, worth = study.horizon.clock_of(study.horizon.days[number]), own.snapshots, 0.0
         if study.traffic is not None:
-            day = Day.of(study, number, study.contract)._replace(tariff=own.others + rates[:, None])
+            on_road = ~study.stations.is_declared
+            day = Day.of(study.game_contract, study.grid.equipment.select(on_road), study.horizon.days[number])
+            day = day._replace(tariff=own.others[:, on_road] + rates[:, None])
             if (kind := int(study.traffic.kind_of_day[number])) not in self._markets:
                 self._markets[kind] = DayMarket(study.traffic.inputs(number), study.game, day)
             answer = self._markets[kind].answer(day).charging
-            snapshots = replace(snapshots, draw_mw=np.minimum(answer.draw_mw, day.equipment.max_draw_mw))
-            takings = answer.price * answer.load_mw - sheet.levies_per_mwh * snapshots.draw_mw
+            draw_mw = snapshots.draw_mw.copy()
+            draw_mw[:, on_road] = np.minimum(answer.draw_mw, day.equipment.max_draw_mw)
+            snapshots = replace(snapshots, draw_mw=draw_mw)
+            takings = answer.price * answer.load_mw - sheet.levies_per_mwh * draw_mw[:, on_road]
             worth = answer.driver_surplus.sum() + float(np.sum(clock.period_h * takings - answer.wear))
         billed_mw = snapshots.draw_mw.sum(axis=1)
         for load in study.loads:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 
 from pp_cpts.charging.vehicles import SessionShapes
@@ -49,7 +50,8 @@ def worth_of_energy(run: Run) -> pd.Series:
         bought = study.horizon.period_h * float(study.grid.source_prices.mean(axis=1) @ draw_mw) / sold_mwh
     # The surplus of the paper's drivers has no natural zero, so for them the price is all that is known of the worth.
     surplus = figures["driver_surplus"] / sold_mwh if run.charging.elsewhere_mwh.any() else 0.0
-    margin = figures["energy_weighted_price"] - bills[["energy", "wholesale", "levies"]].sum()
+    # A declared station's price is unknown, so its MWh is taken to be worth what it pays for it.
+    margin = np.nan_to_num(figures["energy_weighted_price"] - bills[["energy", "wholesale", "levies"]].sum())
     return pd.Series([bills["energy"] - bought, margin, surplus, 0.0], PARTIES)
 
 
@@ -57,6 +59,7 @@ def gains(run: Run, risk: RiskResult, costs: Costs, today: Run) -> pd.Series:
     """By party over the horizon, after what the replay curtails. Only differences between runs mean anything."""
     figures, worth = run_figures(run), worth_of_energy(run)
     planned = pd.Series(run.ledgers[0].by_party).reindex(PARTIES, fill_value=0.0)
+    planned["operators"] += run.ledgers[0].by_party.get("applicants", 0.0)
     if pd.isna(today.ledgers[0].dso_profit):
         planned["dso"] = figures["network_revenue"]
     planned["wallbox_users"] -= costs.unmet_per_mwh * figures.get("unmet_mwh", 0.0)

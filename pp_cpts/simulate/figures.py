@@ -63,6 +63,7 @@ def run_figures(run: Run) -> dict[str, float]:
 def _charging_figures(run: Run) -> dict[str, float]:
     charging = run.charging
     period_h = run.study.horizon.period_h
+    on_road = ~run.study.stations.is_declared
     wanted_mw = charging.load_mw + charging.curtailed_mw
     served = np.divide(charging.load_mw, wanted_mw, out=np.ones_like(wanted_mw), where=wanted_mw > 0)
     return {
@@ -71,5 +72,7 @@ def _charging_figures(run: Run) -> dict[str, float]:
         "elsewhere_mwh": charging.elsewhere_mwh.sum(),
         "served_share": np.nansum(served * charging.flow_vph) / max(charging.wanted_vph.sum(), 1e-300),
         "energy_weighted_tariff": float(weighted_mean(charging.tariff.ravel(), charging.draw_mw.ravel())),
-        "energy_weighted_price": float(weighted_mean(charging.price.ravel(), charging.load_mw.ravel())),
+        "energy_weighted_price": float(
+            weighted_mean(charging.price[:, on_road].ravel(), charging.load_mw[:, on_road].ravel())
+        ),
     }

@@ -3,6 +3,8 @@
 Drivers pay the operators. Operators and responsive loads pay their bills. Of a bill, the sheet's own charges go to the
 DSO, and the levies to nobody. A DSO that sells energy buys all of it, and also earns from the other loads. A network
 company buys only the grid's losses. Welfare is the sum over all parties.
+
+Those who declare a station are its applicants. What their drivers pay them is unknown, and no tariff changes it.
 """
 
 from __future__ import annotations
@@ -13,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pp_cpts.core.checks import Bools
 from pp_cpts.market.money import Accounts, Purchases
 from pp_cpts.model.tariffs.billing import OWN_CHARGES
 from pp_cpts.simulate.study.study import Study
@@ -23,6 +26,7 @@ class Ledger:
     """The money of one outcome, which may be a mean load or the mean of a replay."""
 
     stations: Accounts
+    is_declared: Bools  # by station
     driver_surplus: float
     load_bills: Mapping[str, pd.Series]  # by party: BILL_COLUMNS, of each kind of responsive load
     retail_revenue: float
@@ -40,7 +44,7 @@ class Ledger:
         else:
             retail_revenue = 0.0
             grid_cost = study.horizon.period_h * float(study.loss_per_mwh @ purchases.loss_mw)
-        return cls(stations, driver_surplus, load_bills, retail_revenue, grid_cost)
+        return cls(stations, study.stations.is_declared, driver_surplus, load_bills, retail_revenue, grid_cost)
 
     @property
     def network_revenue(self) -> float:
@@ -53,12 +57,14 @@ class Ledger:
 
     @property
     def operator_profit(self) -> float:
-        return float(self.stations.profit.sum())
+        return float(self.stations.profit[~self.is_declared].sum())
 
     @property
     def by_party(self) -> dict[str, float]:
-        """What each party is left with. Responsive loads need their energy anyway, so only their bills count."""
+        """What each party is left with. Declared stations and responsive loads have only their costs counted."""
         gains = {"dso": self.dso_profit, "operators": self.operator_profit, "drivers": self.driver_surplus}
+        if self.is_declared.any():
+            gains["applicants"] = float(self.stations.profit[self.is_declared].sum())
         return gains | {party: -float(bill["total"]) for party, bill in self.load_bills.items()}
 
     @property

@@ -24,7 +24,8 @@ from pp_cpts.model.elements.profiles import BASE
 from pp_cpts.model.elements.timing import follows_clock
 from pp_cpts.simulate.dispatch import CheckedDispatch
 from pp_cpts.simulate.results.grid import GridResult, grid_result
-from pp_cpts.simulate.run import Charging, Run
+from pp_cpts.simulate.run import Run
+from pp_cpts.simulate.stations.charging import Charging
 from pp_cpts.simulate.study.reading import NetInputs
 from pp_cpts.simulate.study.study import Study
 
@@ -47,7 +48,7 @@ def run_soc_opf(
     ----------
     load_mw
         The stations' load: a number or a period x station DataFrame. By default, what their rows of
-        `net.load` hold, which is 0 unless you set it.
+        `net.load` hold, which is 0 unless you set it; and for declared stations, their mean draw.
     solver
         "CLARABEL" or "MOSEK". By default MOSEK where it has a licence, else Clarabel.
     soft_limits
@@ -73,7 +74,10 @@ def run_soc_opf(
     weights = {BASE if scenario is None else checks.label(scenario): 1.0}
     study = inputs.study(horizon, draw_mw.max(axis=0), weights, run_control=checks.flag(run_control, "run_control"))
 
-    run, checked = dispatched(study, Charging.of_draw(study.contract.tariff, draw_mw), solver)
+    charging = Charging.of_draw(study.contract.tariff, draw_mw)
+    if load_mw is None:
+        charging = study.with_declared(charging.select(~study.stations.is_declared))
+    run, checked = dispatched(study, charging, solver)
     result = grid_result(run, checked)
     if result.exact and not result.violations.empty and not soft_limits:
         relaxed = checked.dispatch.relaxed
@@ -112,7 +116,9 @@ def _clock(inputs: NetInputs, load_mw: Any, start: Any, period_h: float | None, 
     if n_periods is not None:
         length = checks.whole_number(n_periods, "n_periods", 1)
     clock = find_clock(times, start, period_h, length)
-    varies_by_the_clock = follows_clock(inputs.net) or len(responsive_loads(inputs.net))
+    varies_by_the_clock = (
+        follows_clock(inputs.net) or len(responsive_loads(inputs.net)) or inputs.stations.is_declared.any()
+    )
     if length is None and not times and varies_by_the_clock and clock.start is not None:
         return replace(clock, n_periods=periods_in_a_day(clock))
     return clock

@@ -3,97 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from pp_cpts.charging.sites.plain import Schedule
-from pp_cpts.core.checks import Bools, Floats, listed
+from pp_cpts.core.checks import Floats, listed
 from pp_cpts.core.errors import collecting_warnings
 from pp_cpts.core.findings import Finding, Findings
 from pp_cpts.grid.limits.snapshots import Snapshots
-from pp_cpts.market.demand import Response
 from pp_cpts.market.money import Accounts
 from pp_cpts.model.elements.net import Net
 from pp_cpts.simulate.flows import Flows
 from pp_cpts.simulate.ledger import Ledger
+from pp_cpts.simulate.stations.charging import Charging
 from pp_cpts.simulate.study.reading import belongs_to_another_net, on_other_net
 from pp_cpts.simulate.study.study import Study
-from pp_cpts.traffic.reading.inputs import TrafficInputs
-
-
-@dataclass(frozen=True, eq=False)
-class Charging:
-    """What happens at the stations. Arrays are period x station, and from the surplus on by period."""
-
-    tariff: Floats  # the operators' cost of one more MWh
-    price: Floats
-    load_mw: Floats  # that drivers get
-    draw_mw: Floats  # from the grid, after batteries and PV
-    curtailed_mw: Floats  # that drivers want beside the load, but a limit on the draw denies
-    flow_vph: Floats  # NaN where the load was given, and not its vehicles
-    battery_mwh: Floats
-    wear: Floats  # of the batteries, in money
-    driver_surplus: Floats  # only the sum over a day means anything, as with elsewhere_mwh
-    wanted_vph: Floats  # all EV trips that need a charge
-    wanted_mwh: Floats
-    elsewhere_mwh: Floats  # what drivers charge at other stations than the study's
-    is_settled: Bools  # whether the operators' first-order conditions hold on that day
-
-    @classmethod
-    def of_game(
-        cls, traffic: TrafficInputs, tariff: Floats, response: Response, schedule: Schedule, surplus: float
-    ) -> Charging:
-        """Describe one day on which the drivers have answered the operators' prices."""
-        demand = traffic.demand
-        by_station = np.zeros_like(tariff)
-        wanted_vph = traffic.ev_vph.sum(axis=1)
-        wanted_mwh = demand.period_h * demand.classes.mean_energy_mwh * wanted_vph
-        unsold_mwh = wanted_mwh - demand.period_h * response.load_mw.sum(axis=1)
-        return cls(
-            tariff=tariff,
-            price=response.price,
-            load_mw=response.load_mw,
-            draw_mw=schedule.draw_mw,
-            curtailed_mw=by_station,
-            flow_vph=response.station_vph,
-            battery_mwh=by_station + schedule.battery_mwh,
-            wear=by_station + schedule.wear,
-            driver_surplus=np.full(len(tariff), surplus / len(tariff)),
-            wanted_vph=wanted_vph,
-            wanted_mwh=wanted_mwh,
-            elsewhere_mwh=unsold_mwh * demand.can_decline,
-            is_settled=np.ones(len(tariff), bool),
-        )
-
-    @classmethod
-    def of_draw(cls, tariff: Floats, draw_mw: Floats) -> Charging:
-        """Describe stations whose draw is given, and which have no drivers to sell to."""
-        by_station = np.zeros_like(draw_mw)
-        by_period = np.zeros(len(draw_mw))
-        return cls(
-            tariff=tariff,
-            price=by_station,
-            load_mw=draw_mw,
-            draw_mw=draw_mw,
-            curtailed_mw=by_station,
-            flow_vph=np.where(draw_mw > 0, np.nan, 0.0),
-            battery_mwh=by_station,
-            wear=by_station,
-            driver_surplus=by_period,
-            wanted_vph=by_period,
-            wanted_mwh=by_period,
-            elsewhere_mwh=by_period,
-            is_settled=np.ones(len(draw_mw), bool),
-        )
-
-    @classmethod
-    def joined(cls, days: list[Charging]) -> Charging:
-        return cls(*(np.concatenate([getattr(day, part.name) for day in days]) for part in fields(cls)))
-
-    def during(self, periods: slice) -> Charging:
-        return Charging(*(getattr(self, part.name)[periods] for part in fields(self)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +32,7 @@ class Run:
 
     @cached_property
     def accounts(self) -> Accounts:
-        return self.study.contract.accounts(self.charging, self.charging.draw_mw, self.charging.wear)
+        return self.study.accounts(self.charging)
 
     @cached_property
     def ledgers(self) -> list[Ledger]:
@@ -149,6 +74,13 @@ class Run:
                 f"No source reaches {unsupplied_mwh:,.4g} MWh of load, at {listed(study.grid.first.unsupplied_rows)}. "
                 "The DSO neither buys nor sells that energy, so its profit and welfare do not compare with those of a "
                 "whole net. Check in_service and the switches."
+            )
+        declared = study.stations.names[study.stations.is_declared]
+        if len(declared) and study.tariff is None:
+            yield Finding.remark(f"No tariff was given, so the bills of {listed(declared)} are 0.")
+        if len(declared) and study.set_tariff is not None:
+            yield Finding.remark(
+                f"The declared stations {listed(declared)} take no part in the game, and pay the mean of its tariffs."
             )
         if study.offer.is_mean and study.draws.pays_offer:
             yield Finding.remark(

@@ -51,11 +51,12 @@ def run_traffic_assignment(
     earlier = getattr(warm_start, "_equilibrium", None)
     earlier_inputs = None if earlier is None else earlier.state.problem.inputs
     times = None if net is None else profile_times(net)
-    inputs = read_traffic_inputs(road, read_stations(net), checked=earlier_inputs, times=times)
+    stations = read_stations(net)
+    inputs = read_traffic_inputs(road, stations, checked=earlier_inputs, times=times)
     if price is None:
         prices = np.outer(inputs.demand.usual_price_per_mwh, np.ones(len(inputs.stations)))
     else:
-        prices = inputs.stations.array(price, "price", inputs.demand.clock)
+        prices = inputs.stations.array(stations.without_declared(price), "price", inputs.demand.clock)
 
     drivers = drivers_of(inputs)
     if warm_start is not None:

@@ -20,11 +20,11 @@ MAX_PERIODS = 672  # a week of quarter hours
 _LONGEST_WEEK_S = 7 * DAY_S + HOUR_S  # that in which summer time ends
 
 
-class _Unstated(int):
+class Unstated(int):
     """A default that can be told from the same number given by the user."""
 
 
-ONE_HOUR = _Unstated(1)
+ONE_HOUR = Unstated(1)
 
 
 def stated_period_h(period_h: Any) -> float | None:

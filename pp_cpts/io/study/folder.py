@@ -67,7 +67,7 @@ class StudyFolder:
 def load_study(folder: PathLike) -> tuple[Net, Road]:
     """Read the net and the road of a study folder. One InputError tells of all the faults in its files.
 
-    A study of wallboxes may have no road, which is then None.
+    A study of declared stations or wallboxes may have no road, which is then None.
     """
     study = read_study(folder)
     return study.net, study.road
@@ -92,7 +92,8 @@ def check_study(folder: PathLike, adjust: Callable[[Net, Road, dict[str, Any]], 
     """
     if has_no_road(Path(folder)):
         raise InputError(
-            f"{folder} has wallboxes and no road, so it has no prices to find. Run it with --start and --end."
+            f"{folder} has no road, so it has no prices to find. Run it with --start and --end, or add links.csv and "
+            "trips.csv."
         )
     faults = Faults()
     study = _read(Path(folder), faults)
@@ -206,7 +207,7 @@ class _StudyReader:
         extras = self._extra_columns.get("stations", ())
         max_distance_m = self._sections["files"].get("max_snap_distance_m", _MAX_SNAP_DISTANCE_M)
         try:
-            net_tables.read_station_table(sheet, net, self.study.road, extras, max_distance_m)
+            net_tables.read_station_table(sheet, net, self.study.road, extras, max_distance_m, self._series)
         except InputError:
             if net is not None:  # leave it free of stations, so that the grid can still be checked
                 net.pop("evcs", None)

@@ -24,10 +24,10 @@ def is_study(folder: Path) -> bool:
 
 
 def has_no_road(folder: Path) -> bool:
-    """Tell whether the study is meant to have none, as one of wallboxes alone, and has not merely lost its tables."""
+    """Tell whether the study is meant to have none, and has not merely lost its tables."""
     if not is_study(folder) or any(table_path(folder, name) for name in ROAD_TABLES):
         return False
-    return "wallboxes" in Settings(folder / SETTINGS_FILE).values
+    return not Settings(folder / SETTINGS_FILE).values.keys() & {"road", "demand"}
 
 
 def has_horizon(folder: Path) -> bool:

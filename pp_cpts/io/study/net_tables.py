@@ -10,15 +10,17 @@ import numpy as np
 import pandas as pd
 
 from pp_cpts.core import checks
-from pp_cpts.core.checks import Lookup, shown
+from pp_cpts.core.checks import Bools, Lookup, shown
 from pp_cpts.core.clock.periods import Clock
 from pp_cpts.core.clock.series import read_times, time_index
 from pp_cpts.core.errors import Faults, InputError
+from pp_cpts.io.study.series_files import SeriesFiles
 from pp_cpts.io.tables import cells
 from pp_cpts.io.tables.columns import check_ranges
 from pp_cpts.io.tables.headings import START
 from pp_cpts.io.tables.row_times import Stated
 from pp_cpts.io.tables.series import TimeTable
+from pp_cpts.io.tables.sessions import read_sessions
 from pp_cpts.io.tables.sheets import Schema, Sheet, normal
 from pp_cpts.io.tables.timed_rows import has_times
 from pp_cpts.model.elements.evcs import create_evcs
@@ -32,13 +34,17 @@ STATIONS = Schema(
     dict.fromkeys(["name", "operator"], cells.read_name)
     | dict.fromkeys(["bus", "road_node"], cells.read_id)
     | dict.fromkeys(NUMBER_COLUMNS, cells.read_number)
+    | {"arrivals": cells.read_text}
     | {"in_service": cells.read_flag, "x": cells.read_number, "y": cells.read_number, "index": cells.read_id},
-    ["name", "operator"],
+    ["name"],
 )
 _PLACE_COLUMNS = ("name", "operator", "bus", "road_node", "in_service")
-# An empty table, which the user fills in, opens with what every station needs and ends with its equipment.
-_FIRST_TO_FILL_IN = ("name", "operator", "n_chargers", "bus", "road_node", "x", "y")
+_REQUEST = ("energy_mwh_per_year", "session_kwh", "arrivals")
 _EQUIPMENT = ("max_draw_mw", "battery_mw", "battery_mwh", "pv_mw", "demand_charge_per_mw")
+# An empty table, which the user fills in, opens with what every station needs.
+_FIRST_ON_A_ROAD = ("name", "operator", "n_chargers", "bus", "road_node", "x", "y")
+_OF_REQUESTS = ("name", "bus", "n_chargers", "power_kw", *_REQUEST, "x", "y", *_EQUIPMENT)
+_LOG_SUFFIXES = (".csv", ".xlsx", ".json")
 
 
 def bare_net(net: Net) -> Net:
@@ -51,25 +57,37 @@ def bare_net(net: Net) -> Net:
     return bare
 
 
-def stations_frame(net: Net) -> pd.DataFrame:
-    table = read_stations(net, in_service_only=False).table
+def stations_frame(net: Net, *, has_road: bool = True) -> pd.DataFrame:
+    """Give the stations a row each. Without any, the table has the headings that such a study needs."""
+    stations = read_stations(net, in_service_only=False)
+    table = stations.table
     frame = table.drop(columns="load").rename_axis("name").reset_index()
     frame = frame[[name for name in STATIONS.columns if name in frame]].astype(object)
     frame["in_service"] = checks.flags(net.load.loc[table["load"]], "in_service", True)
     if not len(frame):
-        return frame.reindex(columns=list(dict.fromkeys([*_FIRST_TO_FILL_IN, *frame.columns, *_EQUIPMENT])))
+        headings = [*_FIRST_ON_A_ROAD, *frame.columns, *_EQUIPMENT] if has_road else _OF_REQUESTS
+        return frame.reindex(columns=list(dict.fromkeys(headings)))
     if not net.evcs.index.equals(pd.RangeIndex(len(frame))):
         frame["index"] = net.evcs.index
     stored = current_stations(net)
     profile_links = [f"{name}_profile" for name in ATTRIBUTES["evcs"]]
     for users_column in stored.columns.difference([*frame.columns, *profile_links], sort=False):
         frame[users_column] = stored[users_column].to_numpy()
-    frame["max_draw_mw"] = frame["max_draw_mw"].where(frame["max_draw_mw"] < np.inf, None)
-    return frame
+    return _without_implied_cells(frame, stations.is_declared)
+
+
+def _without_implied_cells(frame: pd.DataFrame, is_declared: Bools) -> pd.DataFrame:
+    """Leave blank what is unlimited, what does not apply, and what follows from a request that the user may edit."""
+    for column in ("max_draw_mw", "power_kw"):
+        frame[column] = frame[column].where(frame[column] < np.inf, None)
+    frame.loc[is_declared, "capacity_vph"] = None
+    frame.loc[is_declared & (frame["charging_time_min"] == 0), "charging_time_min"] = None
+    frame.loc[~is_declared, list(_REQUEST)] = None
+    return frame if is_declared.any() else frame.drop(columns=list(_REQUEST))
 
 
 def read_station_table(
-    sheet: Sheet, net: Net | None, road: Road | None, extras: Sequence[str], max_distance_m: float
+    sheet: Sheet, net: Net | None, road: Road | None, extras: Sequence[str], max_distance_m: float, files: SeriesFiles
 ) -> None:
     """Put the table's stations onto the net, in place of any that it has. Without a net, only check the table."""
     # The user's own columns may have names that a later version took.
@@ -85,19 +103,18 @@ def read_station_table(
     old_loads = net.load.loc[station_loads(net)]
     net.load = net.load.drop(old_loads.index)
     net.pop("evcs", None)
-    nodes = list(road or ())
     lookup = Lookup(road or ())
+    nodes = list(road or ())
     for number, row in table.to_dict("index").items():
         station = {name: value for name, value in row.items() if value is not None}
         try:
-            if "bus" not in station or "road_node" not in station:
-                station = _snapped(net, road, station, max_distance_m)
-            if road is not None:
+            station = _snapped(net, road, station, max_distance_m)
+            if road is not None and "road_node" in station:
                 position = lookup.position(station["road_node"])
                 if position < 0:
                     raise InputError(f"road_node {shown(station['road_node'])} is not a node of the road. Correct it.")
                 station["road_node"] = nodes[position]
-            create_evcs(net, **_valid_arguments(station))
+            create_evcs(net, **_valid_arguments(station), arrivals=_arrivals(station.get("arrivals"), files))
         except InputError as error:
             for fault in error.faults:
                 faults.add(f"{sheet.path}, row {number}: {fault}")
@@ -111,21 +128,42 @@ def read_station_table(
 def _valid_arguments(station: dict[str, Any]) -> dict[str, Any]:
     """Select the arguments of `create_evcs`. Numbers out of range are left out, since their column has told of them."""
     arguments = {name: station[name] for name in _PLACE_COLUMNS if name in station}
-    if "capacity_vph" in station:
-        arguments["capacity_vph"] = 1.0  # so that one out of range is not reported as missing too
+    # These stand in for values out of range, so that those are not reported as missing too.
+    if "energy_mwh_per_year" in station and "road_node" not in station:
+        arguments["energy_mwh_per_year"] = 1e-3
+    elif "capacity_vph" in station:
+        arguments["capacity_vph"] = 1.0
     for name, allowed in NUMBER_COLUMNS.items():
         if name in station and allowed.holds(station[name]):
             arguments[name] = station[name]
     return arguments
 
 
+def _arrivals(cell: str | None, files: SeriesFiles) -> Any:
+    """Read the log of sessions that a cell names. Any other text passes as it is."""
+    if cell is None or not cell.lower().endswith(_LOG_SUFFIXES):
+        return cell
+    return read_sessions(files.inside(cell), dayfirst=files.dayfirst)
+
+
 def _snapped(net: Net, road: Road | None, station: dict[str, Any], max_distance_m: float) -> dict[str, Any]:
-    """Fill in the station's bus or road node with the one nearest to its x and y."""
-    missing = " and ".join(name for name in ("bus", "road_node") if name not in station)
+    """Fill in the station's bus or road node with the one nearest to its x and y. A request needs no node."""
+    is_request = bool(station.get("energy_mwh_per_year"))
+    missing = [name for name in (["bus"] if is_request else ["bus", "road_node"]) if name not in station]
+    if not missing:
+        return station
     if "x" not in station or "y" not in station:
-        raise InputError(f"the station has no {missing}. Fill that in, or give x and y to use the nearest.")
+        or_declare = " Or declare its energy_mwh_per_year." if "road_node" in missing else ""
+        raise InputError(
+            f"the station has no {' and '.join(missing)}. Fill that in, or give x and y to use the nearest.{or_declare}"
+        )
+    if is_request:
+        return station | {"bus": nearest_site(net, None, station["x"], station["y"], max_distance_m=max_distance_m).bus}
     if road is None:
-        raise InputError("the station cannot snap to the road until the road's faults are corrected.")
+        raise InputError(
+            "the station cannot snap to a road, since the study has none or one with faults. Correct the road, or "
+            "declare the station's energy_mwh_per_year."
+        )
     site = nearest_site(
         net,
         road,

@@ -33,6 +33,7 @@ from pp_cpts.io.study.wallbox_files import SAVED_SESSIONS, wallbox_files
 from pp_cpts.io.tables.sheets import frame_bytes
 from pp_cpts.io.tables.text import PathLike
 from pp_cpts.model.elements.net import Net, check_net
+from pp_cpts.model.elements.stations import read_stations
 from pp_cpts.model.elements.wallboxes import wallbox_loads
 from pp_cpts.model.road.demand import demand_arguments
 from pp_cpts.model.road.links import Road, check_road
@@ -71,7 +72,7 @@ def save_study(
     if table_format is not None:
         checks.choice(table_format, "table_format", TABLE_FORMATS)
     check_net(net)
-    if not len(wallbox_loads(net)):
+    if road is not None or not (len(wallbox_loads(net)) or read_stations(net).is_declared.any()):
         check_road(road)
     earlier = Settings(folder / SETTINGS_FILE) if is_study(folder) else None
     earlier_sections = earlier.values if earlier else {}
@@ -89,6 +90,17 @@ def save_study(
     has_users_files = any(output.claim(name) not in (None, Claim.OURS) for name in old_names)
     is_only_reformatted = has_users_files and _holds_same_study(folder, net, road, options)
     output.save(files, fixed=[*files, *old_names], warns_of_move=not is_only_reformatted)
+
+
+def start_study(
+    folder: Path, net: Net, options: Mapping[str, Any], table_format: str, sections: Mapping[str, Any]
+) -> None:
+    """Write a new study that has no road, and whose stations the user is still to enter."""
+    files = study_files(net, None, options, dict.fromkeys(TABLES, table_format), sections=sections)
+    output = Output(folder, "study")
+    output.digests = {}
+    output.check(files)
+    output.save(files, fixed=list(files))
 
 
 def _replaced_tables(folder: Path, earlier: Settings, options: Mapping[str, Any]) -> dict[str, Path]:
@@ -147,7 +159,7 @@ def study_files(
         check_road(road)
         settings["road"] = _road_settings(road)
         tables |= road_tables.road_frames(road)
-    tables["stations"] = net_tables.stations_frame(net)
+    tables["stations"] = net_tables.stations_frame(net, has_road=road is not None)
     tables |= profile_frames(net, formats["profiles"])
     if road is not None and "demand" in road.graph:
         demand = demand_arguments(road)
@@ -162,7 +174,7 @@ def study_files(
         settings["files"] = {"extra_columns": extra_columns}
     bare_net, groups, logs = wallbox_files(net_tables.bare_net(net), formats["profiles"])
     tables |= logs
-    if groups or road is None:  # an empty list marks a study that is meant to have no road
+    if groups:
         settings["wallboxes"] = groups
     settings |= plain(sections or {})
 

@@ -35,6 +35,12 @@ class Equipment:
         max_draw_mw = np.where(max_draw_mw < _UNLIMITED_FROM_MW, max_draw_mw, np.inf)
         return cls(stations, by_period("pv_mw"), max_draw_mw)
 
+    def during(self, periods: slice) -> Equipment:
+        return Equipment(self.stations, self.pv_mw[periods], self.max_draw_mw[periods])
+
+    def select(self, is_kept: Bools) -> Equipment:
+        return Equipment(self.stations.select(is_kept), self.pv_mw[:, is_kept], self.max_draw_mw[:, is_kept])
+
     @property
     def is_present(self) -> Bools:
         """Whether each station has PV, a draw limit or a battery, so that its operator has something to schedule."""

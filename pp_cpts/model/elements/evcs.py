@@ -12,8 +12,18 @@ import pandas as pd
 
 from pp_cpts.core import checks
 from pp_cpts.core.checks import Lookup, label, shown
-from pp_cpts.core.errors import Faults, InputError
+from pp_cpts.core.clock.series import plain_values, read_values
+from pp_cpts.core.errors import Faults, InputError, warn
 from pp_cpts.model.elements.net import Net, check_net, empty_net, set_text, stamp
+from pp_cpts.model.elements.profiles import set_profile
+from pp_cpts.model.elements.request import (
+    USUAL_VISIT_MIN,
+    is_declared,
+    is_series_by_time,
+    refuse_beyond_chargers,
+    request_cells,
+    visit_min,
+)
 from pp_cpts.model.elements.stations import (
     LATER_DEFAULTS,
     LOAD_NAME_PREFIX,
@@ -26,17 +36,18 @@ from pp_cpts.model.elements.stations import (
 )
 
 _LOAD_COLUMNS = ("bus", "in_service")  # the arguments of create_evcs that are stored in net.load, not in net.evcs
+_LOOKS_LIKE_MW = 2  # as a charger's rating in kW
 
 
 def create_evcs(
     net: Net,
     bus: int,
-    road_node: Hashable,
-    operator: str,
+    road_node: Hashable = None,
+    operator: str | None = None,
     capacity_vph: float | None = None,
     *,
     name: str | None = None,
-    charging_time_min: float = 30,
+    charging_time_min: float = USUAL_VISIT_MIN,
     queue_factor: float = 0.8,
     min_price_per_mwh: float = 150,
     max_price_per_mwh: float = 250,
@@ -54,8 +65,15 @@ def create_evcs(
     battery_mw: float = 0,
     battery_efficiency: float = 0.95,
     pv_mw: float = 0,
+    power_kw: float = np.inf,
+    energy_mwh_per_year: float = 0,
+    session_kwh: float = 0,
+    arrivals: Any = None,
 ) -> int:
     """Add a charging station to the net, and return its index in `net.evcs`.
+
+    Its vehicles come from a road, if it has a `road_node` and an `operator`. Or it is declared, as in a connection
+    request: then it has an `energy_mwh_per_year`, and needs neither.
 
     Parameters
     ----------
@@ -86,6 +104,14 @@ def create_evcs(
         The most that the site may draw from the grid, and what its PV yields. Each may have a profile.
     battery_mwh, battery_mw, battery_efficiency
         The battery's capacity, its power for charging and for discharging, and the efficiency of each of the two.
+    power_kw
+        Each charger's rating. No vehicle passes it, so a larger charge takes longer.
+    energy_mwh_per_year, session_kwh
+        What a declared station sells in a year, and in a mean session. Its vehicles charge at `power_kw`, unless a
+        `charging_time_min` is given that takes longer.
+    arrivals
+        When they come: "highway" (the default), "retail" or "truck_stop" for made-up habits; weights for the hours of
+        a day or a week; a series by time of day or by date; or a table as from `read_sessions`.
 
     Examples
     --------
@@ -93,15 +119,18 @@ def create_evcs(
     >>> net = pandapower.networks.case33bw()
     >>> create_evcs(net, bus=17, road_node="B", operator="Volt", capacity_vph=20, name="market")
     0
+    >>> create_evcs(net, 5, name="trucks", n_chargers=4, power_kw=400, energy_mwh_per_year=900, arrivals="truck_stop")
+    1
     """
     arguments = dict(locals())
     check_net(net)
     names_in_use = station_names(net)
     _refuse_masks_as_place(bus, road_node)
-    name = _default_name(operator, road_node, names_in_use) if name is None else label(name)
+    name = _default_name(operator, road_node, bus, names_in_use) if name is None else label(name)
 
     faults = Faults()
     with faults.gather():
+        arguments |= _request_cells(arguments, name)
         numbers = _read_numbers(arguments, name)
     if not checks.is_number(bus) or bus not in net.bus.index:
         faults.add(f"Station {name!r}: bus {shown(bus)} is not in net.bus. Give the index of a bus.")
@@ -111,19 +140,30 @@ def create_evcs(
     if not name or name in names_in_use:
         faults.add(f"The station name {name!r} is empty or already in use. Give each station its own name.")
     faults.raise_any()
-    row = _checked_row(name, road_node, operator, numbers)
+    row = _checked_row(name, road_node, arguments["operator"], numbers, arguments["arrivals"])
+    if is_series_by_time(arrivals):
+        series = read_values(arrivals, f"Station {name!r}: arrivals", checks.NON_NEGATIVE)
+        refuse_beyond_chargers(name, numbers, plain_values(series))
+    if power_kw < _LOOKS_LIKE_MW:
+        warn(f"Station {name!r}: power_kw is {power_kw:g}, which looks like MW. Multiply it by 1,000.")
     if _has_zip_loads(net, bus):
         warn_of_zip_neighbours(name, bus)
 
     stamp(net)
     load = pp.create_load(net, int(bus), p_mw=0.0, name=LOAD_NAME_PREFIX + name, in_service=is_in_service)
     set_text(net.load, load, "evcs", name)
-    if not names_in_use:
-        net["evcs"] = row
-        return 0
-    index = int(net.evcs.index.max()) + 1
-    net["evcs"] = pd.concat([net.evcs, row.set_axis([index])]).fillna(LATER_DEFAULTS)
+    index = int(net.evcs.index.max()) + 1 if names_in_use else 0
+    net["evcs"] = pd.concat([net.evcs, row.set_axis([index])]).fillna(LATER_DEFAULTS) if names_in_use else row
+    if is_series_by_time(arrivals):
+        set_profile(net, "evcs", "arrivals", arrivals, index)
     return index
+
+
+def _request_cells(arguments: dict[str, Any], name: str) -> dict[str, Any]:
+    try:
+        return request_cells(arguments, name)
+    except InputError as error:
+        raise InputError(*(f"Station {name!r}: {fault}" for fault in error.faults)) from None
 
 
 def _refuse_masks_as_place(bus: Any, road_node: Any) -> None:
@@ -134,8 +174,9 @@ def _refuse_masks_as_place(bus: Any, road_node: Any) -> None:
         raise InputError("A station's road_node is True, False or a mask of them. Give one node of the road.")
 
 
-def _default_name(operator: Any, road_node: Any, names_in_use: list[str]) -> str:
-    stem = f"{label(operator)} at {label(road_node)}"
+def _default_name(operator: Any, road_node: Any, bus: Any, names_in_use: list[str]) -> str:
+    place = f"bus {label(bus)}" if road_node is None else label(road_node)
+    stem = f"{'station' if operator is None else label(operator)} at {place}"
     candidates = itertools.chain([stem], (f"{stem} ({count})" for count in itertools.count(2)))
     return next(name for name in candidates if name not in names_in_use)
 
@@ -152,27 +193,31 @@ def _read_numbers(arguments: dict[str, Any], name: str) -> dict[str, Any]:
             numbers[column] = checks.number(value, f"Station {name!r}: {column}", NUMBER_COLUMNS[column])
     faults.raise_any()
     if numbers["capacity_vph"] is None:
-        if numbers["charging_time_min"] == 0:
+        if not visit_min(numbers):
+            lacking = "power_kw" if is_declared(numbers) else "capacity_vph"
             raise InputError(
-                f"Station {name!r}: charging_time_min is 0, so its chargers set no capacity. Give capacity_vph."
+                f"Station {name!r}: charging_time_min is 0, so its chargers set no capacity. Give {lacking}."
             )
         numbers["capacity_vph"] = _chargers_vph(numbers)
+    elif is_declared(numbers) and not np.isclose(numbers["capacity_vph"], _chargers_vph(numbers)):
+        raise InputError(f"Station {name!r} is declared, so its chargers set its capacity. Leave out capacity_vph.")
     return numbers
 
 
 def _chargers_vph(numbers: dict[str, Any]) -> float:
     """Return how many vehicles per hour a station's chargers can serve."""
-    if numbers["charging_time_min"] == 0:
-        return np.inf
-    return 60 * numbers["n_chargers"] / numbers["charging_time_min"]
+    return 60 * numbers["n_chargers"] / visit_min(numbers) if visit_min(numbers) else np.inf
 
 
-def _checked_row(name: str, road_node: Hashable, operator: Any, numbers: dict[str, float]) -> pd.DataFrame:
+def _checked_row(
+    name: str, road_node: Hashable, operator: Any, numbers: dict[str, float], arrivals: str
+) -> pd.DataFrame:
     """Build a station's row of `net.evcs`, and check that its values fit each other."""
     # Tuples would not survive JSON or Excel, so the table holds their text.
     stored_node = label(road_node) if isinstance(road_node, (tuple, list)) else road_node
     row = pd.DataFrame([{"name": name, "road_node": stored_node, "operator": operator, **numbers}], [0], dtype=object)
     row = row.astype(dict.fromkeys(numbers, float))
+    row["arrivals"] = arrivals
     check_rows(row.set_axis([name]))
     row["operator"] = label(operator)  # only after the check, since a blank would become the text "None"
     return row
@@ -212,8 +257,7 @@ def update_evcs(net: Net, station: str | int, **changes: Any) -> None:
     arguments["in_service"] = checks.flags(net.load.loc[[load]], "in_service", True)[0]
     for column in changes:
         checks.choice(column, "A column of a station", list(arguments))
-    if _capacity_follows_chargers(arguments, changes):
-        changes.setdefault("capacity_vph", None)
+    changes = _implied_changes(arguments, changes) | changes
 
     # Creating the station anew on an empty net runs every check, and leaves this net whole if one fails.
     trial = empty_net()
@@ -230,6 +274,20 @@ def update_evcs(net: Net, station: str | int, **changes: Any) -> None:
         if column not in net.evcs:  # an earlier format lacks it, so the other stations get its default
             net.evcs[column] = stations[column].set_axis(net.evcs.index)
         _copy_cell(trial.evcs, net.evcs, net.evcs.index[position], column)
+    series = changes.get("arrivals") if is_series_by_time(changes.get("arrivals")) else None
+    if series is not None or ("arrivals_profile" in net.evcs and trial.evcs.at[0, "arrivals"] != arguments["arrivals"]):
+        set_profile(net, "evcs", "arrivals", series, net.evcs.index[position])
+
+
+def _implied_changes(arguments: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Find the other arguments that must follow the user's changes."""
+    if is_declared(arguments | changes):
+        # Blank cells of a station that becomes declared get their defaults.
+        return {"capacity_vph": None, "session_kwh": arguments["session_kwh"], "arrivals": arguments["arrivals"]}
+    if is_declared(arguments):
+        charging_time_min = arguments["charging_time_min"] or USUAL_VISIT_MIN
+        return {"capacity_vph": None, "session_kwh": 0, "arrivals": None, "charging_time_min": charging_time_min}
+    return {"capacity_vph": None} if _capacity_follows_chargers(arguments, changes) else {}
 
 
 def _capacity_follows_chargers(arguments: dict[str, Any], changes: dict[str, Any]) -> bool:

@@ -66,7 +66,7 @@ def nearest_site(
 ) -> Site:
     """Find the bus and the road node for a station at (x, y), to pass on to `create_evcs`.
 
-    Buses out of service and zone nodes are passed over.
+    Buses out of service and zone nodes are passed over. With None as the road, only the bus is found.
 
     Parameters
     ----------
@@ -85,7 +85,6 @@ def nearest_site(
     checks.number(max_distance_m, "max_distance_m", checks.POSITIVE_OR_INFINITE)
     checks.refuse_mask(bus, "bus", "net.bus")
     buses = _candidate_buses(net, vn_kv)
-    nodes = _candidate_nodes(road)
 
     def nearest(candidates: pd.DataFrame, kind: str, source: str) -> tuple[Any, float]:
         if candidates.empty:
@@ -107,8 +106,8 @@ def nearest_site(
     bus_distance_m = road_distance_m = np.nan
     if bus is None:
         bus, bus_distance_m = nearest(buses, "bus", "net.bus.geo")
-    if road_node is None:
-        road_node, road_distance_m = nearest(nodes, "road node", "the nodes' x and y")
+    if road_node is None and road is not None:
+        road_node, road_distance_m = nearest(_candidate_nodes(road), "road node", "the nodes' x and y")
     return Site(bus, road_node, bus_distance_m, road_distance_m)
 
 

@@ -16,7 +16,7 @@ Net = Any  # a pandapowerNet, whose tables are dynamic attributes
 
 _VERSION_KEY = "cpts_format_version"
 # The columns of net.evcs that earlier formats lack: the format that brought each, and its default.
-LATER_COLUMNS = {
+LATER_COLUMNS: dict[str, tuple[int, Any]] = {
     "n_chargers": (2, 1.0),
     "markup_per_mwh": (4, 0.0),
     "demand_charge_per_mw": (4, 0.0),
@@ -25,6 +25,10 @@ LATER_COLUMNS = {
     "battery_mw": (4, 0.0),
     "battery_efficiency": (4, 0.95),
     "pv_mw": (4, 0.0),
+    "power_kw": (7, float("inf")),
+    "energy_mwh_per_year": (7, 0.0),
+    "session_kwh": (7, 0.0),
+    "arrivals": (7, ""),
 }
 
 

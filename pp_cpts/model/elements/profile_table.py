@@ -28,7 +28,7 @@ ATTRIBUTES = {
     "gen": ("p_mw", "vm_pu", "scaling", *_LIMITS, "price_per_mwh"),
     "storage": (*_SET_POINTS, *_LIMITS),
     "motor": ("scaling", "loading_percent"),
-    "evcs": ("pv_mw", "max_draw_mw"),
+    "evcs": ("pv_mw", "max_draw_mw", "arrivals"),
     "wallboxes": ("power_kw", "max_draw_kw"),
 }
 

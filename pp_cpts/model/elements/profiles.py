@@ -35,6 +35,7 @@ _ALLOWED_VALUES = {
     "scaling": checks.NON_NEGATIVE,
     "loading_percent": checks.NON_NEGATIVE,
     "pv_mw": checks.NON_NEGATIVE,
+    "arrivals": checks.NON_NEGATIVE,
     "power_kw": checks.NON_NEGATIVE,
     "vm_pu": checks.POSITIVE,
     "max_draw_mw": checks.NON_NEGATIVE_OR_INFINITE,

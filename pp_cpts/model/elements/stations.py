@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 
 from pp_cpts.core import checks
-from pp_cpts.core.checks import Floats, Ints, Lookup, is_blank, label, listed, loose_label, shown
+from pp_cpts.core.checks import Bools, Floats, Ints, Lookup, is_blank, label, listed, loose_label, shown
 from pp_cpts.core.clock.periods import Clock
 from pp_cpts.core.clock.series import read_values, time_index
 from pp_cpts.core.errors import Faults, InputError, warn
 from pp_cpts.model.elements.net import LATER_COLUMNS, Net, check_net, current_stations
+from pp_cpts.model.elements.request import check_source_of_vehicles
 
 # The numeric columns of net.evcs. Their defaults are those of create_evcs.
 NUMBER_COLUMNS = {
@@ -38,6 +39,9 @@ NUMBER_COLUMNS = {
     "battery_mw": checks.NON_NEGATIVE,
     "battery_efficiency": checks.POSITIVE_SHARE,
     "pv_mw": checks.NON_NEGATIVE,
+    "power_kw": checks.POSITIVE_OR_INFINITE,
+    "energy_mwh_per_year": checks.NON_NEGATIVE,  # above 0, the station is declared
+    "session_kwh": checks.NON_NEGATIVE,
 }
 LATER_DEFAULTS = {name: default for name, (_, default) in LATER_COLUMNS.items()}
 # In each pair, the first may not exceed the second.
@@ -55,7 +59,7 @@ _SEPARATORS = re.compile(r"[\s_.-]+(?!\d)|(?<!\d)[\s_]+")
 class Stations:
     """The validated stations in service, in the order of `net.evcs`."""
 
-    table: pd.DataFrame  # indexed by name: operator, road_node, bus, load and the numeric columns
+    table: pd.DataFrame  # indexed by name: operator, road_node, arrivals, bus, load and the numeric columns
     rows: pd.Index  # the stations' indices in net.evcs
 
     def __len__(self) -> int:
@@ -76,6 +80,37 @@ class Stations:
     @property
     def mvar_per_mw(self) -> Floats:
         return np.tan(np.arccos(self["power_factor"]))
+
+    @property
+    def is_declared(self) -> Bools:
+        """Whether each station's vehicles follow from its declared energy, and do not come from a road."""
+        return self["energy_mwh_per_year"] > 0
+
+    @property
+    def on_road(self) -> Stations:
+        return self.select(~self.is_declared)
+
+    @property
+    def chargers_in_use(self) -> Floats:
+        """The number of chargers that each station's capacity and the time of its visits stand for."""
+        by_capacity = np.maximum(np.round(self["capacity_vph"] * np.maximum(self["charging_time_min"], 1) / 60), 1)
+        has_only_rating = np.isfinite(self["power_kw"]) & (self["charging_time_min"] == 0)
+        return np.where(self.is_declared | has_only_rating, self["n_chargers"], by_capacity)
+
+    def select(self, is_kept: Bools) -> Stations:
+        return self if is_kept.all() else Stations(self.table[is_kept], self.rows[is_kept])
+
+    def for_sessions_of(self, session_kwh: float) -> Stations:
+        """Lengthen the visits that are too short for so much energy at the chargers' rating, so that fewer fit."""
+        needed_min = 60 * session_kwh / self["power_kw"]
+        is_slowed = needed_min > self["charging_time_min"]
+        if not is_slowed.any():
+            return self
+        table = self.table.copy()
+        most_vph = 60 * self.chargers_in_use[is_slowed] / needed_min[is_slowed]
+        table.loc[is_slowed, "capacity_vph"] = np.minimum(self["capacity_vph"][is_slowed], most_vph)
+        table.loc[is_slowed, "charging_time_min"] = needed_min[is_slowed]
+        return Stations(table, self.rows)
 
     def frame(self, values: Floats) -> pd.DataFrame:
         """Label a period x station array with the periods and the stations' names."""
@@ -104,6 +139,13 @@ class Stations:
         columns = [checks.column(values, name, what, allowed) for name in values.columns[column_of_station]]
         return np.array(columns).reshape(len(self), n_periods).T.copy()
 
+    def without_declared(self, values: Any) -> Any:
+        """Drop the declared stations' columns from a user's table, such as a result's prices. Anything else stays."""
+        if not isinstance(values, pd.DataFrame):
+            return values
+        positions = Lookup(self.names[self.is_declared]).positions(values.columns.to_series())
+        return values.loc[:, positions < 0]
+
     def _find_columns(self, headings: pd.Index, what: str) -> Ints:
         """Find each station's position among a table's headings, which must name each station once."""
         station_of_column = Lookup(self.names).positions(headings.to_series())
@@ -120,7 +162,7 @@ class Stations:
 def read_stations(net: Net | None, *, in_service_only: bool = True) -> Stations:
     """Read the stations, and validate `net.evcs` and its links to `net.load`. Without a net there are none."""
     if net is None:
-        columns = ["operator", "road_node", "bus", "load", *NUMBER_COLUMNS]
+        columns = ["operator", "road_node", "arrivals", "bus", "load", *NUMBER_COLUMNS]
         return Stations(pd.DataFrame(columns=columns, index=pd.Index([], name="station")), pd.Index([]))
     check_net(net)
     names = station_names(net)
@@ -135,6 +177,7 @@ def read_stations(net: Net | None, *, in_service_only: bool = True) -> Stations:
         {
             "operator": [label(operator) for operator in rows["operator"]],
             "road_node": rows["road_node"].to_numpy(dtype=object),
+            "arrivals": _arrivals(rows).to_numpy(dtype=object),
             "bus": net.load["bus"].loc[loads].to_numpy(dtype=np.int64),
             "load": np.array(loads, dtype=np.int64),
             **numbers,
@@ -189,12 +232,20 @@ def check_rows(rows: pd.DataFrame) -> dict[str, Floats]:
     for given, lacking in itertools.permutations(battery_columns, 2):
         for name in rows.index[(numbers[given] > 0) & (numbers[lacking] == 0)]:
             faults.add(f"Station {name!r} has a {given} but no {lacking}, so its battery is of no use. Give both.")
-    for column in ("operator", "road_node"):
-        cells = rows.get(column, pd.Series(None, rows.index, dtype=object))
-        for name in rows.index[cells.map(is_blank).astype(bool)]:
-            faults.add(f"Station {name!r} has no {column}. Give it one.")
+    cells = rows.reindex(columns=["operator", "road_node"]).assign(arrivals=_arrivals(rows), **numbers)
+    for name, station in zip(rows.index, cells.to_dict("records")):
+        if is_blank(station["operator"]):
+            faults.add(f"Station {name!r} has no operator. Give it one.")
+        if len(numbers) == len(NUMBER_COLUMNS):
+            with faults.gather():
+                check_source_of_vehicles(name, station)
     faults.raise_any()
     return numbers
+
+
+def _arrivals(rows: pd.DataFrame) -> pd.Series:
+    cells = rows.get("arrivals", pd.Series("", rows.index, dtype=object))
+    return cells.map(lambda cell: "" if is_blank(cell) else str(cell).strip())
 
 
 def _find_loads(net: Net, names: list[str]) -> list[int]:

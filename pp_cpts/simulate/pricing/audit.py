@@ -35,8 +35,9 @@ from pp_cpts.simulate.results.stations import bill_table, operator_profit, stati
 from pp_cpts.simulate.results.versions import versions
 from pp_cpts.simulate.results.view import run_of
 from pp_cpts.simulate.results.wallboxes import wallbox_table
-from pp_cpts.simulate.run import Charging, Run
+from pp_cpts.simulate.run import Run
 from pp_cpts.simulate.solving import progress_bar
+from pp_cpts.simulate.stations.charging import Charging
 from pp_cpts.simulate.study.study import Study
 from pp_cpts.traffic.choice.coupled import ChoiceEquilibrium
 from pp_cpts.traffic.choice.equilibrium import Equilibrium
@@ -66,7 +67,8 @@ def audit(study: Study, market: Compiled, progress: Progress) -> PricingResult:
     charging = Charging.of_game(market.inputs.traffic, tariff, traffic, game.schedule(tariff, traffic), traffic.surplus)
     supply = market.dso.supply.with_taps_for(charging.draw_mw)
     dispatches = _checked_dispatches(supply, answer, charging.draw_mw, study.grid.limits)
-    run = Run(study.with_set_tariff(tariff), charging, [checked.flows for checked in dispatches])
+    study = study.with_set_tariff(tariff)
+    run = Run(study, study.with_declared(charging), [checked.flows for checked in dispatches])
 
     idle_mw = np.zeros_like(charging.draw_mw)
     day_figures = DayFigures(supply, supply.with_taps_for(idle_mw).least_cost(idle_mw).operations)
@@ -80,9 +82,9 @@ def audit(study: Study, market: Compiled, progress: Progress) -> PricingResult:
     players = pd.Index(game.players, name="player")
     grids = [grid_result(run.in_scenario(number), checked) for number, checked in enumerate(dispatches)]
     result = PricingResult(
-        tariff=stations.frame(tariff),
-        price=stations.frame(charging.price),
-        load_mw=stations.frame(charging.load_mw),
+        tariff=stations.frame(run.charging.tariff),
+        price=stations.frame(run.charging.price),
+        load_mw=stations.frame(run.charging.load_mw),
         stations=station_table(run).drop(columns="peak_mw"),
         operator_profit=operator_profit(run),
         dso_profit=float(figures["dso_profit"]),
@@ -103,7 +105,7 @@ def audit(study: Study, market: Compiled, progress: Progress) -> PricingResult:
         runtime_s=0.0,
         cycle=cycle,
         cycle_violations=cycle_violations,
-        battery_mwh=stations.frame(charging.battery_mwh).loc[:, stations["battery_mwh"] > 0],
+        battery_mwh=stations.frame(run.charging.battery_mwh).loc[:, stations["battery_mwh"] > 0],
         bills=bill_table(run),
         wallboxes=wallbox_table(run.study),
         _kept=Transient(run),
@@ -191,7 +193,7 @@ def _add_welfare_bound(
     reason = "no charging load keeps the grid's limits"
     try:
         game.budget.check()
-        worth = traffic.surplus + float(run.accounts.income.sum())
+        worth = traffic.surplus + float(run.accounts.income[~run.study.stations.is_declared].sum())
         gap = welfare_gap(game, market.dso, traffic, worth, [checked.dispatch for checked in dispatches])
     except SolverError as error:
         reason = str(error).rstrip(".")

@@ -35,7 +35,7 @@ class DayFigures:
     """Works out the figures of any run at one market."""
 
     supply: Supply
-    idle: list[Operation]  # each scenario's power flow without the stations
+    idle: list[Operation]  # each scenario's power flow without the road's stations
 
     def by_scenario(self, run: Run) -> pd.DataFrame:
         table = scenario_figures(run).rename(columns={"network_revenue": "tariff_revenue"})
@@ -57,15 +57,16 @@ class DayFigures:
             "driver_time_h": drivers["driving_h"] + drivers["charging_h"],
             "driver_money": drivers["charging_cost"] + drivers["toll_cost"],
             "mean_tariff": run.charging.tariff.mean(),
-            "mean_price": run.charging.price.mean(),
+            "mean_price": float(np.nanmean(run.charging.price)),
             "charging_margin": figures["dso_profit"] - self._profit_without_stations(run),
         }
         of_loads = [name for draw in run.study.draws.by_kind.values() for name in draw.figures]
         return pd.Series(figures, name="value")[[*_FIRST, *of_loads, *_LAST]]
 
     def _profit_without_stations(self, run: Run) -> float:
-        nothing = Accounts(np.zeros_like(run.accounts.bills), np.zeros_like(run.accounts.income))
-        profits = [Ledger.of(run.study, nothing, 0.0, operation).dso_profit for operation in self.idle]
+        is_declared = run.study.stations.is_declared
+        others = Accounts(run.accounts.bills * is_declared[:, None], run.accounts.income * is_declared)
+        profits = [Ledger.of(run.study, others, 0.0, operation).dso_profit for operation in self.idle]
         return float(run.study.weights @ profits)
 
 

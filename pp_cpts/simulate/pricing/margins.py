@@ -11,11 +11,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.stats import norm
 
 from pp_cpts.core.checks import Floats
-from pp_cpts.grid.flow.bulk import bulk_operation
 from pp_cpts.grid.flow.newton import Operation
+from pp_cpts.grid.limits.snapshots import Snapshots
 from pp_cpts.grid.opf.dispatch import Opf, opf_of
 from pp_cpts.grid.reading.case import GridCase
 from pp_cpts.market.compile import Compiled
@@ -24,6 +25,7 @@ from pp_cpts.market.model import NO_VIOLATION_MWH
 from pp_cpts.market.optimise.search import optimise
 from pp_cpts.market.optimise.trust_region import Iterate
 from pp_cpts.market.progress import Progress
+from pp_cpts.model.elements.stations import Stations
 from pp_cpts.simulate.pricing.points import run_at
 from pp_cpts.simulate.replay.replay import Replay
 from pp_cpts.simulate.replay.sampler import private_seed
@@ -62,7 +64,7 @@ def within_risk(
     spread_mw = replay_of(point, 0).sampler.spread_mw()
     rounds: list[_Round] = []
     for number in range(_MOST_ROUNDS):
-        tight = _with_margins(market, point, spread_mw, deviations)
+        tight = _with_margins(market, point, study.stations, spread_mw, deviations)
         without_restarts = replace(tight, effort=replace(tight.effort, restarts=0))
         found = optimise(without_restarts if rounds else tight, progress, executor)
         if progress.budget.spent:
@@ -94,11 +96,11 @@ def _deviations(risk: float) -> float:
     return float(norm.isf(risk_per_window))
 
 
-def _with_margins(market: Compiled, point: Point, spread_mw: Floats, deviations: float) -> Compiled:
+def _with_margins(market: Compiled, point: Point, stations: Stations, spread_mw: Floats, deviations: float) -> Compiled:
     """Take so many standard deviations off each limit of the market's grid."""
     opfs = []
     for opf, operation in zip(market.dso.supply.opfs, point.grid.operations):
-        loading_spread, voltage_spread = _spreads(opf, operation, point.schedule.draw_mw, spread_mw)
+        loading_spread, voltage_spread = _spreads(opf, operation, stations, spread_mw)
         case = _tightened(opf.case, max(deviations, 0) * loading_spread, max(deviations, 0) * voltage_spread)
         opfs.append(opf_of(case, opf.solver, opf.extras))
     dso = replace(market.dso, supply=replace(market.dso.supply, opfs=opfs))
@@ -107,13 +109,15 @@ def _with_margins(market: Compiled, point: Point, spread_mw: Floats, deviations:
     return replace(market, dso=dso, start=dso.assess(start.tariff, start.response, start.schedule, grid))
 
 
-def _spreads(opf: Opf, near: Operation, draw_mw: Floats, spread_mw: Floats) -> tuple[Floats, Floats]:
+def _spreads(opf: Opf, near: Operation, stations: Stations, spread_mw: Floats) -> tuple[Floats, Floats]:
     """Find the standard deviations of the loadings and voltages. The stations are independent, so squares add up."""
-    mean = bulk_operation(opf.flow, draw_mw, near.unit_power, near.vm_pu)
+    snapshots = Snapshots(opf.case, near.load_mw, near.unit_power, near.vm_pu)
+    mean = snapshots.operation()
     loading_variance = np.zeros_like(mean.loading)
     voltage_variance = np.zeros_like(mean.vm_pu)
-    for one_station in np.eye(draw_mw.shape[1]):
-        higher = bulk_operation(opf.flow, draw_mw + one_station * spread_mw, near.unit_power, near.vm_pu)
+    spread = spread_mw * (1 + 1j * stations.mvar_per_mw)
+    for station, bus in enumerate(stations.table["bus"]):
+        higher = snapshots.plus(pd.Index([bus]), spread[:, [station]]).operation()
         loading_variance += (higher.loading - mean.loading) ** 2
         voltage_variance += (higher.vm_pu - mean.vm_pu) ** 2
     return np.sqrt(np.nan_to_num(loading_variance)), np.sqrt(np.nan_to_num(voltage_variance))

@@ -36,6 +36,7 @@ from pp_cpts.simulate.pricing.solve import day_study
 from pp_cpts.simulate.results.pricing import PricingResult
 from pp_cpts.simulate.results.view import run_of
 from pp_cpts.simulate.solving import solving
+from pp_cpts.simulate.stations.charging import Charging
 from pp_cpts.simulate.study.study import Study
 
 _TOLERANCE = 2e-7  # of prices as a share of their span: fine enough for a user's finite differences
@@ -93,7 +94,7 @@ class Market:
         """
         _check_is_fixed(tariff)
         study = self._study.with_tariff(copy.copy(tariff))
-        contract = study.contract
+        contract = study.game_contract
         self._compiled = self._compiled_for(study)
         self._study = study
         with explaining_memory_errors(), one_blas_thread():
@@ -112,11 +113,12 @@ class Market:
         return outcome
 
     def _compiled_for(self, study: Study) -> Compiled:
-        """Put the market under the responsive loads of the study with another tariff."""
+        """Put the market under the other charging of the study with another tariff."""
         market = self._compiled.with_load_revenue(study.load_revenue)
-        if np.array_equal(study.draws.load_mw, self._study.draws.load_mw):
-            return market
-        return market.with_cases(study.grid.cases(study.horizon.whole, study.draws))
+        is_alike = np.array_equal(study.draws.load_mw, self._study.draws.load_mw)
+        if study.stations.is_declared.any():
+            is_alike &= np.array_equal(study.declared.draw_mw, self._study.declared.draw_mw)
+        return market if is_alike else market.with_cases(study.game_cases())
 
     def _answer(self, contract: Contract) -> tuple[PriceEquilibrium, Schedule]:
         sites_before = self._compiled.dso.sites
@@ -171,7 +173,7 @@ def _check_is_fixed(tariff: Any) -> None:
 
 @dataclass(eq=False, repr=False)
 class Outcome:
-    """A market's answer to one tariff. Tables are period x station, and profits are over the horizon."""
+    """A market's answer to one tariff. Tables are period x the road's stations, and profits are over the horizon."""
 
     _market: Market
     _study: Study
@@ -184,7 +186,7 @@ class Outcome:
         return f"<Outcome: DSO profit {self.dso_profit:,.0f}, highest loading {self.max_loading_percent:.1f}%>"
 
     def _frame(self, values: Floats) -> pd.DataFrame:
-        return self._study.stations.frame(values)
+        return self._study.stations.on_road.frame(values)
 
     @cached_property
     def _accounts(self) -> Accounts:
@@ -208,13 +210,18 @@ class Outcome:
 
     @property
     def operator_profit(self) -> pd.Series:
-        operators = self._study.stations.table["operator"]
+        operators = self._study.stations.on_road.table["operator"]
         return pd.Series(self._accounts.profit, operators.index, name="profit").groupby(operators, sort=False).sum()
 
     @property
     def dso_profit(self) -> float:
         """The DSO's profit. With scenarios, its expectation."""
-        ledgers = [Ledger.of(self._study, self._accounts, np.nan, operation) for operation in self._grid.operations]
+        study = self._study
+        accounts = self._accounts
+        if study.stations.is_declared.any():
+            on_road = Charging.of_draw(self._contract.tariff, self._schedule.draw_mw)
+            accounts = study.accounts(study.with_declared(on_road))
+        ledgers = [Ledger.of(study, accounts, np.nan, operation) for operation in self._grid.operations]
         return float(self._study.weights @ [ledger.dso_profit for ledger in ledgers])
 
     @property

@@ -5,7 +5,8 @@ from __future__ import annotations
 from pp_cpts.market.compile import Compiled
 from pp_cpts.market.dso.step import Point
 from pp_cpts.simulate.flows import Flows
-from pp_cpts.simulate.run import Charging, Run
+from pp_cpts.simulate.run import Run
+from pp_cpts.simulate.stations.charging import Charging
 from pp_cpts.simulate.study.study import Study
 
 
@@ -16,4 +17,5 @@ def run_at(study: Study, market: Compiled, point: Point, surplus: float = 0.0) -
         Flows.of(opf.case, operation, study.grid.limits)
         for opf, operation in zip(market.dso.supply.opfs, point.grid.operations)
     ]
-    return Run(study.with_set_tariff(point.tariff), charging, flows)
+    study = study.with_set_tariff(point.tariff)
+    return Run(study, study.with_declared(charging), flows)

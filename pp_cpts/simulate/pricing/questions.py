@@ -31,7 +31,7 @@ from pp_cpts.market.options import EFFORT, Options, refuse_aem
 from pp_cpts.model.elements.equipment import read_equipment
 from pp_cpts.model.elements.net import Net
 from pp_cpts.model.elements.profiles import profile_times
-from pp_cpts.model.elements.stations import Stations
+from pp_cpts.model.elements.stations import Stations, read_stations
 from pp_cpts.model.road.demand import read_demand
 from pp_cpts.model.road.links import Road
 from pp_cpts.simulate.results.pricing import PricingResult
@@ -156,7 +156,10 @@ def payoff_matrix(net: Net, road: Road, result: PricingResult, alternative_price
         alternative = _better_for_all(game, contract.tariff, start)
     else:
         alternative = stations.array(
-            alternative_price, "alternative_price", read_demand(road, profile_times(net)).clock, checks.NON_NEGATIVE
+            read_stations(net).without_declared(alternative_price),
+            "alternative_price",
+            read_demand(road, profile_times(net)).clock,
+            checks.NON_NEGATIVE,
         )
     n_players = len(game.players)
     alone = np.eye(n_players, dtype=bool)
@@ -193,11 +196,14 @@ def _position(
 ) -> tuple[Game, Traffic, Stations, Response, Contract]:
     traffic = read_traffic(net, road)
     stations, demand = traffic.stations, traffic.demand
-    prices = stations.array(price, "price", demand.clock, checks.NON_NEGATIVE)
+    all_stations = read_stations(net)
+    prices = stations.array(all_stations.without_declared(price), "price", demand.clock, checks.NON_NEGATIVE)
     if is_sheet(tariff):  # only the grid tells its clock's zone and its wholesale price
-        contract = read_day_study(net, road, Options(tariff=tariff, scenarios=scenarios)).contract
+        contract = read_day_study(net, road, Options(tariff=tariff, scenarios=scenarios)).game_contract
     else:
-        contract = Contract.of_table(stations.array(tariff, "tariff", demand.clock), stations, demand.period_h)
+        contract = Contract.of_table(
+            stations.array(all_stations.without_declared(tariff), "tariff", demand.clock), stations, demand.period_h
+        )
     equipment, drivers = read_equipment(net, stations, demand.clock), drivers_of(traffic).fork(loads_only=True)
     played = game_of(traffic, drivers, equipment, contract.peaks, game, Budget())
     for period, station in np.argwhere((prices < played.low - 1e-9) | (prices > played.high + 1e-9)):

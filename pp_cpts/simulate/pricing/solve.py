@@ -129,7 +129,7 @@ def solve_pricing(
         market = compile_market(study.market_inputs(), options, budget)
         progress = progress_of(market, bar)
         with progress.until_stopped():
-            market = market.with_contract(study.contract.at_own_tiers(market.draw_under))
+            market = market.with_contract(study.game_contract.at_own_tiers(market.draw_under))
             progress.answer = _answer(study, market, progress, executor)
         result = audit(study, market, progress)
         if options.max_risk is not None and not budget.spent:
@@ -188,8 +188,8 @@ def _station_results(result: PricingResult) -> pd.DataFrame:
         "tariff_per_mwh": result.tariff,
         "price_per_mwh": result.price,
         "p_mw": result.load_mw,
-        "flow_vph": result.traffic.station_flow_vph,
-        "time_min": result.traffic.station_time_min,
+        "flow_vph": pd.DataFrame(run_of(result).charging.flow_vph),
+        "time_min": result.traffic.station_time_min.reindex(columns=names),
         "dlmp_per_mwh": result.grid.dlmp[result.stations["bus"]],
         "vm_pu": result.grid.vm_pu[result.stations["bus"]],
     }

@@ -56,11 +56,12 @@ def _traffic_faults(result: PricingResult) -> Iterator[Finding]:
 def _dlmp_faults(result: PricingResult, options: Options) -> Iterator[Finding]:
     if options.rule != "dlmp" or options.method == "aem" or not result.violations.empty:
         return
-    buses = result.stations["bus"]
+    on_road = result.traffic.station_flow_vph.columns
+    buses = result.stations["bus"][on_road]
     dlmp = sum(
         weight * result.grids[name].dlmp[buses].to_numpy() for name, weight in result.scenarios["weight"].items()
     )
-    apart = np.abs(result.tariff.to_numpy() - dlmp).max()
+    apart = np.abs(result.tariff[on_road].to_numpy() - dlmp).max()
     if apart > _DLMP_TOLERANCE * max(np.abs(dlmp).mean(), 1e-3 * result.price.max(axis=None)):
         cause = f"the tariffs did not settle on the DLMPs of the load that they cause, and differ by up to {apart:,.2f}"
         yield Finding.fault(Status.STOP_RULE_MISSED, cause)

@@ -132,8 +132,9 @@ def _queues(run: Run) -> list[ChargerQueue]:
     """Set up each station's queue, with the flow of vehicles and the energy that the run has found."""
     stations = run.study.stations
     charging = run.charging
-    stay_h = np.maximum(stations["charging_time_min"] / 60, _SHORTEST_STAY_H)
-    n_chargers = np.clip(np.round(stations["capacity_vph"] * stay_h), 1, _MOST_CHARGERS).astype(int)
+    is_rated = np.isfinite(stations["power_kw"])
+    stay_h = np.maximum(stations["charging_time_min"] / 60, np.where(is_rated, 0, _SHORTEST_STAY_H))
+    n_chargers = np.minimum(stations.chargers_in_use, _MOST_CHARGERS).astype(int)
     flow_vph = np.maximum(np.nan_to_num(charging.flow_vph), 0)
     is_other = (n_chargers != stations["n_chargers"]) & flow_vph.any(axis=0)
     if is_other.any():
@@ -145,7 +146,14 @@ def _queues(run: Run) -> list[ChargerQueue]:
     session_mwh = np.divide(wanted_mw, flow_vph, out=np.zeros_like(wanted_mw), where=flow_vph > 0)
     period_h = run.study.horizon.period_h
     return [
-        ChargerQueue(flow_vph[:, station], session_mwh[:, station], stay_h[station], n_chargers[station], period_h)
+        ChargerQueue(
+            flow_vph=flow_vph[:, station],
+            session_mwh=session_mwh[:, station],
+            stay_h=stay_h[station],
+            n_chargers=n_chargers[station],
+            rating_mw=stations["power_kw"][station] / 1000,
+            period_h=period_h,
+        )
         for station in range(len(stations))
     ]
 

@@ -17,7 +17,7 @@ from pp_cpts.grid.limits.utilisation import worst_first
 from pp_cpts.market.money import Contract
 from pp_cpts.model.tariffs.billing import BILL_COLUMNS
 from pp_cpts.simulate.replay.sampler import Passes, PassSampler
-from pp_cpts.simulate.results.risk import RiskResult
+from pp_cpts.simulate.results.risk import STATION_COLUMNS, RiskResult
 from pp_cpts.simulate.study.study import Study
 
 _LEAST_DAYS = 400
@@ -140,7 +140,7 @@ def _wait_min(wait_h: Floats, n_vehicles: Floats) -> _Estimate:
 def _stations(by_station: dict[str, Floats], names: pd.Index) -> pd.DataFrame:
     means = pd.DataFrame({name: values.mean(axis=0) for name, values in by_station.items()}, names)
     means["wait_min"] = 60 * means["wait_h"] / means["n_vehicles"].clip(lower=1e-300)
-    return means[["energy_mwh", "curtailed_mwh", "curtailed_h", "wait_min", "peak_mw"]]
+    return means[STATION_COLUMNS]
 
 
 def _elements(tallies: Sequence[Tally], n_passes: int, study: Study, sampler: PassSampler) -> pd.DataFrame:

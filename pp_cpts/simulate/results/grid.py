@@ -17,7 +17,8 @@ from pp_cpts.simulate.figures import grid_figures
 from pp_cpts.simulate.flows import READING_TABLES, Flows, highest_loading_percent
 from pp_cpts.simulate.results.view import RunView, restored_day_study
 from pp_cpts.simulate.results.wallboxes import wallbox_mw
-from pp_cpts.simulate.run import Charging, Run
+from pp_cpts.simulate.run import Run
+from pp_cpts.simulate.stations.charging import Charging
 
 
 @dataclass(eq=False, repr=False)

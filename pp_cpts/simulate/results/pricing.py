@@ -22,7 +22,8 @@ from pp_cpts.simulate.results.grid import GridResult
 from pp_cpts.simulate.results.risk import RiskResult
 from pp_cpts.simulate.results.view import RunView, for_all_stations, restored_day_study
 from pp_cpts.simulate.results.words import LINE_WIDTH, money_lines, note_lines, unsupplied_in_words
-from pp_cpts.simulate.run import Charging, Run
+from pp_cpts.simulate.run import Run
+from pp_cpts.simulate.stations.charging import Charging
 from pp_cpts.traffic.result import TrafficResult
 
 _PERIODS_SHOWN = 14
@@ -119,15 +120,17 @@ class PricingResult(RunView):
     def _restored_run(self, net: Net | None) -> Run:
         weights = self.scenarios["weight"].to_dict()
         study = restored_day_study(net, self.grid._clock, self.draw_mw, weights, self.settings["tariff"])
-        study = replace(study, game=self.settings["game"]).with_set_tariff(self.tariff.to_numpy())
-        charging = replace(
+        study = replace(study, game=self.settings["game"])
+        flow_vph = self.traffic.station_flow_vph
+        study = study.with_set_tariff(self.tariff[flow_vph.columns].to_numpy())
+        on_road = replace(
             Charging.of_draw(self.tariff.to_numpy(), self.draw_mw.to_numpy()),
             price=self.price.to_numpy(),
             load_mw=self.load_mw.to_numpy(),
-            flow_vph=self.traffic.station_flow_vph.to_numpy(),
             battery_mwh=for_all_stations(self.battery_mwh, self.load_mw),
             driver_surplus=np.full(len(self.price), self.figures["driver_surplus"] / len(self.price)),
-        )
+        ).select(~study.stations.is_declared)
+        charging = study.with_declared(replace(on_road, flow_vph=flow_vph.to_numpy()))
         return Run(study, charging, [grid._restored_flows(study.draws.sales) for grid in self.grids.values()])
 
     @property
@@ -181,7 +184,7 @@ class PricingResult(RunView):
             f"{setup}: {self._verdict()} ({self.traffic_solves:,} traffic solves, {self.runtime_s:.1f} s)",
             *([] if self.time is None else [f"{len(self.time)} periods from {written(self.time[0])}"]),
             "",
-            *money_lines(settings["tariff"], figures, self.operator_profit, self.bills),
+            *money_lines(settings["tariff"], figures, self.stations, self.bills),
             "",
             f"Charging: {figures['energy_mwh']:,.1f} MWh{served}{self._mean_paid()}",
             *(textwrap.fill(sentence, LINE_WIDTH) for sentence in welfare_in_words(self)),
@@ -223,7 +226,7 @@ class PricingResult(RunView):
         return "converged" if self.converged else f"NOT converged, {self.status.replace('_', ' ')}"
 
     def _mean_paid(self) -> str:
-        price = weighted_mean(self.price.to_numpy().ravel(), self.load_mw.to_numpy().ravel())
+        price = self.figures["energy_weighted_price"]
         tariff = self.figures["energy_weighted_tariff"]
         paid = "" if np.isnan(price) else f", at a mean price of {price:.1f}, weighted by energy"
         return paid + ("" if np.isnan(tariff) else f"\nWeighted by energy, operators pay a mean tariff of {tariff:.1f}")

@@ -17,6 +17,7 @@ from pp_cpts.simulate.results.view import RunView
 from pp_cpts.simulate.results.words import wrapped
 from pp_cpts.simulate.run import Run
 
+STATION_COLUMNS = ["energy_mwh", "curtailed_mwh", "curtailed_h", "wait_min", "peak_mw"]
 _ELEMENTS_SHOWN = 6
 
 
@@ -63,7 +64,7 @@ class RiskResult(RunView):
     wallbox_mwh: float = 0.0
     unmet_mwh: float = 0.0
     wallbox_peak_mw: float = 0.0
-    stations: pd.DataFrame = field(default_factory=pd.DataFrame)
+    stations: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=STATION_COLUMNS, dtype=float))
     # These two let a plan replay the very same vehicles.
     _kept: Transient[Run] = field(default_factory=Transient)
     _shapes: Transient[SessionShapes] = field(default_factory=Transient)
@@ -98,6 +99,11 @@ class RiskResult(RunView):
         if self.peak_mw.size:
             energy = self._figure("energy_mwh", ",.2f")
             lines.append(f"Drivers come for {energy} MWh, and wait {self._figure('wait_min', '.1f')} min.")
+        for name, station in self.stations[self.stations["curtailed_mwh"] > 0].head(_ELEMENTS_SHOWN).iterrows():
+            lines.append(
+                f"- {name}: {station['curtailed_mwh']:,.3f} of {station['energy_mwh']:,.2f} MWh are curtailed, in "
+                f"{station['curtailed_h']:,.2f} h"
+            )
         if self.wallbox_mwh:
             peak = self._figure("wallbox_peak_mw", ",.3f")
             lines.append(f"Wallboxes charge {self._figure('wallbox_mwh', ',.3f')} MWh, with a peak of {peak} MW.")

@@ -22,7 +22,8 @@ from pp_cpts.simulate.flows import DISPATCH_TABLES, READING_TABLES, Flows
 from pp_cpts.simulate.results.risk import RiskResult
 from pp_cpts.simulate.results.view import RunView, for_all_stations, run_of
 from pp_cpts.simulate.results.words import money_lines, note_lines, unsupplied_in_words
-from pp_cpts.simulate.run import Charging, Run
+from pp_cpts.simulate.run import Run
+from pp_cpts.simulate.stations.charging import Charging
 from pp_cpts.simulate.study.study import Study
 from pp_cpts.simulate.timeseries.audit import day_in_full
 
@@ -175,17 +176,19 @@ class TimeseriesResult(RunView):
         return "\n".join(lines)
 
     def _station_lines(self) -> list[str]:
-        if self.operator_profit.empty:
+        if self.stations.empty:
             return []
         figures = self.figures
         tariff = self.settings["tariff"]
+        game = f"{self.settings['game'].title()} game, tariff" if len(self.operator_profit) else "Tariff"
+        price = "" if np.isnan(figures["mean_price"]) else f" at a mean price of {figures['mean_price']:.1f}"
         curtailed = f", and {figures['curtailed_mwh']:,.1f} curtailed" if figures["curtailed_mwh"] else ""
         return [
-            f"{self.settings['game'].title()} game, tariff {tariff_in_words(tariff)}",
+            f"{game} {tariff_in_words(tariff)}",
             "",
-            *money_lines(tariff, figures, self.operator_profit, self.bills),
+            *money_lines(tariff, figures, self.stations, self.bills),
             "",
-            f"Charging: {figures['energy_mwh']:,.1f} MWh at a mean price of {figures['mean_price']:.1f}{curtailed}",
+            f"Charging: {figures['energy_mwh']:,.1f} MWh{price}{curtailed}",
         ]
 
 

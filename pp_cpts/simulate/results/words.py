@@ -28,9 +28,12 @@ def unsupplied_in_words(figures: pd.Series) -> str:
     return f", but {unsupplied_mwh:,.4g} MWh of load are UNSUPPLIED" if unsupplied_mwh > 0 else ""
 
 
-def money_lines(tariff: Any, figures: pd.Series, operator_profit: pd.Series, bills: pd.DataFrame) -> list[str]:
+def money_lines(tariff: Any, figures: pd.Series, stations: pd.DataFrame, bills: pd.DataFrame) -> list[str]:
     """Print who earns what, in two columns. An amount that a result lacks gets no line."""
+    is_declared = stations["profit"].isna()
+    operator_profit = stations[~is_declared].groupby("operator", sort=False)["profit"].sum()
     others = {f"{name} profit": profit for name, profit in operator_profit.items()}
+    others |= {f"{name} pays": total for name, total in bills["total"][is_declared].items()}
     others["Levies, which are nobody's profit"] = bills["levies"].sum() or None
     if is_network_tariff(tariff):
         amounts = {
@@ -47,4 +50,4 @@ def money_lines(tariff: Any, figures: pd.Series, operator_profit: pd.Series, bil
             "DSO profit, with all other loads": figures["dso_profit"],
         }
     width = max(map(len, amounts)) + 2
-    return [f"{name:<{width}}{amount:>z14,.2f}" for name, amount in amounts.items() if amount is not None]
+    return [f"{name:<{width}}{amount:>z14,.2f}" for name, amount in amounts.items() if pd.notna(amount)]

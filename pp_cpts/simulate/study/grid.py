@@ -157,6 +157,24 @@ def profiles_on_horizon(stored: StoredProfiles, horizon: Horizon, weights: Mappi
     return Profiles(attached, horizon.clock)
 
 
+def with_road_stations_only(case: GridCase, declared_mw: Floats) -> GridCase:
+    """Turn a case's declared stations into other load with this draw, as the pricing game sees them."""
+    is_declared = case.stations.is_declared
+    if not is_declared.any():
+        return case
+    declared = case.stations.select(is_declared)
+    power = declared_mw * (1 + 1j * declared.mvar_per_mw)
+    demand = case.injections.demand + (case.feeder.network.at_nodes(case.station_node[is_declared]) @ power.T).T
+    return replace(
+        case,
+        stations=case.stations.on_road,
+        station_node=case.station_node[~is_declared],
+        typical_station_mw=case.typical_station_mw[~is_declared],
+        injections=replace(case.injections, demand=demand),
+        profiles=with_load(case.profiles, pd.Index(declared.loads), power, []),  # for the check by pandapower
+    )
+
+
 def with_price(net: Net) -> Net:
     """Give a net that has a wholesale price. A power flow needs none, so one without gets a copy that buys at 0."""
     has_column = net.ext_grid.get("price_per_mwh", pd.Series()).notna().any()

@@ -33,6 +33,7 @@ from pp_cpts.model.elements.profiles import BASE, StoredProfiles, profile_times,
 from pp_cpts.model.elements.stations import Stations, read_stations
 from pp_cpts.model.road.demand import read_demand
 from pp_cpts.model.road.links import Road, check_road
+from pp_cpts.simulate.stations.declared import requested_mw
 from pp_cpts.simulate.study.grid import profiles_on_horizon, read_study_grid, with_price
 from pp_cpts.simulate.study.study import Study
 from pp_cpts.simulate.study.traffic import DailyTraffic, GivenTraffic
@@ -84,9 +85,12 @@ class NetInputs:
         """Read the grid and the responsive loads on a horizon, into a study that has no traffic and no tariff yet."""
         profiles = profiles_on_horizon(self.stored, horizon, weights)
         loads = [kind(self.net, self.stored, profiles) for kind in KINDS]
+        wanted_mw = requested_mw(self.stations, self.stored, profiles, horizon)
+        typical_mw = typical_mw.copy()
+        typical_mw[self.stations.is_declared] = wanted_mw.max(axis=0)
         priced = self.net if needs_prices else with_price(self.net)
         grid = read_study_grid(priced, self.stations, profiles, horizon, weights, typical_mw, run_control)
-        return Study(self.net, grid, [load for load in loads if len(load.buses)], traffic=None)
+        return Study(self.net, grid, [load for load in loads if len(load.buses)], wanted_mw, traffic=None)
 
     def day(self, clock: Clock) -> Horizon:
         """Make the horizon of one day. Where its clock has no start or zone, the net's series give it theirs."""
@@ -117,10 +121,15 @@ def read_day_study(net: Net, road: Road, options: Options) -> Study:
         study = _read_day(net, road, options, traffic)
     faults.raise_any()
     assert traffic is not None
-    refuse_aem(has_equipment(study.grid.equipment, study.contract.peaks) and options.method == "aem")
+    refuse_aem(_game_has_equipment(study) and options.method == "aem")
     fixed_tariff = study.contract.tariff if options.rule == "fixed" else None
     warn_of_wrong_units(traffic.given, study.grid.first_cases, fixed_tariff)
     return study
+
+
+def _game_has_equipment(study: Study) -> bool:
+    """Tell whether a station on the road has equipment, and refuse a day that is too large for that."""
+    return has_equipment(study.grid.first.equipment.select(~study.stations.is_declared), study.game_contract.peaks)
 
 
 def check_parts(net: Net | None, road: Road | None, options: Options) -> None:
@@ -129,7 +138,7 @@ def check_parts(net: Net | None, road: Road | None, options: Options) -> None:
     options.check(faults)
     if road is not None and "demand" in road.graph:
         with faults.gather():
-            read_traffic_inputs(road, read_stations(net) or None)
+            read_traffic_inputs(road, read_stations(net).on_road or None)
     if net is not None:
         with faults.gather():
             _read_day(net, road, options if "evcs" in net else Options(scenarios=options.scenarios), None)
@@ -143,8 +152,14 @@ def read_traffic(net: Net, road: Road) -> TrafficInputs:
     faults = Faults()
     stations = None
     with faults.gather():
-        stations = read_stations(net) or None
-        if stations is None:
+        all_stations = read_stations(net)
+        stations = all_stations.on_road or None
+        if stations is None and len(all_stations):
+            faults.add(
+                "All the net's stations are declared, so none is on the road and there are no prices to find. Call "
+                "run_timeseries(net, None, tariff, start, end), or add a station that has a road_node."
+            )
+        elif stations is None:
             faults.add(
                 "The net has no station in service. Add one with pp_cpts.create_evcs, or to a study's table of "
                 "stations."
@@ -170,7 +185,7 @@ def _read_day(net: Net, road: Road, options: Options, traffic: GivenTraffic | No
     study = replace(study, traffic=traffic, game=options.game, tariff=copy.deepcopy(options.tariff), tariff_rule=rule)
     if isinstance(options.objective, Objective):
         extra_costs(options.objective, horizon.clock)
-    _ = study.space, study.contract, study.draws  # working them out checks them
+    _ = study.space, study.contract, study.draws, study.declared  # working them out checks them
     return study
 
 
@@ -189,7 +204,8 @@ def _clock_and_typical_mw(road: Road, inputs: NetInputs) -> tuple[Clock, Floats]
 
 
 def _split_by_capacity(total_mw: float, stations: Stations) -> Floats:
-    return total_mw * stations["capacity_vph"] / stations["capacity_vph"].sum()
+    capacity_vph = np.where(stations.is_declared, 0, stations["capacity_vph"])
+    return total_mw * capacity_vph / (capacity_vph.sum() or 1)
 
 
 def read_long_study(net: Net, road: Road | None, options: TimeseriesOptions) -> Study:
@@ -218,16 +234,17 @@ def read_long_study(net: Net, road: Road | None, options: TimeseriesOptions) -> 
     with faults.gather():
         study = inputs.study(calendar, typical_mw, run_control=options.run_control, needs_prices=road is not None)
         study = replace(study, traffic=traffic, game=options.game, tariff=copy.deepcopy(options.tariff))
-        _ = study.contract, study.draws  # working them out checks them
+        _ = study.contract, study.draws, study.declared  # working them out checks them
     faults.raise_any()
 
     if inputs.scenarios:
         warn("The net's scenarios are not used: a time series runs its base profiles.")
     if given_traffic is not None:
         warn_of_wrong_units(given_traffic, study.grid.first_cases, study.contract.tariff)
-        has_equipment(study.grid.first.equipment, study.contract.peaks)
-    elif len(inputs.stations):
-        warn("Without a road, the net's stations draw nothing.")
+        _game_has_equipment(study)
+    elif len(inputs.stations.on_road):
+        idle = checks.listed(inputs.stations.on_road.names)
+        warn(f"Without a road, the net's stations draw nothing unless they are declared. That concerns {idle}.")
     if not study.has_prices and PowerFlow(study.grid.first).controls.size:
         raise InputError(
             "The net has units to dispatch, but no wholesale price. Call set_profile(net, 'ext_grid', "
@@ -256,7 +273,7 @@ def on_other_net(study: Study, net: Net) -> Study:
     if not inputs.stations.names.equals(study.stations.names):
         raise belongs_to_another_net("stations")
     other = inputs.study(study.horizon, typical_mw, study.grid.weights, needs_prices=False)
-    return replace(study, net=other.net, grid=other.grid, loads=other.loads)
+    return replace(study, net=other.net, grid=other.grid, loads=other.loads, known_declared=study.declared)
 
 
 def belongs_to_another_net(what: str) -> InputError:

@@ -16,16 +16,19 @@ from pp_cpts.core.checks import Floats
 from pp_cpts.core.clock.horizon import Excerpt, Horizon
 from pp_cpts.core.clock.periods import Clock
 from pp_cpts.core.clock.series import time_index
+from pp_cpts.grid.reading.case import GridCase
 from pp_cpts.market.compile import Inputs
 from pp_cpts.market.contracts import contract_of, is_network_tariff, is_sheet
 from pp_cpts.market.dso.tariffs import TariffRule, TariffSpace, build_space
-from pp_cpts.market.money import Contract, LoadRevenue
+from pp_cpts.market.money import TOTAL, Accounts, Contract, LoadRevenue
 from pp_cpts.model.elements.net import Net
 from pp_cpts.model.elements.stations import Stations
 from pp_cpts.model.road.links import Road
 from pp_cpts.model.tariffs.charges import EnergyCharge
 from pp_cpts.model.tariffs.sheet import Tariff
-from pp_cpts.simulate.study.grid import StudyGrid
+from pp_cpts.simulate.stations.charging import Charging
+from pp_cpts.simulate.stations.declared import declared_charging
+from pp_cpts.simulate.study.grid import StudyGrid, with_road_stations_only
 from pp_cpts.simulate.study.traffic import GivenTraffic, StudyTraffic
 
 
@@ -39,13 +42,16 @@ class Study:
     net: Net
     grid: StudyGrid
     loads: list[ResponsiveLoad]  # the kinds that the net has
+    requested_mw: Floats  # period x declared station: what its drivers want
     traffic: StudyTraffic | None
     game: str = "competitive"
     tariff: Any = None  # as the user gave it
     tariff_rule: TariffRule = field(default_factory=TariffRule)
-    set_tariff: Floats | None = None  # period x station, once the DSO has chosen it
+    set_tariff: Floats | None = None  # period x the road's stations, once the DSO has chosen it
     whole: Study | None = None  # of which this is an excerpt
-    known_draws: Draws | None = None  # that need not be worked out again
+    # These two need not be worked out again.
+    known_draws: Draws | None = None
+    known_declared: Charging | None = None
 
     @property
     def horizon(self) -> Horizon:
@@ -71,13 +77,21 @@ class Study:
 
     @cached_property
     def space(self) -> TariffSpace:
-        """The tariffs that the DSO may set on the first day."""
-        return build_space(self.grid.first, self.tariff_rule)
+        """The tariffs that the DSO may set on the first day: for the road's stations, or else the declared ones."""
+        case = self.grid.first
+        if len(self.stations.on_road):
+            case = with_road_stations_only(case, self.requested_mw[self.horizon.days[0]])
+        return build_space(case, self.tariff_rule)
 
     @cached_property
     def contract(self) -> Contract:
         """What the stations pay. A tariff that the DSO has yet to set is the flat one."""
         return self.contract_on(1)
+
+    @property
+    def game_contract(self) -> Contract:
+        """What the road's stations pay."""
+        return self.contract.select(~self.stations.is_declared)
 
     def contract_on(self, windows_per_period: int) -> Contract:
         """Make the stations' contract on a clock that cuts each period into so many windows."""
@@ -131,29 +145,56 @@ class Study:
         by_kind = {load.name: load.answer(self.horizon.clock, self.offer) for load in self.loads}
         return Draws(self.horizon.n_periods, by_kind)
 
+    @cached_property
+    def declared(self) -> Charging:
+        """What the declared stations charge and draw."""
+        if self.known_declared is not None:
+            return self.known_declared
+        is_declared = self.stations.is_declared
+        equipment = self.grid.equipment.select(is_declared)
+        return declared_charging(self.requested_mw, equipment, self.contract.select(is_declared), self.horizon)
+
+    def with_declared(self, on_road: Charging) -> Charging:
+        """Add the declared stations to what happens at the road's."""
+        is_declared = self.stations.is_declared
+        return Charging.side_by_side(on_road, self.declared, ~is_declared) if is_declared.any() else on_road
+
+    def accounts(self, charging: Charging) -> Accounts:
+        return self.contract.accounts(charging, charging.draw_mw, charging.wear)
+
     @property
     def load_revenue(self) -> LoadRevenue:
-        """What the responsive loads bring the DSO, as far as its search for a tariff must know."""
-        if not self._is_set_by_the_dso:
-            return LoadRevenue(self.draws.sales)
+        """What the charging outside the game brings the DSO, as far as its search for a tariff must know."""
+        revenue = self.draws.sales
         offered_mwh = self.draws.offered_mwh
-        return LoadRevenue(self.draws.sales - offered_mwh * float(self._table.mean()), offered_mwh)
+        if self.stations.is_declared.any():
+            draw_mw = self.declared.draw_mw
+            revenue += float(self.contract.select(self.stations.is_declared).bills(draw_mw)[:, TOTAL].sum())
+            offered_mwh += self.horizon.period_h * float(draw_mw.sum())
+        if not self._is_set_by_the_dso:
+            return LoadRevenue(revenue)
+        return LoadRevenue(revenue - offered_mwh * float(self._table.mean()), offered_mwh)
+
+    def game_cases(self) -> list[GridCase]:
+        """Cut out each scenario's case for a study that is solved in one piece, with all other charging as load."""
+        cases = self.grid.cases(self.horizon.whole, self.draws)
+        return [with_road_stations_only(case, self.declared.draw_mw) for case in cases]
 
     def market_inputs(self, contract: Contract | None = None) -> Inputs:
         """Give the market what it needs of a study that is solved in one piece."""
         assert self.traffic is not None
-        cases = self.grid.cases(self.horizon.whole, self.draws)
-        contract = contract or self.contract
-        return Inputs(self.traffic.inputs(0), cases, self.weights, self.space, contract, self.load_revenue)
+        contract = contract or self.game_contract
+        return Inputs(self.traffic.inputs(0), self.game_cases(), self.weights, self.space, contract, self.load_revenue)
 
     def with_tariff(self, tariff: Any) -> Study:
-        return self._repriced(tariff=tariff, set_tariff=None, whole=None)
+        return self._repriced(tariff=tariff, set_tariff=None, whole=None, known_declared=None)
 
     def with_set_tariff(self, tariff: Floats) -> Study:
-        """Fix the tariff that the DSO has chosen. A study whose tariff was given stays as it is."""
+        """Fix the tariff that the DSO has chosen for the road's stations. A study whose tariff was given stays."""
         if not self._is_set_by_the_dso:
             return self
-        return self._repriced(set_tariff=tariff)
+        declared = replace(self.declared, tariff=np.full_like(self.requested_mw, tariff.mean()))
+        return self._repriced(set_tariff=tariff, known_declared=declared)
 
     def one_day(self, number: int) -> Study:
         """Cut one day out of a long study."""
@@ -167,7 +208,15 @@ class Study:
     def _excerpt(self, periods: slice) -> Study:
         horizon = Excerpt(self.horizon.clock_of(periods), self.horizon, periods)
         tariff = self.stations.frame(self._table[periods]) if isinstance(self.tariff, pd.DataFrame) else self.tariff
-        return replace(self, grid=self.grid.excerpt(horizon, periods), tariff=tariff, whole=self, known_draws=None)
+        return replace(
+            self,
+            grid=self.grid.excerpt(horizon, periods),
+            requested_mw=self.requested_mw[periods],
+            tariff=tariff,
+            whole=self,
+            known_draws=None,
+            known_declared=self.declared.during(periods),
+        )
 
     def _repriced(self, **changes: Any) -> Study:
         """Make a copy with another tariff. It keeps the responsive loads' draws, unless the change reaches them."""
@@ -190,14 +239,34 @@ class Study:
 
     @cached_property
     def _table(self) -> Floats:
-        """A tariff that is no sheet, period x station."""
+        """A tariff that is no sheet, period x station. Declared stations that it leaves out pay its mean."""
+        stations = self.stations
+        on_road = stations.on_road
         tariff = self.tariff
         if self.set_tariff is not None:
-            return self.set_tariff
-        if tariff is None or isinstance(tariff, str):
-            flat = self.space.flat()[0] if len(self.stations) else np.zeros(0)
-            return np.tile(flat, (self.horizon.n_periods, 1))
+            table = self.set_tariff
+        elif tariff is None and stations.is_declared.any():
+            table = np.zeros((self.horizon.n_periods, len(stations)))
+        elif tariff is None or isinstance(tariff, str):
+            flat = self.space.flat()[0] if len(stations) else np.zeros(0)
+            table = np.tile(flat, (self.horizon.n_periods, 1))
+        elif (
+            isinstance(tariff, pd.DataFrame)
+            and len(on_road)
+            and stations.without_declared(tariff).shape == tariff.shape
+        ):
+            table = self._given_table(on_road)
+        else:
+            table = self._given_table(stations)
+        if table.shape[1] == len(stations):
+            return table
+        widened = np.full((len(table), len(stations)), table.mean())
+        widened[:, ~stations.is_declared] = table
+        return widened
+
+    def _given_table(self, stations: Stations) -> Floats:
+        tariff = self.tariff
         is_list = isinstance(tariff, pd.DataFrame) and len(tariff) and time_index(tariff.index, "tariff") is None
         if is_list:
-            return self.horizon.values(self.stations.array(tariff, "tariff", Clock(len(tariff))), "tariff")
-        return self.stations.array(tariff, "tariff", self.horizon.clock)
+            return self.horizon.values(stations.array(tariff, "tariff", Clock(len(tariff))), "tariff")
+        return stations.array(tariff, "tariff", self.horizon.clock)

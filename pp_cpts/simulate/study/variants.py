@@ -27,7 +27,7 @@ MAX_VARIANTS = 100_000
 OPTIONS = [field.name for field in dataclasses.fields(Options)]
 DEMAND_KEYS = [*DEMAND_SETTINGS, *CHOICE_SETTINGS, "ev_share"]
 VARIANT_KEYS = ["name", *OPTIONS, *DEMAND_KEYS, "stations", "wallboxes"]
-_STATION_KEYS = ["bus", "road_node", "operator", "in_service", *NUMBER_COLUMNS]
+_STATION_KEYS = ["bus", "road_node", "operator", "in_service", "arrivals", *NUMBER_COLUMNS]
 
 
 def combinations(values_by_name: Mapping[str, Any]) -> list[dict[str, Any]]:

@@ -28,10 +28,10 @@ from pp_cpts.simulate.pricing.audit import audit, finish, progress_of
 from pp_cpts.simulate.results.grid import grid_result
 from pp_cpts.simulate.run import Run
 from pp_cpts.simulate.solving import solving
+from pp_cpts.simulate.stations.day import Day
+from pp_cpts.simulate.stations.peaks import levels_of, with_levels
 from pp_cpts.simulate.study.study import Study
-from pp_cpts.simulate.timeseries.games import Day
 from pp_cpts.simulate.timeseries.grid import SOLVER
-from pp_cpts.simulate.timeseries.peaks import levels_of, with_levels
 
 _RANDOM_DAYS = 2
 _EVEN_PERIODS = 4  # of each day, beside its extremes
@@ -115,7 +115,8 @@ def _audit_game(run: Run, number: int, date: str) -> DayAudit:
     answer = progress.answer
     assert answer.regret is not None
     regret_per_epsilon = float(answer.regret.share.max() / market.options.regret_tolerance)
-    wanted_mw = run.charging.load_mw[periods] + run.charging.curtailed_mw[periods]
+    on_road = run.charging.during(periods).select(~run.study.stations.is_declared)
+    wanted_mw = on_road.load_mw + on_road.curtailed_mw
     load_error = float(np.abs(answer.point.response.load_mw - wanted_mw).max() / max(wanted_mw.max(), 1e-6))
     if regret_per_epsilon > 1:
         cause = f"the audit of {date} ends with {Status.NO_EQUILIBRIUM}. See that day's messages"
@@ -133,16 +134,18 @@ def _study_of_day(run: Run, number: int) -> Study:
 
 def _game_on_true_road(run: Run, number: int) -> tuple[Study, Compiled, Progress]:
     """Solve and verify one day's game, at the tiers and the levels of the peaks that go with the whole run's draw."""
-    draw_mw = run.charging.draw_mw
-    whole_contract = run.study.contract.at_tiers_of(draw_mw)
+    is_on_road = ~run.study.stations.is_declared
+    draw_mw = run.charging.draw_mw[:, is_on_road]
+    whole_contract = run.study.game_contract.at_tiers_of(draw_mw)
     levels = [level for level in levels_of(whole_contract.peaks, run.study.horizon) if number in level.days]
     for level in levels:
         level.take_from(draw_mw)
-    day = with_levels(Day.of(run.study, number, whole_contract), number, levels)
+    equipment = run.study.grid.equipment.select(is_on_road)
+    day = with_levels(Day.of(whole_contract, equipment, run.study.horizon.days[number]), number, levels)
 
     study = _study_of_day(run, number)
-    contract = replace(study.contract, tariff=day.tariff, peaks=[list(charges) for charges in day.peaks])
-    tariff = study.tariff if is_sheet(study.tariff) else study.stations.frame(day.tariff)
+    contract = replace(study.game_contract, tariff=day.tariff, peaks=[list(charges) for charges in day.peaks])
+    tariff = study.tariff if is_sheet(study.tariff) else study.stations.frame(study.contract.tariff)
     options = Options(game=study.game, tariff=tariff, run_control=study.grid.first.runs_control)
     market = compile_market(study.market_inputs(contract), options, Budget())
     progress = progress_of(market)

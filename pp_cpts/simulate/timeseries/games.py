@@ -11,16 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from pp_cpts.charging.sites.equipped import Peaks
 from pp_cpts.core.budget import Budget
-from pp_cpts.core.checks import Floats
 from pp_cpts.core.tasks import Lost, each
 from pp_cpts.market.compile import game_of, sites_for, stages_of, warm_operators
 from pp_cpts.market.effort import Effort
-from pp_cpts.market.money import Contract
-from pp_cpts.model.elements.equipment import Equipment
-from pp_cpts.simulate.run import Charging
-from pp_cpts.simulate.study.study import Study
+from pp_cpts.simulate.stations.charging import Charging
+from pp_cpts.simulate.stations.day import Day, DayAnswer
 from pp_cpts.simulate.study.traffic import StudyTraffic
 from pp_cpts.traffic.choice.drivers import drivers_of
 from pp_cpts.traffic.reading.inputs import TrafficInputs
@@ -29,35 +25,6 @@ _PRICE_TOLERANCE = 1e-5  # as a share of the price span
 _LOAD_ERROR = 2e-3  # that holding the road's costs may cause, as a share of the highest load
 _DAYS_PER_TASK = 16
 _DAYS_WORTH_A_MARKET = 4  # for a kind of day that is this common, one market is made and copied to every task
-
-
-class Day(NamedTuple):
-    """What operators face on one day."""
-
-    tariff: Floats
-    equipment: Equipment
-    peaks: Peaks
-    near: tuple[Floats, Floats] | None = None  # the prices and marginal costs of an earlier answer, to start from
-
-    @classmethod
-    def of(cls, study: Study, number: int, contract: Contract) -> Day:
-        """Cut a day out of a study, as yet without its demand charges."""
-        periods = study.horizon.days[number]
-        whole = study.grid.equipment
-        equipment = Equipment(whole.stations, whole.pv_mw[periods], whole.max_draw_mw[periods])
-        return cls(contract.tariff[periods], equipment, [[] for _ in contract.peaks])
-
-    @property
-    def sites_key(self) -> tuple[object, ...]:
-        """A value that is equal for two days if their sites are."""
-        peaks = [[charge.key for charge in charges] for charges in self.peaks]
-        return self.equipment.pv_mw.tobytes(), self.equipment.max_draw_mw.tobytes(), peaks
-
-
-class DayAnswer(NamedTuple):
-    charging: Charging
-    marginal_cost: Floats  # the operators', period x station
-    peak_prices: list[Floats]  # by station and charge: what one MW more of its floor is worth
 
 
 class DayMarket:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import time
 from concurrent.futures import Executor
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,18 +24,19 @@ from pp_cpts.model.road.links import Road
 from pp_cpts.simulate.flows import Flows
 from pp_cpts.simulate.results.timeseries import TimeseriesResult
 from pp_cpts.simulate.results.view import run_of
-from pp_cpts.simulate.run import Charging, Run
+from pp_cpts.simulate.run import Run
 from pp_cpts.simulate.solving import progress_bar, solving
+from pp_cpts.simulate.stations.charging import Charging
+from pp_cpts.simulate.stations.day import Day
+from pp_cpts.simulate.stations.peaks import LevelSearch, levels_of
 from pp_cpts.simulate.study.reading import TimeseriesOptions, read_long_study
 from pp_cpts.simulate.study.study import Study
 from pp_cpts.simulate.timeseries.audit import audit_days
-from pp_cpts.simulate.timeseries.games import DailyGames, Day
+from pp_cpts.simulate.timeseries.games import DailyGames
 from pp_cpts.simulate.timeseries.grid import solve_grid
-from pp_cpts.simulate.timeseries.peaks import LevelSearch, levels_of
 from pp_cpts.simulate.timeseries.tables import timeseries_result
 from pp_cpts.traffic.choice.precompile import helping_to_compile
 
-_ROUNDING_MW = 1e-5  # a draw may pass its limit by this much
 _NOT_AUDITED = "No day was audited, since audit=False. Neither pandapower nor a search for regret has checked this run."
 
 
@@ -62,7 +62,7 @@ def run_timeseries(
     Parameters
     ----------
     road
-        None runs the net alone.
+        None runs the net alone, with its declared stations and wallboxes.
     tariff
         A `Tariff` or one for each station, a number, a table by time, or "flat".
     start, end
@@ -124,7 +124,7 @@ def run_days(study: Study, executor: Executor | None = None) -> Run:
 def _run_days(study: Study, executor: Executor | None, budget: Budget, bar: tqdm) -> Run:
     """Run the days in their order. If the run is stopped, its study is cut to the days that are finished."""
     findings = Findings()
-    charging = _charge(study, executor, budget, bar, findings)
+    charging = study.with_declared(_play(study, executor, budget, bar, findings))
     bar.set_description("grid")
     blocks = _carry(_cut_short(study, len(charging.draw_mw)), charging.draw_mw, executor, budget, bar, findings)
     study = _cut_short(study, sum(flows.n_periods for flows in blocks))
@@ -144,24 +144,27 @@ def _stopped(cause: str) -> Finding:
     return Finding.fault(Status.STOPPED, f"the run returns the days that it has finished, because {cause}")
 
 
-def _charge(study: Study, executor: Executor | None, budget: Budget, bar: tqdm, findings: Findings) -> Charging:
+def _play(study: Study, executor: Executor | None, budget: Budget, bar: tqdm, findings: Findings) -> Charging:
     """Play the operators' game on each day, at the tiers in which the stations end."""
     if study.traffic is None:
-        return Charging.of_draw(study.contract.tariff, np.zeros_like(study.contract.tariff))
+        tariff = study.game_contract.tariff
+        return Charging.of_draw(tariff, np.zeros_like(tariff))
+    equipment = study.grid.equipment.select(~study.stations.is_declared)
+    days = study.horizon.days
     bar.set_description("prices")
     games = DailyGames(study.traffic, study.game, executor, budget, bar)
     # Under regulated prices, only a battery can answer a demand charge.
-    can_answer = (study.game != "regulated") | (study.stations["battery_mw"] > 0)
+    can_answer = (study.game != "regulated") | (equipment.stations["battery_mw"] > 0)
     levels_rest = True
 
     def draw_under(contract: Contract) -> Floats:
         nonlocal levels_rest
         levels = [level for level in levels_of(contract.peaks, study.horizon) if can_answer[level.station]]
-        search = LevelSearch(games, levels, len(study.horizon.days), lambda number: Day.of(study, number, contract))
+        search = LevelSearch(games, levels, len(days), lambda number: Day.of(contract, equipment, days[number]))
         levels_rest = search.run()
         return np.zeros_like(contract.tariff) if games.stop_cause else games.charging().draw_mw
 
-    contract = study.contract.at_own_tiers(draw_under)
+    contract = study.game_contract.at_own_tiers(draw_under)
     if not games.answers:
         draw_under(contract)
     if not games.n_finished:
@@ -172,19 +175,7 @@ def _charge(study: Study, executor: Executor | None, budget: Budget, bar: tqdm, 
         findings.add(_stopped(games.stop_cause))
     if not levels_rest or (games.stop_cause and any(contract.peaks)):
         findings.add_fault(Status.STOP_RULE_MISSED, "the highest draws under the demand charges have not come to rest")
-    return _within_limits(games.charging(), study.grid.equipment.max_draw_mw)
-
-
-def _within_limits(charging: Charging, max_draw_mw: Floats) -> Charging:
-    """Curtail what prices and batteries leave above a limit on the draw."""
-    excess_mw = charging.draw_mw - max_draw_mw[: len(charging.draw_mw)]
-    curtailed_mw = np.where(excess_mw > _ROUNDING_MW, excess_mw, 0)
-    return replace(
-        charging,
-        load_mw=charging.load_mw - curtailed_mw,
-        draw_mw=charging.draw_mw - curtailed_mw,
-        curtailed_mw=curtailed_mw,
-    )
+    return games.charging().within(equipment.max_draw_mw)
 
 
 def _carry(

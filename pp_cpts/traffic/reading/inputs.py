@@ -81,8 +81,7 @@ def read_traffic_inputs(
     `times` are those of the net's profiles, which may give the clock its start or its zone.
     """
     all_gasoline = stations is None
-    if stations is None:
-        stations = read_stations(None)
+    stations = (read_stations(None) if stations is None else stations).on_road
     faults = Faults()
     with faults.gather():
         demand = read_demand(road, times)
@@ -94,6 +93,7 @@ def read_traffic_inputs(
         station_node = _station_nodes(links, stations)
     faults.raise_any()
 
+    stations = stations.for_sessions_of(1000 * demand.classes.mean_energy_mwh)
     if all_gasoline:
         demand = replace(demand, gv_vph=demand.gv_vph + demand.ev_vph, ev_vph=0 * demand.ev_vph)
     lengths_m = read_lengths_m(road) if np.isfinite(demand.classes.range_km).any() else None

@@ -17,7 +17,7 @@ from pp_cpts.charging.sites.equipped import Peaks
 from pp_cpts.core.checks import Floats
 from pp_cpts.core.clock.horizon import Horizon
 from pp_cpts.model.tariffs.peaks import PeakCharge
-from pp_cpts.simulate.timeseries.games import DailyGames, Day
+from pp_cpts.simulate.stations.day import Day, DayAnswers
 
 _MOST_ROUNDS = 40
 _NEAR = 0.04  # two levels that are this close, as a share of the first, share their shadow prices
@@ -142,7 +142,7 @@ class LevelSearch:
     """Solves all days, and then anew those that reach a level, until the levels come to rest."""
 
     def __init__(
-        self, games: DailyGames, levels: Sequence[PeakLevel], n_days: int, day_of: Callable[[int], Day]
+        self, games: DayAnswers, levels: Sequence[PeakLevel], n_days: int, day_of: Callable[[int], Day]
     ) -> None:
         self._games = games
         self._levels = levels
@@ -160,7 +160,7 @@ class LevelSearch:
             return True
         charging = self._games.charging()
         for level in self._levels:
-            level.guess(charging.draw_mw, charging.price)
+            level.guess(charging.draw_mw, np.where(np.isnan(charging.price), charging.tariff, charging.price))
         draw_mw = charging.draw_mw
         due: set[int] = set()
         for _ in range(_MOST_ROUNDS):
