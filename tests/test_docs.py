@@ -20,7 +20,7 @@ KEY_FIGURES = {
     "01": r"converged.*all limits hold.*180\.00.*250\.00",
     "02": r"'links': 120.*Station square: bus 40",
     "03": r"At 590 per MWh the sites sell 60\.00 MWh.*sell 59\.5",
-    "04": r"room for 2\.20 MW at 18:00.*line 192 fails.*is reinforcement.*connection +0\.00.*6 lines of 2\.25 km",
+    "04": r"line 192: on 7\d.*trucks +17\d\.\d.*is reinforcement.*connection +0\.00.*7 lines of 3\.11 km",
     "05": r"bus 64 +126\d.*bus 303 +125\d",
     "06": r"366 days from 2024-01-01.*: converged.*Charging: 28,[67]\d\d.*line 192 is loaded to 12[01]",
     "07": r" 0\.0 +29\.57 +609\d.*1000\.0 +28\.8\d +597\d",

@@ -23,3 +23,13 @@ ax.margins(0.1)
 ax.grid(alpha=0.3)
 Path("out").mkdir(exist_ok=True)
 figure.savefig("out/peak_and_profit.png", dpi=110)
+
+# A cost on CO2 drives charging away, and what drivers then charge elsewhere emits as well.
+TONNES_PER_MWH = 0.4
+pp_cpts.update_demand(road, choice=pp_cpts.ChargingChoice(220))
+for per_tonne in (0, 200):
+    goal = pp_cpts.Objective(import_cost_per_mwh=per_tonne * TONNES_PER_MWH)
+    figures = pp_cpts.run_pricing_equilibrium(net, road, objective=goal, game="regulated", effort=0).figures
+    here_t = TONNES_PER_MWH * figures["energy_mwh"]
+    elsewhere_t = TONNES_PER_MWH * figures["elsewhere_mwh"]
+    print(f"At {per_tonne} per tonne, charging emits {here_t:.1f} t here, and {here_t + elsewhere_t:.1f} t in all.")

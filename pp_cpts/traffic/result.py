@@ -175,12 +175,3 @@ def totals(traffic: Equilibrium) -> pd.Series:
     sums = pd.Series(per_hour, name="total") * demand.period_h
     sums["surplus"] = traffic.surplus
     return sums
-
-
-def elsewhere_mwh(equilibrium: Equilibrium) -> Floats:
-    """Return the energy that drivers charge elsewhere than at the study's stations, by period.
-
-    It counts in the trip's preferred period. It is 0 for the paper's drivers, who all take a station.
-    """
-    demand = equilibrium.state.problem.inputs.demand
-    return demand.period_h * (demand.classes.energy_mwh @ equilibrium.class_elsewhere_vph)

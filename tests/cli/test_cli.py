@@ -144,7 +144,8 @@ def test_init_takes_the_trips_of_a_tntp_road(tmp_path):
     pandapower.to_json(systems.feeder(), tmp_path / "grid.json")
     road, trips = write(tmp_path, town_net_tntp=NET, town_trips_tntp=TRIPS)
     files = ["--net", tmp_path / "grid.json", "--road", road, "--trips", trips, "--ev-share", 0.25]
-    assert call("init", tmp_path / "study", *files[:2])[0] == cli.BAD_INPUT
+    code, output = call("init", tmp_path / "study", *files[:2], *files[4:])
+    assert (code, "--trips, --ev-share can only go with --road" in output) == (cli.BAD_INPUT, True)
     code, output = call("init", tmp_path / "study", *files)
     assert (code, "with your trips" in output) == (0, True)
 

@@ -86,7 +86,7 @@ def set_points_from(
             for row, profile in by_row.items()
             if profiles.applies(profile, scenario)
         }
-        if values:
+        if values and name != "arrivals":  # that column names the habit, and the stations' load is given below
             columns.append((element, name, pd.DataFrame(values)))
     for element, rows in dispatch.groupby("element"):
         for name in _DISPATCHED_COLUMNS[element]:

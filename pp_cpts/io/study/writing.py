@@ -33,8 +33,6 @@ from pp_cpts.io.study.wallbox_files import SAVED_SESSIONS, wallbox_files
 from pp_cpts.io.tables.sheets import frame_bytes
 from pp_cpts.io.tables.text import PathLike
 from pp_cpts.model.elements.net import Net, check_net
-from pp_cpts.model.elements.stations import read_stations
-from pp_cpts.model.elements.wallboxes import wallbox_loads
 from pp_cpts.model.road.demand import demand_arguments
 from pp_cpts.model.road.links import Road, check_road
 
@@ -72,8 +70,6 @@ def save_study(
     if table_format is not None:
         checks.choice(table_format, "table_format", TABLE_FORMATS)
     check_net(net)
-    if road is not None or not (len(wallbox_loads(net)) or read_stations(net).is_declared.any()):
-        check_road(road)
     earlier = Settings(folder / SETTINGS_FILE) if is_study(folder) else None
     earlier_sections = earlier.values if earlier else {}
     run_section = earlier_sections.get("run", {}) if options is None else options
