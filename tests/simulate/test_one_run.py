@@ -121,10 +121,10 @@ def test_an_audit_solves_no_opf_and_can_be_skipped(monkeypatch):
     monkeypatch.setattr("pp_cpts.grid.opf.dispatch.Opf.__init__", lambda *_, **__: pytest.fail("an OPF was built"))
     audited = pp_cpts.run_timeseries(net, None, 90, **DAYS)
     assert audited.converged
-    assert len(audited.audits) == 2
+    assert audited.days["audited"].all()
 
     skipped = pp_cpts.run_timeseries(net, None, 90, **DAYS, audit=False)
-    assert not skipped.audits
+    assert not skipped.days["audited"].any()
     assert "No day was audited" in skipped.summary()
     pd.testing.assert_frame_equal(skipped.vm_pu, audited.vm_pu)
 
