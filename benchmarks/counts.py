@@ -16,7 +16,7 @@ from pp_cpts.market.effort import Effort, Solves
 from tests import systems
 
 LEAST = {
-    Effort: {"restarts": 0, "steps": 1, "true_steps": 0, "rounds": 1, "checks": 1, "price_restarts": 0, "repairs": 0},
+    Effort: {"hops": 0, "steps": 1, "true_steps": 0, "rounds": 1, "checks": 1, "price_restarts": 0, "repairs": 0},
     Solves: dict.fromkeys(["surrogate_scan", "true_scan", "ascent", "perturbation_rounds", "polishing"], 0),
 }
 STUDIES = ["paper", "weak line", "dispersed", "town", "city", "city, weak line", "batteries", 0, 1, 3, 4, 5, 8, 10]

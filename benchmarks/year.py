@@ -62,14 +62,11 @@ def pandapower_series(net: Any, scaling: np.ndarray) -> None:
 
 
 def flows(n_buses: int, n_days: int) -> dict[str, Any]:
-    """Microseconds per flow. Ours is the whole call with its tables, less the audit of three days."""
-    from pp_cpts.simulate.timeseries import run
-
+    """Microseconds per flow. Ours is the whole call with its tables, without audits."""
     net, time = feeder(n_buses), TIME[: 96 * n_days]
     scaling = np.random.default_rng(1).uniform(0.2, 1, len(time))
     pp_cpts.set_profile(net, "load", "scaling", pd.Series(scaling, time))
-    run._audit = lambda *_: None
-    ours_s, ours = timed(partial(pp_cpts.run_timeseries, net, None, end=time[-1] + time.freq), 3)
+    ours_s, ours = timed(partial(pp_cpts.run_timeseries, net, None, end=time[-1] + time.freq, audit=False), 3)
     row = {"pp_cpts": ours_s}
     for method in ("newton_raphson", "iterative_current"):
         row[f"PGM {method}"], vm_pu = timed(partial(batch, net, scaling, method), 3)

@@ -24,7 +24,7 @@ _ENERGY_SPREAD = 0.60
 _CORRELATION = 0.63
 _USUAL_SESSIONS = 20_000
 _PARKED_STAY_H = 4  # a log with longer stays is not one of fast charging
-_WARM_UP_H = 24.0  # so that the first run begins with a queue like any other
+_WARM_UP_H = 24.0  # so that the first pass begins with a queue like any other
 
 
 class SessionShapes(NamedTuple):

@@ -56,7 +56,7 @@ class Solves:
 class Effort:
     """The counts of one run."""
 
-    restarts: int  # hops of the DSO's search to another basin; with none, it starts only from the flat tariff
+    hops: int  # of the DSO's search to another basin; with none, it starts only from the flat tariff
     steps: int  # of one local search on a surrogate
     true_steps: int  # of one on the true model; none where only a surrogate has useful derivatives
     rounds: int  # of best responses, after which play counts as cycling
@@ -70,7 +70,7 @@ class Effort:
     def of(cls, level: float, traffic: Traffic, has_equipment: bool) -> Effort:
         share = _affordable(traffic) if traffic.has_kinks else 1
         return cls(
-            restarts=math.ceil(2 * level),
+            hops=math.ceil(2 * level),
             # Among the kinks of equipment a search never ends by itself, so it is cut shorter.
             steps=round(6 + 6 * max(level, 1)) if has_equipment else 20,
             true_steps=math.ceil((5 if has_equipment else 15) * share),

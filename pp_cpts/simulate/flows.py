@@ -89,7 +89,7 @@ class Flows:
 
     @property
     def is_broken(self) -> np.ndarray:
-        """By period, whether any limit is broken."""
+        """Whether any limit is broken, by period."""
         return np.isin(np.arange(self.n_periods), self.violations["period"])
 
     def snapshots(self, case: GridCase, periods: slice | Ints, draw_mw: Floats) -> Snapshots:

@@ -40,13 +40,14 @@ _ENOUGH_FLATTENING = 0.5  # the line search's curvature condition (Wolfe's)
 
 
 def settle_on_dlmps(model: MarketModel, guess: Iterate, progress: Progress) -> Iterate:
-    """Iterate from the guess's tariff until it equals the DLMPs. The result's `step` is the last clearing."""
+    """Iterate from the guess's tariff until it equals the DLMPs, and return the closest point with its clearing."""
     point = progress.keep("dlmp", model.carried_over(guess.point))
     clearing = guess.step
-    if point.residual > LARGEST_RESIDUAL:
+    if not point.residual <= LARGEST_RESIDUAL:  # NaN too
         return Iterate(point, clearing)
     supplied_mw = None  # the load at which the present tariffs would be the marginal costs
     mismatches: list[float] = []
+    closest = Iterate(point, clearing)
     for _ in range(_MOST_ROUNDS):
         tangent = _tangent_at(model, point, guess.point)
         try:
@@ -55,12 +56,14 @@ def settle_on_dlmps(model: MarketModel, guess: Iterate, progress: Progress) -> I
             progress.solver_failed(str(error))
             break
         mismatch = max(np.abs(dlmp - point.tariff).max(), np.abs(target - point.tariff).max())
+        if mismatch <= min(mismatches, default=np.inf):
+            closest = Iterate(point, clearing)
         mismatches.append(float(mismatch))
         if _is_over(model, point, mismatches):
             break
         point, supplied_mw = _line_search(model, point, tangent, target, clearing, supplied_mw)
         progress.keep("dlmp", point)
-    return Iterate(point, clearing)
+    return closest
 
 
 def guess_dlmps(model: MarketModel, point: Point) -> tuple[Floats, Step]:
@@ -126,7 +129,8 @@ def _line_search(
         return trial, clearing.draw_mw
     direction = target - point.tariff
     draw_mw = point.schedule.draw_mw
-    # The supply at the start stems from the last round's model. Demand's own part of the slope is certain.
+    # The slope at the start has two estimates: from the supply that the last round's model left, and from the cleared
+    # draw. Supply rises along the step, so the second bounds it from above, and holds where the first is stale.
     first_slope = min(np.vdot(direction, supplied_mw - draw_mw), np.vdot(direction, clearing.draw_mw - draw_mw))
     too_short = 0.0
     too_long = 1.0
@@ -157,7 +161,7 @@ def _solve_at(model: MarketModel, tariff: Floats, near: Point, tangent: Tangent,
     is_stranded = (load_mw < _IDLE_SHARE * load_mw.mean()) & (tariff < near.tariff) & (cost_price < near.response.price)
     if game.movers(tariff) and is_stranded.any():
         response = game.respond(np.where(is_stranded, cost_price, near.response.price), near=near.response)
-        # A borrowed tangent is not renewed, but only moved.
+        # `renewed` leaves a borrowed tangent as it is, so `moved` brings that one to the new response.
         tangent = tangent.renewed(near.tariff, response, tangent.cost).moved(near.tariff, response, tangent.cost)
     return model.step_to(tariff, tangent, near.grid, clearing.controls)
 

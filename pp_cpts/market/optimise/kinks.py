@@ -20,7 +20,7 @@ def hop_basins_on_true_model(market: Compiled, found: Iterate, progress: Progres
     """Repeat the basin hopping on the true model, since a surrogate may rank the local optima wrongly."""
     if not market.effort.true_steps:  # the road is too large for local searches on it
         return found
-    return hop_basins(market.truth, found, market.effort.restarts, progress)
+    return hop_basins(market.truth, found, market.effort.hops, progress)
 
 
 def remark_on_other_equilibria(market: Compiled, answer: Answer, progress: Progress) -> None:

@@ -23,7 +23,7 @@ from pp_cpts.market.progress import Answer, Progress
 TariffSearch = Callable[[MarketModel, Iterate, Progress], Iterate]
 
 _SAME_TARIFF = 1e-9  # relative
-_WORTH_A_REPAIR = 2  # times the surrogate's own violation, which no tariff was found to remove
+_TOLERATED_VIOLATION = 2  # times the surrogate's own violation, which no tariff was found to remove
 
 
 def fixed_answer(market: Compiled, progress: Progress) -> Answer:
@@ -47,7 +47,8 @@ def optimal_answer(market: Compiled, modelled: Iterate, progress: Progress) -> A
     is_flat = np.allclose(answer.point.tariff, flat.point.tariff, rtol=_SAME_TARIFF)
     if is_flat or flat.sure_merit > answer.sure_merit:
         flat = verified(flat_market, flat.point, progress)
-        answer = flat
+        if is_flat or flat.sure_merit > answer.sure_merit:  # verifying may have moved its prices
+            answer = flat
     return replace(answer, flat=flat)
 
 
@@ -87,20 +88,22 @@ def _verify_and_repair(
     progress.answer = answer
     for _ in range(market.effort.repairs):
         worst_violation_mwh = max(point.grid.violation_mwh for point in answer.points)
-        tolerated_mwh = max(_WORTH_A_REPAIR * modelled.point.grid.violation_mwh, NEGLIGIBLE_VIOLATION_MWH)
+        tolerated_mwh = max(_TOLERATED_VIOLATION * modelled.point.grid.violation_mwh, NEGLIGIBLE_VIOLATION_MWH)
         if worst_violation_mwh <= tolerated_mwh:
             break
-        modelled = search(_corrected_surrogate(market, answer, modelled), modelled, progress)
-        found = search(market.truth, modelled, progress)
-        repaired = verified(market, found.point, progress)
-        if repaired.sure_merit > answer.sure_merit:
-            answer = repaired
-        progress.answer = answer
+        try:
+            modelled = search(_corrected_surrogate(market, answer, modelled), modelled, progress)
+            found = search(market.truth, modelled, progress)
+            repaired = verified(market, found.point, progress)
+            if repaired.sure_merit > answer.sure_merit:
+                answer = repaired
+        finally:  # a search keeps unverified points as it goes, which a stopped run must not return
+            progress.answer = answer
     return answer
 
 
 def _corrected_surrogate(market: Compiled, answer: Answer, modelled: Iterate) -> MarketModel:
-    """Return the sharpest surrogate, offset to draw at the answer's tariff the most that its overloading points do."""
+    """Offset the sharpest surrogate's draw to match the elementwise maximum of the answer's overloading points."""
     overloading_mw = [point.schedule.draw_mw for point in answer.points if point.grid.violation_mwh]
     modelled_mw = market.sharp.evaluate(answer.point.tariff, modelled.point).schedule.draw_mw
     return replace(market.sharp, offset_mw=np.max(overloading_mw, axis=0) - modelled_mw)

@@ -26,7 +26,7 @@ _TIME_SHARE = 0.6  # of a time limit; the rest is for the true model and the aud
 def optimise(market: Compiled, progress: Progress, executor: Executor | None) -> Iterate:
     """Return the best tariff found on the surrogates. `methods.optimal_answer` takes it to the true model."""
     smoothest, *sharper = market.surrogates
-    most_hops = market.effort.restarts
+    most_hops = market.effort.hops
     best = _start_at_flat_tariff(market, smoothest, progress)
     with progress.until_stopped(_TIME_SHARE):
         progress.announce("improving tariffs")

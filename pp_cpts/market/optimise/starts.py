@@ -126,14 +126,18 @@ def _gains_of_lone_moves(model: MarketModel, near: _WindowExpansion, moves: Floa
     is_free = (near.price > near.low) & (near.price < near.high)
     followers = _followers(near.jacobian, is_free)
 
-    # The move of the tariff's own price. One at a bound would lie beyond it, and stays until the tariff pulls it back.
+    # The move of the tariff's own price p, from its operator's first-order condition with the free prices following:
+    #     profit_slope + curvature * dp + push * d(tariff) = 0.
+    # A price at a bound has its unconstrained optimum `beyond_bound` away, and moves only once the tariff has brought
+    # that optimum back inside.
     curvature = np.minimum(_diagonal_of_product(near.jacobian, followers), -TINY)
     push = near.slope_by_tariff + _diagonal_of_product(near.jacobian, near.price_by_tariff)
     pass_through = np.where(is_free, near.price_by_tariff.diagonal(), -push / curvature)
     beyond_bound = np.where(is_free, 0, -near.profit_slope / curvature)
     price_moves = np.clip(beyond_bound + pass_through * moves, near.low - near.price, near.high - near.price)
 
-    # The first order: the gain through the tariff's own price and its followers, and through all other prices.
+    # The first order has two parts. One runs through the tariff's own price and its followers, and stops at a bound.
+    # The other is what is left of the local gradient without that part, and stays linear.
     gain_by_own_price = near.gain_by_price @ followers
     through_other_prices = near.gain_by_price @ near.price_by_tariff - is_free * pass_through * gain_by_own_price
     linear = (near.gain_by_tariff + through_other_prices) * moves + gain_by_own_price * price_moves

@@ -2,13 +2,13 @@
 
 One iteration has four parts:
 
-1. Model. Differentiating the operators' equilibrium tells how the loads follow the tariffs. That gives a concave
+1. Forecast. Differentiating the operators' equilibrium tells how the loads follow the tariffs. That gives a concave
    quadratic `Forecast` of the DSO's gain, and the power flow is linearised beside it.
-2. Subproblem. `Dso.step` maximises the modelled merit within the trust region. The region is a box, with a radius of
+2. Subproblem. `Dso.step` maximises the forecast merit within the trust region. The region is a box, with a radius of
    its own for each tariff that the DSO is free to set.
-3. Trial. Both equilibria and the power flow are solved at the new tariffs. If that breaks a grid limit which the model
-   kept, a second-order correction aims again.
-4. Ratio test. The gain in merit is held against the gain that the model promised. Any gain moves the search. A good
+3. Trial. Both equilibria and the power flow are solved at the new tariffs. If that breaks a grid limit which the step
+   meant to keep, a second-order correction aims again.
+4. Ratio test. The gain in merit is held against the gain that was promised. Any gain moves the search. A good
    ratio lets the radius grow, and a poor one shrinks it.
 
 Radii and moves are shares of the tariff span, by block of periods and group of stations (see `TariffSpace`).
@@ -54,7 +54,7 @@ _LEAST_TURN = 1e-5  # a shorter move is the solver's noise
 _RATIO_WITHOUT_CORRECTION = 0.3
 _VIOLATION_CUT = 4  # corrections go on while each divides the violation by this
 
-# The damping, a factor on the model's curvature as in the Levenberg-Marquardt method.
+# The damping, a factor on the forecast's curvature as in the Levenberg-Marquardt method.
 _DAMPING_RANGE = (1, 30.0)
 _DAMPING_CHANGE_RANGE = (0.5, 4)  # of the factor by which one step may change it
 
@@ -88,7 +88,8 @@ class _Expansion(NamedTuple):
 
 def warm_start(model: MarketModel, point: Point, earlier: Iterate) -> Iterate:
     """Return the start of a search from a point that is near its optimum already."""
-    # A battery swings from full charging to full discharging within twice its wear, and no model holds beyond that.
+    # A battery swings from full charging to full discharging within twice its wear, and no linearisation holds
+    # beyond that. Without equipment, the wear is infinite.
     smooth_range = 2 * model.game.sites.wear_per_mwh / model.dso.space.span
     return Iterate(point, earlier.step, radius=min(smooth_range, _WARM_RADIUS))
 
@@ -120,6 +121,7 @@ def local_search(model: MarketModel, here: Iterate, most_steps: int) -> Path:
             trial, tried_step = _try_step(model, here, expansion.tangent, forecast, step)
             gain = _actual_gain(here.point, trial)
             damping = _next_damping(here, trial, forecast, tried_step, promised_gain=promised_gain, gain=gain)
+            # The radii follow the first move, which they bounded. A correction only mends its aim.
             here = _ratio_test(here, move, promised_gain=promised_gain, gain=gain)._replace(damping=damping)
             if gain > 0:
                 here = here._replace(point=trial)
@@ -197,7 +199,7 @@ def _actual_gain(point: Point, trial: Point) -> float:
 
 
 def _ratio_test(here: Iterate, move: Floats, *, promised_gain: float, gain: float) -> Iterate:
-    """Return the iterate with the radii that suit how well the model foretold the gain of this move."""
+    """Return the iterate with the radii that suit how well the forecast foretold the gain of this move."""
     length = np.abs(move)
     if not gain > _POOR_RATIO * promised_gain:
         failed_length = max(length.max(), _LEAST_COUNTED_MOVE * np.max(here.radius))
@@ -214,7 +216,7 @@ def _ratio_test(here: Iterate, move: Floats, *, promised_gain: float, gain: floa
 def _next_damping(
     here: Iterate, trial: Point, forecast: Forecast, step: Step, *, promised_gain: float, gain: float
 ) -> float:
-    """Return the damping with which the model's curvature would have explained the trial's gain."""
+    """Return the damping with which the forecast's curvature would have explained the trial's gain."""
     change = step.tariff - here.point.tariff
     loss_to_curvature = -float((block_product(forecast.gain.curvature, change) * change).sum())
     # A penalty in either merit would be mistaken for curvature.

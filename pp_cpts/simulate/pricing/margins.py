@@ -65,8 +65,8 @@ def within_risk(
     rounds: list[_Round] = []
     for number in range(_MOST_ROUNDS):
         tight = _with_margins(market, point, study.stations, spread_mw, deviations)
-        without_restarts = replace(tight, effort=replace(tight.effort, restarts=0))
-        found = optimise(without_restarts if rounds else tight, progress, executor)
+        without_hops = replace(tight, effort=replace(tight.effort, hops=0))
+        found = optimise(without_hops if rounds else tight, progress, executor)
         if progress.budget.spent:
             return tight, found
         if rounds and np.allclose(found.point.schedule.draw_mw, point.schedule.draw_mw, rtol=_SAME_DRAW):

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,9 @@ from scipy.optimize import minimize
 
 from pp_cpts.core import checks
 from pp_cpts.core.budget import Budget
-from pp_cpts.core.checks import Floats
+from pp_cpts.core.checks import Bools, Floats
 from pp_cpts.core.clock.labels import numbered
+from pp_cpts.core.clock.periods import Clock
 from pp_cpts.core.errors import InputError
 from pp_cpts.market.compile import game_of, sites_for
 from pp_cpts.market.contracts import is_sheet
@@ -30,9 +32,7 @@ from pp_cpts.market.optimise import aem
 from pp_cpts.market.options import EFFORT, Options, refuse_aem
 from pp_cpts.model.elements.equipment import read_equipment
 from pp_cpts.model.elements.net import Net
-from pp_cpts.model.elements.profiles import profile_times
 from pp_cpts.model.elements.stations import Stations, read_stations
-from pp_cpts.model.road.demand import read_demand
 from pp_cpts.model.road.links import Road
 from pp_cpts.simulate.results.pricing import PricingResult
 from pp_cpts.simulate.results.rows import check_result
@@ -40,7 +40,16 @@ from pp_cpts.simulate.study.reading import read_day_study, read_traffic
 from pp_cpts.traffic.choice.drivers import drivers_of
 
 Table: TypeAlias = float | pd.DataFrame
-HOLD, JOIN = "result", "alternative"
+HOLD = "result"
+JOIN = "alternative"
+
+_MOST_PLAYERS_IN_FULL = 4  # with more, a payoff matrix leaves out most combinations
+_PRICE_ROUNDING = 1e-9
+_PROFIT_ROUNDING = 1e-7  # as a share of the largest profit
+_NEWTON_TOLERANCE = 1e-6
+_ASCENT_TOLERANCE = 1e-9
+_ASCENT_STEPS = 100
+_TRAFFIC_GAP = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,20 +85,36 @@ class PayoffMatrix:
     is_prisoners_dilemma: bool
 
 
+class _Position(NamedTuple):
+    """A game at a user's prices, with the drivers' response to them."""
+
+    game: Game
+    drivers: Traffic
+    stations: Stations
+    clock: Clock
+    response: Response
+    contract: Contract
+
+    def earnings(self, response: Response) -> Floats:
+        """Work out each station's profit after its whole bill, and after the penalty on passing its limit."""
+        schedule = self.game.schedule(self.contract.tariff, response)
+        penalty = np.broadcast_to(schedule.penalty, response.price.shape).sum(axis=0)
+        return self.contract.accounts(response, schedule.draw_mw, schedule.wear).profit - penalty
+
+
 def compute_regret(
     net: Net, road: Road, price: Table, tariff: Any, *, game: str = "competitive", effort: float = 1, seed: int = 0
 ) -> pd.Series:
-    """The most that each player was found to gain by changing its own prices, within their bounds.
+    """Search for the most that each player can gain by changing its own prices, within their bounds.
 
     The search covers the whole price box on the true traffic model. It gives a lower bound on the
     true regret, and a higher `effort` can only be expected to raise it.
     """
-    effort, seed = checks.number(effort, "effort", EFFORT), checks.whole_number(seed, "seed")
-    played, drivers, _, response, contract = _position(
-        net, road, price, tariff, checks.choice(game, "game", STRATEGIC_GAMES)
-    )
-    gain = measure_regret(played, contract.tariff, response, Solves.of(effort, drivers), seed).gain
-    return pd.Series(gain, pd.Index(list(played.players), name="player"), name="regret")
+    effort = checks.number(effort, "effort", EFFORT)
+    seed = checks.whole_number(seed, "seed")
+    at = _position(net, road, price, tariff, checks.choice(game, "game", STRATEGIC_GAMES))
+    regret = measure_regret(at.game, at.contract.tariff, at.response, Solves.of(effort, at.drivers), seed)
+    return pd.Series(regret.gain, pd.Index(list(at.game.players), name="player"), name="regret")
 
 
 def best_response(
@@ -104,7 +129,7 @@ def best_response(
     population: int = 20,
     seed: int = 0,
 ) -> BestResponse:
-    """One operator's best prices while the others keep theirs, starting from `price`.
+    """Find one operator's best prices while the others keep theirs, starting from `price`.
 
     Parameters
     ----------
@@ -116,140 +141,170 @@ def best_response(
         `generations` of `population` points, and needs the extra `[genetic]`.
     """
     checks.choice(method, "method", ("gradient", "aem", "genetic"))
-    sizes = (checks.whole_number(generations, "generations", 1), checks.whole_number(population, "population", 2))
-    game, drivers, stations, start, contract = _position(net, road, price, tariff, "competitive")
-    tariffs = contract.tariff
-    players = {ALLIANCE: np.ones(tariffs.shape, dtype=bool), **dict(zip(game.players, game.owned))}
-    own = players[checks.choice(checks.label(operator), "operator", list(players))]
-    search = Deviations(game, tariffs, own, start)
-    response = start
+    generations = checks.whole_number(generations, "generations", 1)
+    population = checks.whole_number(population, "population", 2)
+    at = _position(net, road, price, tariff, "competitive")
+    everything = np.ones(at.contract.tariff.shape, dtype=bool)
+    owned_by_player = {ALLIANCE: everything, **dict(zip(at.game.players, at.game.owned))}
+    is_owned = owned_by_player[checks.choice(checks.label(operator), "operator", list(owned_by_player))]
     if method == "aem":
-        refuse_aem(bool(game.sites.is_equipped.any()))
-        for _ in range(aem.MAX_ITERATIONS):
-            previous, response = response, aem.operator_step(game, tariffs, own, response)
-            if np.linalg.norm(response.price - previous.price) < aem.TOLERANCE * np.linalg.norm(previous.price):
-                break
+        response = _linearised_steps(at, is_owned)
+    elif method == "gradient":
+        response = _gradient_ascent(at, is_owned)
     else:
-        if method == "gradient":
-            if game.sites.is_equipped.any():
-                alone = game.alone(own, start.price)
-                search.earn(price_equilibrium(Tangent(alone, tariffs, start), tariffs, 1e-6).response.price[:, own[0]])
-            search.ascend(search.best_price, Tangent(game, tariffs, start), 1e-9, 100)
-        else:
-            evolve(search, *sizes, checks.whole_number(seed, "seed"))
+        search = Deviations(at.game, at.contract.tariff, is_owned, at.response)
+        evolve(search, generations, population, checks.whole_number(seed, "seed"))
         response = search.best
-    before, profit = (float(_earnings(game, contract, at)[own[0]].sum()) for at in (start, response))
-    return BestResponse(stations.frame(response.price), profit, profit - before, drivers.n_solves)
+    profit_before = float(at.earnings(at.response)[is_owned[0]].sum())
+    profit = float(at.earnings(response)[is_owned[0]].sum())
+    return BestResponse(at.stations.frame(response.price), profit, profit - profit_before, at.drivers.n_solves)
+
+
+def _linearised_steps(at: _Position, is_owned: Bools) -> Response:
+    """Repeat the operator's step of the paper's method, until its prices rest."""
+    refuse_aem(bool(at.game.sites.is_equipped.any()))
+    response = at.response
+    for _ in range(aem.MAX_ITERATIONS):
+        previous = response
+        response = aem.operator_step(at.game, at.contract.tariff, is_owned, previous)
+        if np.linalg.norm(response.price - previous.price) < aem.TOLERANCE * np.linalg.norm(previous.price):
+            break
+    return response
+
+
+def _gradient_ascent(at: _Position, is_owned: Bools) -> Response:
+    game = at.game
+    tariff = at.contract.tariff
+    search = Deviations(game, tariff, is_owned, at.response)
+    if game.sites.is_equipped.any():
+        # Equipment puts kinks into the profit, at which an ascent stalls. Newton's method gets past them.
+        alone = Tangent(game.alone(is_owned, at.response.price), tariff, at.response)
+        search.earn(price_equilibrium(alone, tariff, _NEWTON_TOLERANCE).response.price[:, is_owned[0]])
+    search.ascend(search.best_price, Tangent(game, tariff, at.response), _ASCENT_TOLERANCE, _ASCENT_STEPS)
+    return search.best
 
 
 def payoff_matrix(net: Net, road: Road, result: PricingResult, alternative_price: Table | None = None) -> PayoffMatrix:
-    """The operators' payoffs between a result's prices and alternative ones, at the result's tariff.
+    """Tabulate the operators' payoffs between a result's prices and alternative ones, at the result's tariff.
 
     By default the alternative is searched for: the prices that raise the smallest relative gain most.
     """
     check_result(result, "result")
     tariff = result.settings["tariff"] if is_sheet(result.settings["tariff"]) else result.tariff
-    game, _, stations, start, contract = _position(
-        net, road, result.price, tariff, "competitive", result.settings["scenarios"]
-    )
+    at = _position(net, road, result.price, tariff, "competitive", result.settings["scenarios"])
+    game = at.game
     if alternative_price is None:
-        alternative = _better_for_all(game, contract.tariff, start)
+        alternative = _better_for_all(game, at.contract.tariff, at.response)
     else:
-        alternative = stations.array(
-            read_stations(net).without_declared(alternative_price),
-            "alternative_price",
-            read_demand(road, profile_times(net)).clock,
-            checks.NON_NEGATIVE,
-        )
+        on_road = read_stations(net).without_declared(alternative_price)
+        alternative = at.stations.array(on_road, "alternative_price", at.clock, checks.NON_NEGATIVE)
+
     n_players = len(game.players)
-    alone = np.eye(n_players, dtype=bool)
-    choices = np.array(
-        list(np.ndindex(*[2] * n_players)) if n_players <= 4 else [[0] * n_players, *alone, *~alone, [1] * n_players],
-        bool,
-    )
+    choices = _choices(n_players)
     profits = {}
-    for joining in choices:
-        changed = np.any([own & joins for own, joins in zip(game.owned, joining)], axis=0)
-        response = game.respond(np.where(changed, alternative, start.price))
-        profits[tuple(joining)] = np.bincount(game.owner, _earnings(game, contract, response))
-    none, everyone = profits[(False,) * n_players], profits[(True,) * n_players]
-    all_better_off = bool((everyone > none + 1e-7 * np.abs(none).max()).all())
-    tempted = all(
-        profits[tuple(~only)][player] > everyone[player] and profits[tuple(only)][player] < none[player]
-        for player, only in enumerate(alone)
+    for joins in choices:
+        is_changed = np.any([is_owned & has_joined for is_owned, has_joined in zip(game.owned, joins)], axis=0)
+        response = game.respond(np.where(is_changed, alternative, at.response.price))
+        profits[tuple(joins)] = np.bincount(game.owner, at.earnings(response))
+    if_none_joins = profits[(False,) * n_players]
+    if_all_join = profits[(True,) * n_players]
+    all_better_off = bool((if_all_join > if_none_joins + _PROFIT_ROUNDING * np.abs(if_none_joins).max()).all())
+    all_tempted = all(
+        profits[tuple(~only)][player] > if_all_join[player] and profits[tuple(only)][player] < if_none_joins[player]
+        for player, only in enumerate(np.eye(n_players, dtype=bool))
     )
     rows = pd.MultiIndex.from_arrays(np.where(choices, JOIN, HOLD).T, names=list(game.players))
     table = pd.DataFrame(list(profits.values()), rows, pd.Index(list(game.players), name="profit of"))
-    return PayoffMatrix(table, stations.frame(alternative), all_better_off, all_better_off and tempted)
+    return PayoffMatrix(table, at.stations.frame(alternative), all_better_off, all_better_off and all_tempted)
 
 
-def _earnings(game: Game, contract: Contract, response: Response) -> Floats:
-    """By station, with all that its bill holds."""
-    schedule = game.schedule(contract.tariff, response)
-    return contract.accounts(response, schedule.draw_mw, schedule.wear).profit - (
-        schedule.penalty + 0 * response.price
-    ).sum(axis=0)
+def _choices(n_players: int) -> Bools:
+    """List the combinations of a payoff matrix, as row x player: whether the player takes the alternative."""
+    if n_players <= _MOST_PLAYERS_IN_FULL:
+        return np.array(list(itertools.product([False, True], repeat=n_players)))
+    only_one = np.eye(n_players, dtype=bool)
+    return np.array([[False] * n_players, *only_one, *~only_one, [True] * n_players])
 
 
 def _position(
     net: Net, road: Road, price: Table, tariff: Any, game: str, scenarios: Mapping[str, float] | None = None
-) -> tuple[Game, Traffic, Stations, Response, Contract]:
+) -> _Position:
+    """Check a user's prices and tariff, and let the drivers answer them."""
     traffic = read_traffic(net, road)
-    stations, demand = traffic.stations, traffic.demand
+    stations = traffic.stations
+    clock = traffic.demand.clock
     all_stations = read_stations(net)
-    prices = stations.array(all_stations.without_declared(price), "price", demand.clock, checks.NON_NEGATIVE)
+    prices = stations.array(all_stations.without_declared(price), "price", clock, checks.NON_NEGATIVE)
     if is_sheet(tariff):  # only the grid tells its clock's zone and its wholesale price
         contract = read_day_study(net, road, Options(tariff=tariff, scenarios=scenarios)).game_contract
     else:
-        contract = Contract.of_table(
-            stations.array(all_stations.without_declared(tariff), "tariff", demand.clock), stations, demand.period_h
-        )
-    equipment, drivers = read_equipment(net, stations, demand.clock), drivers_of(traffic).fork(loads_only=True)
+        tariffs = stations.array(all_stations.without_declared(tariff), "tariff", clock)
+        contract = Contract.of_table(tariffs, stations, clock.period_h)
+    equipment = read_equipment(net, stations, clock)
+    drivers = drivers_of(traffic).fork(loads_only=True)
     played = game_of(traffic, drivers, equipment, contract.peaks, game, Budget())
-    for period, station in np.argwhere((prices < played.low - 1e-9) | (prices > played.high + 1e-9)):
+    is_outside = (prices < played.low - _PRICE_ROUNDING) | (prices > played.high + _PRICE_ROUNDING)
+    if is_outside.any():
+        period, station = np.argwhere(is_outside)[0]
         raise InputError(
             f"price is {prices[period, station]:g} at {stations.names[station]!r} in period "
-            f"{numbered([period], demand.clock.time)}, outside its bounds of {played.low[period, station]:g} to "
+            f"{numbered([period], clock.time)}, outside its bounds of {played.low[period, station]:g} to "
             f"{played.high[period, station]:g}. Change one of them."
         )
     response = played.respond(np.clip(prices, played.low, played.high))
-    contract = contract.at_own_tiers(
-        lambda trial: sites_for(traffic, equipment, trial.peaks).schedule(trial.tariff, response.load_mw).draw_mw
-    )
-    return replace(played, sites=sites_for(traffic, equipment, contract.peaks)), drivers, stations, response, contract
+
+    def draw_under(trial: Contract) -> Floats:
+        return sites_for(traffic, equipment, trial.peaks).schedule(trial.tariff, response.load_mw).draw_mw
+
+    contract = contract.at_own_tiers(draw_under)
+    played = replace(played, sites=sites_for(traffic, equipment, contract.peaks))
+    return _Position(played, drivers, stations, clock, response, contract)
 
 
 def _better_for_all(game: Game, tariff: Floats, start: Response) -> Floats:
-    """(24), by maximising the smallest relative gain. The last variable is that gain, in percent."""
-    before, span = game.profits(tariff, start), game.price_span
-    percent = 100 / np.maximum(np.abs(before), max(0.01 * np.abs(before).mean(), 1e-9))
-    best, best_gain, last = start, 0.0, start
+    """Search for the prices that raise the smallest relative gain of any player most: the paper's equation (24).
+
+    SLSQP's variables are the prices over their span and, last, that gain in percent.
+    """
+    profits_before = game.profits(tariff, start)
+    span = game.price_span
+    least_profit = max(0.01 * np.abs(profits_before).mean(), 1e-9)  # so that a profit near 0 does not decide
+    percent_per_money = 100 / np.maximum(np.abs(profits_before), least_profit)
+    best = start
+    best_gain = 0.0
+    last = start
+
+    def gains_percent(response: Response) -> Floats:
+        return (game.profits(tariff, response) - profits_before) * percent_per_money
 
     def respond(variables: Floats) -> Response:
         nonlocal best, best_gain, last
         price = np.clip(variables[:-1].reshape(tariff.shape) * span, game.low, game.high)
         if not np.array_equal(price, last.price):
-            last = game.respond(price, 1e-8)
-            if (gain := ((game.profits(tariff, last) - before) * percent).min()) > best_gain:
-                best, best_gain = last, gain
+            last = game.respond(price, _TRAFFIC_GAP)
+            gain = gains_percent(last).min()
+            if gain > best_gain:
+                best = last
+                best_gain = gain
         return last
 
-    def surplus_gains(variables: Floats) -> Floats:
-        return (game.profits(tariff, respond(variables)) - before) * percent - variables[-1]
+    def gains_above_smallest(variables: Floats) -> Floats:
+        return gains_percent(respond(variables)) - variables[-1]
 
     def jacobian(variables: Floats) -> Floats:
         response = respond(variables)
         cost = game.schedule(tariff, response).marginal_per_mwh
-        rows = np.array([game.profit_gradient(own, cost, response).ravel() for own in game.owned])
-        return np.column_stack([rows * span * percent[:, None], -np.ones(len(rows))])
+        rows = np.array([game.profit_gradient(is_owned, cost, response).ravel() for is_owned in game.owned])
+        return np.column_stack([rows * span * percent_per_money[:, None], -np.ones(len(rows))])
 
+    slope = np.append(np.zeros(tariff.size), -1.0)
     minimize(
-        lambda variables: (-variables[-1], -np.eye(1, len(variables), len(variables) - 1)[0]),
+        lambda variables: (-variables[-1], slope),
         np.append(start.price.ravel() / span, 0.0),
         jac=True,
         method="SLSQP",
         bounds=[*zip(game.low.ravel() / span, game.high.ravel() / span), (None, None)],
-        constraints={"type": "ineq", "fun": surplus_gains, "jac": jacobian},
+        constraints={"type": "ineq", "fun": gains_above_smallest, "jac": jacobian},
         options={"maxiter": 60, "ftol": 1e-6},
     )
     return best.price

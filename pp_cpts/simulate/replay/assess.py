@@ -20,7 +20,7 @@ def assess_risk(
 ) -> RiskResult:
     """Replay a result with vehicles that come one by one, and find how often a limit is broken.
 
-    Prices, the dispatch and the taps stay as in the result. Wallboxes get other users in each run.
+    Prices, the dispatch and the taps stay as in the result. The wallboxes' sessions are drawn afresh in each run.
 
     Parameters
     ----------
@@ -29,7 +29,8 @@ def assess_risk(
     result
         Of a day, a long run or a dispatch.
     runs
-        Of the whole horizon. By default they go on until the probability is known to 2 points, or for 1,000 days.
+        How often the whole horizon is drawn. By default, until the probability is known within 2 percentage points at
+        95% confidence, which takes 400 to about 1,000 days.
     sessions
         A table as from `read_sessions`, whose stays and energies are scaled to the study's means. By default, they
         spread as those of a real fast charger.

@@ -41,7 +41,7 @@ def most_runs(n_days: int) -> int:
 
 
 class Replay:
-    """The replay of one run. What users call a run of the replay is a pass here, since `Run` is taken."""
+    """The replay of one run."""
 
     def __init__(
         self,
@@ -79,7 +79,7 @@ class Replay:
         """Draw a batch of passes, each in a random scenario, and find the limits that they break."""
         passes = self.sampler.draw(first, count)
         weights = self._run.study.weights
-        scenario_of_pass = np.random.default_rng([self._seed, first, 0]).choice(len(weights), count, p=weights)
+        scenario_of_pass = self.sampler.scenarios(first, count, weights)
         tables: list[pd.DataFrame] = []
         for scenario in np.unique(scenario_of_pass).tolist():
             for periods in self._run.study.grid.blocks:
@@ -93,7 +93,7 @@ class Replay:
         """Solve one block of periods in some of the passes.
 
         A slot is one window of one pass, and slots are counted through the batch. The tables of broken limits have the
-        slot in their column "period". What a control curtails is taken off the passes' draws.
+        slot in place of the period. What a control curtails is taken off the passes' draws.
         """
         sampler = self.sampler
         windows = np.arange(periods.start * sampler.per_period, periods.stop * sampler.per_period)
@@ -112,7 +112,7 @@ class Replay:
             some_bulks = bulks[first : first + _BULKS_AT_ONCE]
             for slots, (snapshots, broken) in zip(some_bulks, in_parallel(solved, some_bulks)):
                 broken = self._controlled(snapshots, broken, passes, slots)
-                yield broken.assign(period=slots[broken["period"]])
+                yield broken.drop(columns="period").assign(slot=slots[broken["period"]])
 
     def _controlled(self, snapshots: Snapshots, broken: pd.DataFrame, passes: Passes, slots: Ints) -> pd.DataFrame:
         """Let the control act, and return the limits that stay broken."""

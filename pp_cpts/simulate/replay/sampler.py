@@ -9,7 +9,7 @@ import numpy as np
 from pp_cpts.charging.draws import joined_buses
 from pp_cpts.charging.sites.replay import SitePlan, served
 from pp_cpts.charging.vehicles import ChargerQueue, SessionShapes
-from pp_cpts.core.checks import Floats, listed
+from pp_cpts.core.checks import Floats, Ints, listed
 from pp_cpts.core.errors import InputError, collecting_warnings, warn
 from pp_cpts.simulate.run import Run
 
@@ -21,7 +21,7 @@ _DAYS_FOR_A_SPREAD = 1000
 
 
 def private_seed(seed: int, stream: int) -> int:
-    """Derive a seed that lies beyond any that a user gives, so that a later check meets other vehicles."""
+    """Derive the seed of another stream of vehicles. Stream 0 is the user's own, which a final check uses."""
     return seed + (stream << 40)
 
 
@@ -53,7 +53,11 @@ class Passes:
 
 
 class PassSampler:
-    """Draws passes. Each has a number, and is the same whenever it is drawn in the same batch from the same seed."""
+    """Draws passes. Each has a number, and is the same whenever it is drawn in the same batch from the same seed.
+
+    Each source of chance has a generator of its own, so that a change to one leaves the others alone. Their keys are
+    [seed, first pass, 0] for the scenarios, [seed, first pass, 1 + station], and [seed, pass, 0, 1] for the wallboxes.
+    """
 
     def __init__(self, run: Run, shapes: SessionShapes, window_min: float, seed: int) -> None:
         horizon = run.study.horizon
@@ -96,6 +100,10 @@ class PassSampler:
             unmet_mwh[position] = sum(sample.unmet_mwh for sample in samples)
         return Passes(self._draw_stations(first, count), load_mw, unmet_mwh)
 
+    def scenarios(self, first: int, count: int, weights: Floats) -> Ints:
+        """Draw the grid's scenario for each of these passes."""
+        return np.random.default_rng([self._seed, first, 0]).choice(len(weights), count, p=weights)
+
     def spread_mw(self) -> Floats:
         """Estimate the standard deviation of a window's draw, by period and station."""
         draw_mw = self._draw_stations(0, max(_DAYS_FOR_A_SPREAD // self.n_days, _PASSES_FOR_A_SPREAD)).draw_mw
@@ -107,7 +115,6 @@ class PassSampler:
         draw_mw, curtailed_mw = np.empty((2, count, self.n_windows, n_stations))
         sample = StationSample(draw_mw, curtailed_mw, *np.zeros((3, count, n_stations)))
         for station, (queue, plan) in enumerate(zip(self._queues, self._plans)):
-            # Each station has a stream of random numbers of its own, so that a change to one leaves the others alone.
             generator = np.random.default_rng([self._seed, first, station + 1])
             charged = queue.replay(generator, self._shapes, count, self.per_period)
             load_mw = charged.load_mw + self._given_mw[:, station]

@@ -40,12 +40,12 @@ class Tally:
 
     @classmethod
     def of(cls, passes: Passes, broken: pd.DataFrame, sampler: PassSampler, contract: Contract) -> Tally:
-        """Sum up a batch. The column "period" of its broken limits counts the windows of all its passes."""
+        """Sum up a batch. The column "slot" of its broken limits counts the windows of all its passes."""
         stations = passes.stations
         window_h = sampler.window_h
-        position, window = np.divmod(broken["period"].to_numpy(int), sampler.n_windows)
+        position, window = np.divmod(broken["slot"].to_numpy(int), sampler.n_windows)
         day = position * sampler.n_days + sampler.day_of_window[window]  # counted through the batch
-        _, first_rows = np.unique(broken["period"].to_numpy(int), return_index=True)
+        _, first_rows = np.unique(broken["slot"].to_numpy(int), return_index=True)
         broken_windows = np.bincount(day[first_rows], minlength=len(passes) * sampler.n_days)
         broken = broken.assign(day=day, period=window // sampler.per_period, count=1)
         total_load_mw = passes.load_mw.sum(axis=2)
@@ -123,7 +123,7 @@ def risk_result(tallies: Sequence[Tally], study: Study, sampler: PassSampler, se
 
 
 def _overload_h(by_pass_and_day: Floats) -> _Estimate:
-    """Estimate the hours of overload in a horizon. Its days are independent, so their variances add up."""
+    """Estimate the hours of overload in a horizon. Its days are treated as independent, so their variances add up."""
     n_passes, n_days = by_pass_and_day.shape
     variance = by_pass_and_day.var(axis=0, ddof=1).sum() if n_passes > 1 else np.nan
     return _Estimate(float(by_pass_and_day.sum() / n_passes), np.sqrt(variance / n_passes), (n_passes - 1) * n_days)

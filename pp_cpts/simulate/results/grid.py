@@ -30,7 +30,7 @@ class GridResult(RunView):
     cost
         Generation and purchases over the horizon, without retail revenue or penalties.
     cost_bound
-        The relaxation's cost, to the solver's accuracy. Where it is below `cost`, the relaxation was inexact, and
+        The relaxation's cost, or with nothing to dispatch the cost. Below `cost`, the relaxation was inexact, and
         the best real dispatch costs something between the two. It bounds nothing where a limit is broken, or where
         an objective's extra costs steer the dispatch.
     retail_revenue

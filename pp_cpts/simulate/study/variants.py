@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -27,10 +27,35 @@ MAX_VARIANTS = 100_000
 OPTIONS = [field.name for field in dataclasses.fields(Options)]
 DEMAND_KEYS = [*DEMAND_SETTINGS, *CHOICE_SETTINGS, "ev_share"]
 VARIANT_KEYS = ["name", *OPTIONS, *DEMAND_KEYS, "stations", "wallboxes"]
+
+
+class _ElementChanges(NamedTuple):
+    """A key of a variant under which it changes elements of the net by their names."""
+
+    key: str
+    noun: str
+    settings: list[str]
+    example: str
+
+    def check(self, variant: Variant, number: int, names: list[str]) -> None:
+        changes = variant.get(self.key, {})
+        if not isinstance(changes, Mapping) or not all(isinstance(settings, Mapping) for settings in changes.values()):
+            raise InputError(f"Variant {number}: {self.key} must look like {self.example}.")
+        for name, settings in changes.items():
+            checks.choice(checks.label(name), f"Variant {number}: a {self.noun}", names)
+            for setting in settings:
+                checks.choice(setting, f"Variant {number}: a column of {name!r}", self.settings)
+
+
 _STATION_KEYS = ["bus", "road_node", "operator", "in_service", "arrivals", *NUMBER_COLUMNS]
+_STATIONS = _ElementChanges("stations", "station", _STATION_KEYS, "{'n7': {'road_node': 8}}")
+_WALLBOXES = _ElementChanges(
+    "wallboxes", "group of wallboxes", [*SETTINGS, "buses"], "{'homes': {'behaviour': 'spread'}}"
+)
 
 
 def combinations(values_by_name: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Make a variant of each combination of the values."""
     for name, values in values_by_name.items():
         if isinstance(values, (str, Mapping, pd.DataFrame)) or not hasattr(values, "__len__"):
             raise InputError(f"The variants' {name!r} must be a list of the values to try.")
@@ -39,7 +64,9 @@ def combinations(values_by_name: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 
 def listed_variants(variants: Any, net: Net) -> list[dict[str, Any]]:
-    stations, groups = list(read_stations(net, in_service_only=False).names), [own.name for own in read_groups(net)]
+    """Turn a user's list of variants, or dict of values to combine, into a list, and check every name in it."""
+    stations = list(read_stations(net, in_service_only=False).names)
+    groups = [group.name for group in read_groups(net)]
     variants = combinations(variants) if isinstance(variants, Mapping) else variants
     listed = list(itertools.islice(variants, MAX_VARIANTS + 1)) if hasattr(variants, "__iter__") else []
     if not 0 < len(listed) <= MAX_VARIANTS or not all(isinstance(variant, Mapping) for variant in listed):
@@ -47,26 +74,17 @@ def listed_variants(variants: Any, net: Net) -> list[dict[str, Any]]:
     for number, variant in enumerate(listed):
         for name in variant:
             checks.choice(name, f"Variant {number}: a setting", VARIANT_KEYS)
-        for key, names, settings, example in (
-            ("stations", stations, _STATION_KEYS, "{'n7': {'road_node': 8}}"),
-            ("wallboxes", groups, [*SETTINGS, "buses"], "{'homes': {'behaviour': 'spread'}}"),
-        ):
-            changes = variant.get(key, {})
-            if not isinstance(changes, Mapping) or not all(isinstance(own, Mapping) for own in changes.values()):
-                raise InputError(f"Variant {number}: {key} must look like {example}.")
-            what = "station" if key == "stations" else "group of wallboxes"
-            for element, own in changes.items():
-                checks.choice(checks.label(element), f"Variant {number}: a {what}", names)
-                for name in own:
-                    checks.choice(name, f"Variant {number}: a column of {element!r}", settings)
+        _STATIONS.check(variant, number, stations)
+        _WALLBOXES.check(variant, number, groups)
     return [dict(variant) for variant in listed]
 
 
 def apply_variant(net: Net, road: Road | None, variant: Variant) -> None:
-    """Its changes to the net and the road, in place."""
+    """Make a variant's changes to the net and the road, in place."""
     for station, columns in variant.get("stations", {}).items():
         update_evcs(net, checks.label(station), **columns)
     for group, settings in variant.get("wallboxes", {}).items():
         update_wallboxes(net, checks.label(group), **settings)
-    if changes := {name: variant[name] for name in DEMAND_KEYS if name in variant}:
-        update_demand(road, **changes)
+    demand_changes = {name: variant[name] for name in DEMAND_KEYS if name in variant}
+    if demand_changes:
+        update_demand(road, **demand_changes)
