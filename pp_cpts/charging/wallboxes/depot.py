@@ -96,7 +96,7 @@ def manage(stays: Stays, price: Steps, power_kw: Steps, max_draw_kw: Steps, hori
     return Managed(load, charged_kws[as_given] / HOUR_S, unmet_kwh[as_given])
 
 
-def _share_out(network: flow.Network, cars: _Cars, intervals: _Intervals, wish_kws: Floats) -> None:
+def _share_out(network: flow.FlowNetwork, cars: _Cars, intervals: _Intervals, wish_kws: Floats) -> None:
     """Run the three rounds."""
     by_time = np.arange(len(intervals.length_s))
     everybody = np.ones(network.n_cars, bool)

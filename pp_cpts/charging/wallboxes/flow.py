@@ -24,7 +24,7 @@ BYTES_PER_PAIR = 40.0  # of a car and an interval in its stay: two arcs and a wi
 _UNREACHABLE = 2**40  # the label of a node from which no path leads to a car in need
 
 
-class Network(NamedTuple):
+class FlowNetwork(NamedTuple):
     """The residual network. Its nodes are the cars, and then the intervals.
 
     An arc from an interval to a car holds what the car could still take there. Its twin, from the car to the interval,
@@ -39,18 +39,18 @@ class Network(NamedTuple):
     residual_kws: Floats
 
 
-class _Search(NamedTuple):
+class _PathSearch(NamedTuple):
     """What the search for augmenting paths remembers from one interval to the next."""
 
     label: Ints  # by node: a lower bound on the number of arcs to a car in need
     next_arc: Ints  # by node: its earlier arcs lead no nearer to such a car
     path: Ints  # the arcs from the interval that is being filled
     queue: Ints
-    is_queued: Bools
+    distance: Ints  # by node: from the interval during a breadth-first search, and else -1
 
 
 @kernel
-def empty_network(first: Ints, end: Ints, need_kws: Floats, room_kws: Floats) -> Network:
+def empty_network(first: Ints, end: Ints, need_kws: Floats, room_kws: Floats) -> FlowNetwork:
     """Join each car to its intervals, from `first` to before `end`. The arcs are closed until `open_arcs`."""
     n_cars = len(first)
     n_nodes = n_cars + len(room_kws)
@@ -78,11 +78,13 @@ def empty_network(first: Ints, end: Ints, need_kws: Floats, room_kws: Floats) ->
             twin[to_car] = from_car
             free_arc[car] += 1
             free_arc[node] += 1
-    return Network(n_cars, left_kws, first_arc, head, twin, np.zeros(n_arcs))
+    return FlowNetwork(n_cars, left_kws, first_arc, head, twin, np.zeros(n_arcs))
 
 
 @kernel
-def open_arcs(network: Network, first: Ints, end: Ints, car_kw: Floats, wallbox_kw: Floats, length_s: Floats) -> None:
+def open_arcs(
+    network: FlowNetwork, first: Ints, end: Ints, car_kw: Floats, wallbox_kw: Floats, length_s: Floats
+) -> None:
     """Let each car charge in its intervals from `first` to before `end`. The last two arguments are by interval."""
     for car in range(network.n_cars):
         arrival = network.head[network.first_arc[car]] - network.n_cars
@@ -92,7 +94,7 @@ def open_arcs(network: Network, first: Ints, end: Ints, car_kw: Floats, wallbox_
 
 
 @kernel
-def fill(network: Network, order: Ints, takes_part: Bools, car_kw: Floats, wish_kws: Floats) -> None:
+def fill(network: FlowNetwork, order: Ints, takes_part: Bools, car_kw: Floats, wish_kws: Floats) -> None:
     """Give the intervals, in this order, to the cars that take part.
 
     `wish_kws` is by arc from a car, or else empty. With wishes, no car gets more than its wish, and none is moved.
@@ -127,7 +129,7 @@ def fill(network: Network, order: Ints, takes_part: Bools, car_kw: Floats, wish_
 
 
 @kernel
-def fill_evenly(network: Network, cars: Ints) -> None:
+def fill_evenly(network: FlowNetwork, cars: Ints) -> None:
     """Let one car after the other take what it needs, as the same share of what it could take in each interval."""
     _, left_kws, first_arc, head, twin, residual_kws = network
     for car in cars:
@@ -146,7 +148,7 @@ def fill_evenly(network: Network, cars: Ints) -> None:
 
 
 @kernel
-def add_charged(network: Network, n_cars: int, counts: Bools, by_interval_kws: Floats, by_car_kws: Floats) -> None:
+def add_charged(network: FlowNetwork, n_cars: int, counts: Bools, by_interval_kws: Floats, by_car_kws: Floats) -> None:
     """Add up what the first cars charge: in each interval, and for each car in those intervals that count."""
     for car in range(n_cars):
         for arc in range(network.first_arc[car], network.first_arc[car + 1]):
@@ -157,7 +159,7 @@ def add_charged(network: Network, n_cars: int, counts: Bools, by_interval_kws: F
 
 
 @inner
-def _serve_most_urgent(network: Network, node: int, arcs: Ints, wanted_kws: Floats, laxity_s: Floats) -> None:
+def _serve_most_urgent(network: FlowNetwork, node: int, arcs: Ints, wanted_kws: Floats, laxity_s: Floats) -> None:
     """Share an interval's room out along these arcs, by least laxity first.
 
     The room goes to all cars below some laxity, so a quickselect finds them without a full sort.
@@ -199,22 +201,23 @@ def _swap(arcs: Ints, wanted_kws: Floats, laxity_s: Floats, one: int, other: int
 
 
 @inner
-def _new_search(network: Network, takes_part: Bools) -> _Search:
+def _new_search(network: FlowNetwork, takes_part: Bools) -> _PathSearch:
     n_nodes = len(network.left_kws)
     label = np.ones(n_nodes, np.int64)
     for car in range(network.n_cars):
         label[car] = 0 if takes_part[car] else _UNREACHABLE
     path = np.empty(n_nodes, np.int64)
     queue = np.empty(n_nodes, np.int64)
-    return _Search(label, network.first_arc.copy(), path, queue, np.zeros(n_nodes, np.bool_))
+    return _PathSearch(label, network.first_arc.copy(), path, queue, np.full(n_nodes, -1))
 
 
 @inner
-def _augment(network: Network, search: _Search, source: int, patience: int) -> int:
+def _augment(network: FlowNetwork, search: _PathSearch, source: int, patience: int) -> int:
     """Send an interval's room along shortest augmenting paths, until it is full or no path is left.
 
-    Where no path is left, labels would rise without end. So a check for that follows whenever relabelling has looked
-    at as many arcs as the last check did. `patience` counts those down, and what remains of it is returned.
+    Labels rise slowly one by one, and without end where no path is left. So a search raises many at once, whenever
+    relabelling has looked at as many arcs as the last search did.
+    `patience` counts those down, and what remains of it is returned.
     """
     n_cars, left_kws, first_arc, head, twin, residual_kws = network
     label, next_arc, path, _, _ = search
@@ -247,15 +250,17 @@ def _augment(network: Network, search: _Search, source: int, patience: int) -> i
         next_arc[node] = first_arc[node]
         patience -= end - first_arc[node]
         if patience < 0:
-            patience = _close_if_cut_off(network, search, source)
-        if depth > 0:
+            patience = _raise_labels(network, search, source)
+            node = source
+            depth = 0
+        elif depth > 0:
             depth -= 1
             node = head[twin[path[depth]]]
     return patience
 
 
 @inner
-def _send(network: Network, source: int, car: int, path: Ints) -> None:
+def _send(network: FlowNetwork, source: int, car: int, path: Ints) -> None:
     """Send as much as a path carries from an interval to a car in need."""
     sent_kws = min(network.left_kws[source], network.left_kws[car])
     for arc in path:
@@ -268,34 +273,37 @@ def _send(network: Network, source: int, car: int, path: Ints) -> None:
 
 
 @inner
-def _close_if_cut_off(network: Network, search: _Search, source: int) -> int:
-    """Search breadth first for a car in need, and return the number of arcs looked at.
+def _raise_labels(network: FlowNetwork, search: _PathSearch, source: int) -> int:
+    """Search breadth first for the nearest car in need, and return the number of arcs looked at.
 
-    If there is none, no later flow can open a path from any node that was reached. So they are closed for good.
+    No node on the way is nearer to such a car than the source is, less its own distance from the source. If there is
+    no such car, no later flow can open a path from any node that was reached.
     """
     n_cars, left_kws, first_arc, head, _, residual_kws = network
-    label, _, _, queue, is_queued = search
+    label, next_arc, _, queue, distance = search
     queue[0] = source
-    is_queued[source] = True
+    distance[source] = 0
     n_queued = 1
     n_done = 0
     n_arcs = 0
-    is_cut_off = True
-    while is_cut_off and n_done < n_queued:
+    nearest = _UNREACHABLE
+    while nearest == _UNREACHABLE and n_done < n_queued:
         node = queue[n_done]
         n_done += 1
         n_arcs += first_arc[node + 1] - first_arc[node]
         for arc in range(first_arc[node], first_arc[node + 1]):
             reached = head[arc]
-            if is_queued[reached] or residual_kws[arc] <= NEGLIGIBLE_KWS or label[reached] == _UNREACHABLE:
+            if residual_kws[arc] <= NEGLIGIBLE_KWS or distance[reached] >= 0 or label[reached] == _UNREACHABLE:
                 continue
             queue[n_queued] = reached
-            is_queued[reached] = True
+            distance[reached] = distance[node] + 1
             n_queued += 1
             if reached < n_cars and left_kws[reached] > NEGLIGIBLE_KWS:
-                is_cut_off = False
+                nearest = distance[reached]
     for node in queue[:n_queued]:
-        is_queued[node] = False
-        if is_cut_off:
-            label[node] = _UNREACHABLE
+        bound = _UNREACHABLE if nearest == _UNREACHABLE else nearest - distance[node]
+        if bound > label[node]:
+            label[node] = bound
+            next_arc[node] = first_arc[node]
+        distance[node] = -1
     return n_arcs
