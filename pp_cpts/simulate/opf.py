@@ -72,7 +72,9 @@ def run_soc_opf(
     horizon = inputs.day(_clock(inputs, load_mw, start, stated_period_h(period_h), n_periods))
     draw_mw = _draw_mw(inputs, load_mw, horizon.clock)
     weights = {BASE if scenario is None else checks.label(scenario): 1.0}
-    study = inputs.study(horizon, draw_mw.max(axis=0), weights, run_control=checks.flag(run_control, "run_control"))
+    run_control = checks.flag(run_control, "run_control")
+    declared_mw = None if load_mw is None else draw_mw[:, inputs.stations.is_declared]
+    study = inputs.study(horizon, draw_mw.max(axis=0), weights, run_control=run_control, declared_mw=declared_mw)
 
     charging = Charging.of_draw(study.contract.tariff, draw_mw)
     if load_mw is None:

@@ -1,4 +1,4 @@
-"""When the vehicles of a declared station arrive, as a weight for each hour of the week.
+"""When the vehicles of a declared station arrive, as weights over the week.
 
 The column `arrivals` of `net.evcs` holds the name of a habit, or the weights as text. A series by time is a profile of
 that column instead.
@@ -16,10 +16,11 @@ from pp_cpts.core import checks
 from pp_cpts.core.checks import Floats, listed, shown
 from pp_cpts.core.errors import InputError
 
-HOURS_PER_WEEK = 168
 DEFAULT_HABIT = "highway"
 FROM_PROFILE = "profile"  # in the column, where the station has a series by time
 _OWN_WEEK = "weekly:"  # the text of the weights begins with it
+_WEIGHTS_OF_A_DAY = (24, 48, 96)
+_WEIGHTS_OF_A_WEEK = (168, 336, 672)
 _WEEKEND = np.arange(7) >= 5
 _SESSIONS_FOR_A_SHAPE = 200  # with fewer on either kind of day, weekdays and weekends share one shape
 
@@ -46,7 +47,7 @@ USUAL_SESSION_KWH = {"highway": 40.0, "retail": 30.0, "truck_stop": 300.0}
 
 
 def weekly_weights(cell: Any) -> Floats:
-    """Read a cell of the column `arrivals` into a weight for each hour from Monday 0:00. Their mean is 1."""
+    """Read a cell of the column `arrivals` into weights at even steps from Monday 0:00. Their mean is 1."""
     text = str(cell).strip()
     if text.lower() in _HABITS:
         by_hour, by_day = _HABITS[text.lower()]
@@ -71,7 +72,10 @@ def arrivals_cell(arrivals: Any) -> str:
     elif isinstance(arrivals, Iterable):
         weights = _checked_week(checks.series(arrivals, "arrivals"))
     else:
-        return arrivals_cell(shown(arrivals))
+        raise InputError(
+            f"arrivals is {shown(arrivals)}. Give one of {listed(HABITS)}, a list of weights, a series by time, or "
+            "what read_sessions returns."
+        )
     return " ".join([_OWN_WEEK, *(f"{weight:.4g}" for weight in weights / weights.mean())])
 
 
@@ -81,12 +85,13 @@ def mean_session_kwh(sessions: pd.DataFrame) -> float:
 
 def _checked_week(values: Any) -> Floats:
     weights = np.asarray(values, float)
-    if len(weights) not in (24, HOURS_PER_WEEK) or not (weights >= 0).all() or not 0 < weights.sum() < np.inf:
+    are_weights = (weights >= 0).all() and 0 < weights.sum() < np.inf
+    if len(weights) not in _WEIGHTS_OF_A_DAY + _WEIGHTS_OF_A_WEEK or not are_weights:
         raise InputError(
-            f"arrivals has {len(weights)} weights. Give 24 for the hours of a day or 168 for those of a week from "
-            "Monday, none below 0 and some above; or a series by time."
+            f"arrivals has {len(weights)} weights. Give one for each hour, half hour or quarter hour of a day or of a "
+            "week from Monday, none below 0 and some above; or a series by time."
         )
-    return np.resize(weights, HOURS_PER_WEEK)
+    return np.tile(weights, 7) if len(weights) in _WEIGHTS_OF_A_DAY else weights
 
 
 def _week_of_log(sessions: pd.DataFrame) -> Floats:

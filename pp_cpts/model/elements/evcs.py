@@ -37,6 +37,7 @@ from pp_cpts.model.elements.stations import (
 
 _LOAD_COLUMNS = ("bus", "in_service")  # the arguments of create_evcs that are stored in net.load, not in net.evcs
 _LOOKS_LIKE_MW = 2  # as a charger's rating in kW
+_USUAL_SESSION_KWH = (0.5, 2000)
 
 
 def create_evcs(
@@ -146,6 +147,10 @@ def create_evcs(
         refuse_beyond_chargers(name, numbers, plain_values(series))
     if power_kw < _LOOKS_LIKE_MW:
         warn(f"Station {name!r}: power_kw is {power_kw:g}, which looks like MW. Multiply it by 1,000.")
+    if numbers["session_kwh"] and not _USUAL_SESSION_KWH[0] <= numbers["session_kwh"] <= _USUAL_SESSION_KWH[1]:
+        warn(
+            f"Station {name!r}: session_kwh is {numbers['session_kwh']:g}, which looks like MWh or Wh. Give it in kWh."
+        )
     if _has_zip_loads(net, bus):
         warn_of_zip_neighbours(name, bus)
 

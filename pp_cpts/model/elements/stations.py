@@ -187,7 +187,10 @@ def read_stations(net: Net | None, *, in_service_only: bool = True) -> Stations:
     for name, bus in table["bus"][~table["bus"].isin(net.bus.index)].items():
         faults.add(f"Station {name!r}: its load is at bus {bus}, which is not in net.bus. Move the load.")
     faults.raise_any()
-    is_kept = checks.flags(net.load.loc[loads], "in_service", True) | (not in_service_only)
+    is_in_service = checks.flags(net.load.loc[loads], "in_service", True)
+    if "in_service" in rows and (checks.flags(rows, "in_service", True) != is_in_service).any():
+        warn("net.evcs.in_service plays no part, since a station's load holds that flag. Set it with update_evcs.")
+    is_kept = is_in_service | (not in_service_only)
     return Stations(table[is_kept], net.evcs.index[is_kept] if names else pd.Index([]))
 
 

@@ -184,7 +184,7 @@ class TimeseriesResult(RunView):
         price = "" if np.isnan(figures["mean_price"]) else f" at a mean price of {figures['mean_price']:.1f}"
         curtailed = f", and {figures['curtailed_mwh']:,.1f} curtailed" if figures["curtailed_mwh"] else ""
         return [
-            f"{game} {tariff_in_words(tariff)}",
+            "No tariff" if tariff is None else f"{game} {tariff_in_words(tariff)}",
             "",
             *money_lines(tariff, figures, self.stations, self.bills),
             "",

@@ -9,16 +9,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from pp_cpts.charging.sites.equipped import sites_of
 from pp_cpts.core.checks import Floats, listed
 from pp_cpts.core.clock import stamps
 from pp_cpts.core.clock.horizon import Horizon
-from pp_cpts.core.clock.series import period_means, plain_values
+from pp_cpts.core.clock.series import Timed, Values, period_means, plain_values
 from pp_cpts.core.clock.stamps import DAY_S, HOUR_S
 from pp_cpts.core.errors import Faults, InputError, warn
 from pp_cpts.market.money import Contract
-from pp_cpts.model.elements.arrivals import FROM_PROFILE, HOURS_PER_WEEK, weekly_weights
+from pp_cpts.model.elements.arrivals import FROM_PROFILE, weekly_weights
 from pp_cpts.model.elements.equipment import Equipment
 from pp_cpts.model.elements.profiles import BASE, Profiles, StoredProfiles
 from pp_cpts.model.elements.request import refuse_beyond_chargers
@@ -28,6 +29,8 @@ from pp_cpts.simulate.stations.day import Day, DayAnswer
 from pp_cpts.simulate.stations.peaks import LevelSearch, levels_of
 
 _MEAN_YEAR_H = 8766.0
+_SHORTEST_YEAR_S = 365 * DAY_S
+_WEEK_S = 7 * DAY_S
 _FIRST_MONDAY_S = 4 * DAY_S  # after the epoch
 _HALF_HOUR_S = HOUR_S // 2  # some time zones are shifted by it
 
@@ -44,10 +47,10 @@ def requested_mw(stations: Stations, stored: StoredProfiles, profiles: Profiles,
     for position, (row, name) in enumerate(zip(declared.rows, declared.names)):
         with faults.gather():
             if row in series_by_row:
-                # The series' own mean stands for the year's, so a winter week keeps what it has above the summer's.
-                whole_series = plain_values(series_by_row[row][BASE])
-                refuse_beyond_chargers(name, declared.table.iloc[position], whole_series)
-                weights[:, position] = profiles.attached["evcs", "arrivals"][row][BASE] / whole_series.mean()
+                series = series_by_row[row][BASE]
+                on_periods = profiles.attached["evcs", "arrivals"][row][BASE]
+                refuse_beyond_chargers(name, declared.table.iloc[position], plain_values(series))
+                weights[:, position] = on_periods / _mean_of_year(series, horizon)
             else:
                 weights[:, position] = _by_the_clock(declared.table["arrivals"].iloc[position], name, horizon)
     faults.raise_any()
@@ -62,9 +65,26 @@ def _by_the_clock(cell: str, name: str, horizon: Horizon) -> Floats:
             f"Station {name!r} cannot be placed in time, since the study has no clock. Give it a start, such as "
             "'2024-06-12 Europe/Berlin', or set the station out of service."
         )
-    wall_s = stamps.wall_of(horizon.clock.slices(_HALF_HOUR_S))
-    hour_of_week = (wall_s - _FIRST_MONDAY_S) // HOUR_S % HOURS_PER_WEEK
-    return period_means(weekly_weights(cell)[hour_of_week], horizon.n_periods)
+    weights = weekly_weights(cell)
+    step_s = _WEEK_S // len(weights)
+    wall_s = stamps.wall_of(horizon.clock.slices(min(step_s, _HALF_HOUR_S)))
+    return period_means(weights[(wall_s - _FIRST_MONDAY_S) % _WEEK_S // step_s], horizon.n_periods)
+
+
+def _mean_of_year(series: Values, horizon: Horizon) -> Floats:
+    """Find a series' mean over each period's calendar year.
+
+    Where it does not cover that year, its whole mean stands in. So a winter week keeps what it has above a summer's.
+    """
+    mean = np.full(horizon.n_periods, plain_values(series).mean())
+    if not isinstance(series, Timed) or not series.times.has_dates:
+        return mean
+    years = pd.DatetimeIndex(series.times.index).year
+    for year in horizon.time.year.unique():
+        values = series.values[years == year]
+        if len(values) * series.times.step_s >= _SHORTEST_YEAR_S and values.any():
+            mean[horizon.time.year == year] = values.mean()
+    return mean
 
 
 def _hours_in_year(horizon: Horizon) -> Floats:

@@ -81,11 +81,15 @@ class NetInputs:
         *,
         run_control: bool = False,
         needs_prices: bool = True,
+        declared_mw: Floats | None = None,
     ) -> Study:
-        """Read the grid and the responsive loads on a horizon, into a study that has no traffic and no tariff yet."""
+        """Read the grid and the responsive loads on a horizon, into a study that has no traffic and no tariff yet.
+
+        `declared_mw` takes the place of what the declared stations request.
+        """
         profiles = profiles_on_horizon(self.stored, horizon, weights)
         loads = [kind(self.net, self.stored, profiles) for kind in KINDS]
-        wanted_mw = requested_mw(self.stations, self.stored, profiles, horizon)
+        wanted_mw = requested_mw(self.stations, self.stored, profiles, horizon) if declared_mw is None else declared_mw
         typical_mw = typical_mw.copy()
         typical_mw[self.stations.is_declared] = wanted_mw.max(axis=0)
         priced = self.net if needs_prices else with_price(self.net)
@@ -270,9 +274,12 @@ def on_other_net(study: Study, net: Net) -> Study:
     """Put a study onto a net that has the same stations and responsive loads, such as one that was reinforced."""
     typical_mw = study.grid.first.typical_station_mw
     inputs = NetInputs.of(net)
-    if not inputs.stations.names.equals(study.stations.names):
+    are_same = inputs.stations.names.equals(study.stations.names)
+    if not are_same or (inputs.stations.is_declared != study.stations.is_declared).any():
         raise belongs_to_another_net("stations")
-    other = inputs.study(study.horizon, typical_mw, study.grid.weights, needs_prices=False)
+    other = inputs.study(
+        study.horizon, typical_mw, study.grid.weights, needs_prices=False, declared_mw=study.requested_mw
+    )
     return replace(study, net=other.net, grid=other.grid, loads=other.loads, known_declared=study.declared)
 
 

@@ -67,6 +67,32 @@ def test_arrivals_may_be_a_series_by_date_or_a_log():
     assert set(load_mw[load_mw > 0].index.hour) == {17}
 
 
+def test_quarter_hours_keep_their_weights_and_each_year_of_a_series_its_energy():
+    net = requested("retail", arrivals=np.eye(96)[37], energy_mwh_per_year=36.6)
+    load_mw = pp_cpts.run_timeseries(net, None, 100, **WEEK, period_h=0.25, audit=False).load_mw["retail"]
+    assert set(load_mw[load_mw > 0].index.strftime("%H:%M")) == {"09:15"}
+
+    days = pd.date_range("2024", "2026", inclusive="left", tz="Europe/Berlin")
+    net = requested("retail", arrivals=pd.Series(np.where(days.year == 2024, 1.0, 3.0), days))
+    assert pp_cpts.run_timeseries(net, None, 100, **YEAR, period_h=1).figures["energy_mwh"] == pytest.approx(900)
+
+
+def test_a_dispatch_takes_the_request_or_the_load_that_it_is_given():
+    net = requested("retail", arrivals=[1] * 24)
+    assert pp_cpts.run_soc_opf(net, start="2024-06-10").load_mw["retail"].tolist() == pytest.approx([900 / 8784] * 24)
+    given = pp_cpts.run_soc_opf(net, pd.DataFrame({"retail": [0.1, 0.2]}))
+    assert given.load_mw["retail"].tolist() == [0.1, 0.2]
+    assert np.diff(pp_cpts.hosting_capacity(net, 1, result=given)[1]) == pytest.approx(-0.1, abs=0.02)
+
+
+def test_doubtful_inputs_get_a_warning():
+    with pytest.warns(pp_cpts.CptsWarning, match="looks like MWh or Wh"):
+        net = requested("retail", session_kwh=0.03)
+    net.evcs["in_service"] = False
+    with pytest.warns(pp_cpts.CptsWarning, match="net.evcs.in_service plays no part"):
+        pp_cpts.run_soc_opf(net, 0.1)
+
+
 def test_a_request_beyond_its_chargers_is_refused_with_the_most_that_they_serve():
     net = systems.feeder()
     request = {"n_chargers": 2, "power_kw": 100, "arrivals": [1] * 12 + [0] * 12}
