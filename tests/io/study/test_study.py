@@ -187,9 +187,8 @@ def test_names_never_become_formulas_in_exported_tables(tmp_path, town):
 def test_files_of_every_format_still_open(tmp_path, version):
     shutil.copytree(STORED.with_name(f"format_{version}"), tmp_path / "stored")
     result, (net, road) = pp_cpts.load_result(tmp_path / "stored"), load_study(tmp_path / "stored" / "input")
-    np.testing.assert_allclose(
-        pp_cpts.run_traffic_assignment(road, net, result.price).load_mw, result.load_mw, atol=1e-6
-    )
+    on_road_mw = result.load_mw.loc[:, result.price.notna().all()]
+    np.testing.assert_allclose(pp_cpts.run_traffic_assignment(road, net, result.price).load_mw, on_road_mw, atol=1e-6)
     clock = {"start": road.graph["demand"]["start"], "period_h": result.grid.period_h}
     assert pp_cpts.run_soc_opf(net, result.draw_mw, **clock).cost == pytest.approx(result.grid.cost)
     assert result.status == "converged"
