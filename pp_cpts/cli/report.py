@@ -36,8 +36,6 @@ def _study_of(result: Any, folder: Path, study: str | None) -> tuple[Any, Any]:
     from pp_cpts.io.study.results import saved_study_folder
     from pp_cpts.simulate.results.view import run_of
 
-    if isinstance(result, pp_cpts.GridResult):
-        raise InputError(f"{folder} holds a dispatch alone, which has no report. Open its tables.")
     long_run = kind_of(result).long_run(result)
     if long_run is not None:
         saved = run_of(long_run).study
@@ -46,5 +44,7 @@ def _study_of(result: Any, folder: Path, study: str | None) -> tuple[Any, Any]:
     if source is None:
         raise InputError(f"{folder} holds no copy of its study. Name the study with --study.")
     with collecting_warnings():  # the run gave them
+        if isinstance(result, pp_cpts.GridResult) and Path(source).is_dir():  # it needs no road, and no valid game
+            return pp_cpts.load_study(source)
         net, road, _ = open_study(str(source))
     return net, road

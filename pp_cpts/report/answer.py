@@ -1,22 +1,26 @@
-"""A result in plain words, for the top of the report."""
+"""The cards that only a day's pricing game has: its tariffs, who gains by them, and whether it is an equilibrium."""
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
 
-from pp_cpts.core.checks import counted
-from pp_cpts.core.clock.labels import numbered, spans
+from pp_cpts.core.clock.labels import numbered
 from pp_cpts.core.findings import Status
-from pp_cpts.grid.limits.utilisation import worst_by_limit
-from pp_cpts.grid.limits.words import LIMITS_IN_WORDS, breach_in_words, element_name
 from pp_cpts.market.contracts import is_network_tariff, is_sheet
 from pp_cpts.model.tariffs.billing import OWN_CHARGES
-from pp_cpts.report.page import Card, PageTable, page_table
+from pp_cpts.report.page import Card
+from pp_cpts.report.sections.money import revenue_in_words
+from pp_cpts.report.words import money, quantity
 from pp_cpts.simulate.results.pricing import PricingResult, cycle_in_words, welfare_in_words
-from pp_cpts.simulate.results.risk import RiskResult
+from pp_cpts.simulate.run import Run
 
-_NOTABLE_RISK = 0.05
+_SAME_TARIFF_PER_MWH = 1e-3
+_HALF_A_CENT = 0.005
+_NO_ENERGY_MWH = 1e-300  # a floor under a divisor
+_WALLBOX_USERS = "Wallbox users, by their bills"
+_DRIVERS = "Drivers' surplus"
+_TARIFF_LEADS = {"optimal": "The best tariffs found are", "dlmp": "Set to the grid's marginal costs, the tariffs are"}
 _OPPOSITES = {
     "higher bills": "lower bills",
     "more energy sold": "less energy sold",
@@ -24,215 +28,167 @@ _OPPOSITES = {
 }
 
 
-def findings(result: PricingResult, flat: PricingResult | None) -> list[Card]:
-    risk = risk_findings(result.risk, result.settings.get("max_risk"))
-    return [*risk, _tariffs(result), _gains(result, flat), _grid(result, flat), _trust(result)]
-
-
-def as_sentence(clause: str) -> str:
-    return f"{clause[0].upper()}{clause[1:]}."
-
-
-def risk_findings(risk: RiskResult | None, max_risk: float | None = None) -> list[Card]:
-    if risk is None:
-        return []
-    low, high = risk.intervals.loc["probability"]
-    paragraphs = [
-        as_sentence(f"{element_name(row)} fails on {row['probability']:.1%} of the days, mostly at {row['hours']}")
-        for row in risk.elements.head(3).to_dict("records")
-    ]
-    paragraphs.append(
-        f"With vehicles coming one by one, some limit is broken on {low:.1%} to {high:.1%} of the days, and for "
-        f"{risk.overload_h:,.2f} h over the whole study."
-    )
-    is_high = risk.probability > (_NOTABLE_RISK if max_risk is None else max_risk)
-    return [
-        Card(f"The grid is at risk on {risk.probability:.1%} of the days", "bad" if is_high else "plain", paragraphs)
-    ]
-
-
-def risk_table(risk: RiskResult | None) -> PageTable:
-    if risk is None:
-        return page_table("", None)
-    rows = risk.elements.assign(probability=100 * risk.elements["probability"]).replace({"limit": LIMITS_IN_WORDS})
-    titles = {
-        "probability": "% of days",
-        "overload_h": "hours",
-        "hours": "mostly at",
-        "value": "worst",
-        "bound": "limit",
-        "limit": "of",
-    }
-    names = pd.Index([element_name(row) for row in rows.to_dict("records")], name="element")
-    return page_table("Elements at risk", rows[list(titles)].rename(columns=titles).set_axis(names), is_open=True)
+def has_flat_tariff(result: PricingResult, flat: PricingResult) -> bool:
+    return bool(np.allclose(result.tariff, flat.tariff, atol=_SAME_TARIFF_PER_MWH))
 
 
 def gains_table(result: PricingResult, flat: PricingResult) -> pd.DataFrame:
-    def parties(outcome: PricingResult) -> pd.Series:
-        names = ["DSO profit", *(f"{name} profit" for name in outcome.operator_profit.index), "Drivers' surplus"]
-        return pd.Series([outcome.dso_profit, *outcome.operator_profit, outcome.figures["driver_surplus"]], names)
+    """Set what each party is left with beside the same under the flat tariff."""
+    gains = _gains(result)
+    flat_gains = _gains(flat).to_numpy()
+    table = pd.DataFrame({"this run": gains, "flat tariff": flat_gains, "change": gains - flat_gains})
+    if not result.traffic.elsewhere_vph.any():
+        table.loc[_DRIVERS, ["this run", "flat tariff"]] = np.nan  # the paper's drivers' surplus has no natural zero
+    return table.dropna(how="all")
 
-    table = pd.DataFrame(
-        {
-            "this run": parties(result),
-            "flat tariff": parties(flat),
-            "change": parties(result) - parties(flat).to_numpy(),
-        }
+
+def _gains(result: PricingResult) -> pd.Series:
+    names = ["DSO profit", *(f"{name} profit" for name in result.operator_profit.index), _DRIVERS, _WALLBOX_USERS]
+    wallbox_bill = result.figures["wallbox_bill"] if len(result.wallboxes) else np.nan
+    return pd.Series(
+        [result.dso_profit, *result.operator_profit, result.figures["driver_surplus"], -wallbox_bill], names
     )
-    if not result.traffic.elsewhere_vph.size:
-        table.iloc[-1, :2] = np.nan  # the surplus of the paper's drivers has no natural zero
-    return table
 
 
 def gain_split(result: PricingResult, flat: PricingResult) -> pd.Series:
-    """The DSO's gain over the flat tariff, by what each MWh charged earns, by their number, and by what each costs."""
-
-    def per_mwh(run: PricingResult) -> tuple[float, float, float]:
-        energy_mwh, revenue = max(run.figures["energy_mwh"], 1e-300), run.bills.iloc[:, OWN_CHARGES].sum().sum()
-        return energy_mwh, revenue / energy_mwh, (revenue - run.figures["charging_margin"]) / energy_mwh
-
-    (energy_mwh, bill, cost), (flat_mwh, flat_bill, flat_cost) = per_mwh(result), per_mwh(flat)
+    """Split the DSO's gain from the stations over the flat tariff: by the bill per MWh, the MWh, and their cost."""
+    energy_mwh, bill_per_mwh, cost_per_mwh = _sales(result)
+    flat_mwh, flat_bill_per_mwh, flat_cost_per_mwh = _sales(flat)
     parts = {
-        "higher bills": (bill - flat_bill) * energy_mwh,
-        "more energy sold": (energy_mwh - flat_mwh) * (flat_bill - flat_cost),
-        "lower grid costs": (flat_cost - cost) * energy_mwh,
+        "higher bills": (bill_per_mwh - flat_bill_per_mwh) * energy_mwh,
+        "more energy sold": (energy_mwh - flat_mwh) * (flat_bill_per_mwh - flat_cost_per_mwh),
+        "lower grid costs": (flat_cost_per_mwh - cost_per_mwh) * energy_mwh,
     }
     return pd.Series(parts, name="gain")
 
 
-def _span(table: pd.DataFrame) -> str:
-    low, high = table.min(axis=None), table.max(axis=None)
-    return f"{low:,.0f}" if high - low < 0.5 else f"{low:,.0f} to {high:,.0f}"
+def _sales(result: PricingResult) -> tuple[float, float, float]:
+    """Give the stations' energy, and what the DSO takes in and spends per MWh of it."""
+    energy_mwh = max(result.figures["energy_mwh"], _NO_ENERGY_MWH)
+    revenue = result.bills.iloc[:, OWN_CHARGES].sum().sum()
+    cost = revenue - result.figures["charging_margin"]
+    return energy_mwh, revenue / energy_mwh, cost / energy_mwh
 
 
-def _tariffs(result: PricingResult) -> Card:
-    rule, figures = result.settings["tariff"], result.figures
-    leads = {"optimal": "The best tariffs found are", "dlmp": "Set to the grid's marginal costs, the tariffs are"}
-    lead = leads.get(rule, "The tariffs given are") if isinstance(rule, str) else "The tariffs given are"
+def _range_in_words(per_mwh: pd.DataFrame) -> str:
+    low, high = (f"{value:z,.0f}" for value in (per_mwh.min(axis=None), per_mwh.max(axis=None)))
+    return low if low == high else f"{low} to {high}"
+
+
+def tariff_card(result: PricingResult) -> Card:
+    rule = result.settings["tariff"]
+    figures = result.figures
+    lead = "The tariffs given are"
     if is_sheet(rule):
         lead = "With all that comes on top, energy costs the operators"
-    text = f"{lead} {_span(result.tariff)} per MWh, {figures['mean_tariff']:,.0f} on average."
-    if pd.notna(paid := figures["energy_weighted_tariff"]):
-        text += f" Weighted by energy, operators pay {paid:,.0f}."
+    elif isinstance(rule, str):
+        lead = _TARIFF_LEADS.get(rule, lead)
+    sentences = [f"{lead} {_range_in_words(result.tariff)} per MWh, {figures['mean_tariff']:,.0f} on average."]
+    if pd.notna(figures["energy_weighted_tariff"]):
+        sentences.append(f"Weighted by energy, operators pay {figures['energy_weighted_tariff']:,.0f}.")
     by_period = result.tariff.mean(axis=1)
     if by_period.max() - by_period.min() >= 1:
-        text += (
-            f" Tariffs are highest in period {numbered([by_period.idxmax()], result.time)}, at a mean of "
+        sentences.append(
+            f"Tariffs are highest in period {numbered([by_period.idxmax()], result.time)}, at a mean of "
             f"{by_period.max():,.0f}, and lowest in period {numbered([by_period.idxmin()], result.time)}, at "
             f"{by_period.min():,.0f}."
         )
     answer = (
-        f"Operators answer with prices of {_span(result.price)}, and drivers charge {figures['energy_mwh']:,.1f} MWh, "
-        f"at most {result.load_mw.sum(axis=1).max():,.2f} MW at once."
+        f"Operators answer with prices of {_range_in_words(result.price)}, and drivers charge "
+        f"{quantity(figures['energy_mwh'])} MWh at the stations, at most {quantity(result.load_mw.sum(axis=1).max())} "
+        "MW at once."
     )
-    return Card("Tariffs", "plain", [text, answer])
+    return Card("Tariffs", "plain", [" ".join(sentences), answer])
 
 
-def network_company_in_words(figures: pd.Series, bills: pd.DataFrame) -> list[str]:
-    return [
-        f"The network company has a network revenue of {figures['network_revenue']:,.0f} from the stations, and pays "
-        f"{figures['grid_cost']:z,.0f} for all the grid's losses.",
-        f"Operators earn {figures['operator_profit']:z,.0f}, after {bills['wholesale'].sum():z,.0f} for wholesale "
-        f"energy and {bills['levies'].sum():z,.0f} in levies, which are nobody's profit.",
-    ]
-
-
-def _gains(result: PricingResult, flat: PricingResult | None) -> Card:
+def gains_card(run: Run, result: PricingResult, flat: PricingResult | None) -> Card:
     if is_network_tariff(result.settings["tariff"]):
-        return Card(
-            "Who gains", "plain", [*network_company_in_words(result.figures, result.bills), *welfare_in_words(result)]
-        )
-    earnings = (
-        f"The DSO earns {result.dso_profit:,.0f}, and the operators {result.operator_profit.sum():,.0f} together."
-    )
-    if (margin := result.figures.get("charging_margin")) is not None:
-        gain = result.figures.get("gain_over_flat")
-        earnings = (
-            f"Charging adds {margin:z,.0f} to the DSO's profit"
-            + ("" if gain is None else f", of which {gain:z,.0f} is the gain over the flat tariff")
-            + f". With all other loads the DSO earns {result.dso_profit:,.0f}, and the operators "
-            f"{result.operator_profit.sum():,.0f} together."
-        )
-    earnings = " ".join([earnings, *welfare_in_words(result)])
+        paragraphs = [*revenue_in_words(run, result.figures, result.bills), *welfare_in_words(result)]
+        return Card("Who gains", "plain", paragraphs)
+    paragraphs = [" ".join([*_profits_in_words(result, names_gain=flat is None), *welfare_in_words(result)])]
     if flat is None:
-        return Card("Who gains", "plain", [earnings, "No flat tariff was run to compare with."])
-    if np.allclose(result.tariff, flat.tariff, atol=1e-3):
-        return Card("Who gains", "plain", [earnings, "This is the flat tariff, so there is nothing to compare."])
-    change = gains_table(result, flat)["change"].to_numpy()
-    parts = [("the DSO", change[0], "s"), ("the operators", change[1:-1].sum(), ""), ("drivers", change[-1], "")]
-    words = [f"{who} {'gain' if amount >= 0 else 'lose'}{ending} {abs(amount):,.0f}" for who, amount, ending in parts]
-    paragraphs = [earnings, f"Against a flat tariff of {_span(flat.tariff)}, {words[0]}, {words[1]} and {words[2]}."]
-    if "charging_margin" in flat.figures:
-        amounts = gain_split(result, flat).round()
-        split = ", ".join(
-            f"{own:+z,.0f} from {cause if own >= 0 else _OPPOSITES[cause]}"
-            for cause, own in amounts[amounts != 0].items()
-        )
-        paragraphs += [f"For the DSO, that is {split}."] if split else []
-    if not (flat.regret <= flat.epsilon).all():
-        paragraphs.append("No equilibrium was confirmed under the flat tariff, so this comparison is rough.")
+        paragraphs.append("No flat tariff was run to compare with.")
+    elif has_flat_tariff(result, flat):
+        paragraphs.append("This is the flat tariff, so there is nothing to compare.")
+    else:
+        paragraphs += _comparison_in_words(result, flat)
     return Card("Who gains", "plain", paragraphs)
 
 
-def broken_in_words(result: PricingResult) -> list[str]:
-    """The worst broken limits, with their spans of time."""
-    table, sentences = broken_table(result), []
-    for row in table.head(3).to_dict("records"):
-        words = breach_in_words(row)
-        sentences.append(as_sentence(f"{words}. It fails at {row['when']}"))
-    return sentences + ([f"The table below lists {counted(len(table) - 3, 'more limit')}."] if len(table) > 3 else [])
+def _profits_in_words(result: PricingResult, *, names_gain: bool) -> list[str]:
+    dso = _with_verb(result.dso_profit, "earns", "loses")
+    operators = _with_verb(result.operator_profit.sum(), "earn", "lose")
+    sentences = [f"With all its loads the DSO {dso}, and the operators together {operators}."]
+    margin = result.figures.get("charging_margin")
+    if margin is not None:
+        change = _with_verb(margin, "raise the DSO's profit by", "lower the DSO's profit by")
+        sentences.insert(0, f"The stations {change}.")
+    gain = result.figures.get("gain_over_flat", 0)
+    if names_gain and abs(gain) >= _HALF_A_CENT:
+        sentences.append(
+            f"The DSO is {money(abs(gain))} {'better' if gain > 0 else 'worse'} off than under the flat tariff."
+        )
+    return sentences
 
 
-def broken_table(result: PricingResult) -> pd.DataFrame:
-    table, periods = (
-        worst_by_limit(result.violations, result.grid.period_h),
-        result.violations.groupby(["element", "index", "limit"])["period"],
-    )
-    keys = table[["element", "index", "limit"]].itertuples(index=False, name=None)
-    return table.assign(
-        when=[spans(periods.get_group(key).to_numpy(), result.time, result.grid.period_h) for key in keys]
-    )
+def _with_verb(amount: float, if_gained: str, if_lost: str) -> str:
+    """Put an amount's sign into its verb."""
+    return f"{if_gained if amount > -_HALF_A_CENT else if_lost} {money(abs(amount))}"
 
 
-def _grid(result: PricingResult, flat: PricingResult | None) -> Card:
-    grids, figures = list(result.grids.values()), result.figures
-    percent = figures["max_loading_percent"]
-    loading = f"the highest loading is {percent:.0f}%" if percent >= 0.5 else "no line has a rating that matters"
-    state = f"Voltages lie between {figures['min_vm_pu']:.3f} and {figures['max_vm_pu']:.3f} pu, and {loading}."
-    if not result.violations.empty:
-        title, paragraphs = "The grid does not hold", broken_in_words(result)
-    elif not all(grid.ac_feasible for grid in grids):
-        title, paragraphs = "The grid is not confirmed", ["An AC power flow does not reproduce the dispatch."]
-    else:
-        where = f"every period and all {len(grids)} scenarios" if len(grids) > 1 else "every period"
-        title, paragraphs = "The grid holds at the mean load", [f"An AC power flow confirms every limit in {where}."]
-    paragraphs.append(state)
-    if flat is not None and not flat.violations.empty and not np.allclose(result.tariff, flat.tariff, atol=1e-3):
-        paragraphs.append(f"A flat tariff would break limits. {' '.join(broken_in_words(flat)[:1])}")
-    return Card(title, "good" if title.startswith("The grid holds") else "bad", paragraphs)
+def _comparison_in_words(result: PricingResult, flat: PricingResult) -> list[str]:
+    change = _gains(result) - _gains(flat).to_numpy()
+    dso_change = result.dso_profit - flat.dso_profit
+    parts = [
+        f"the DSO {_with_verb(dso_change, 'gains', 'loses')}",
+        f"the operators {_with_verb(result.operator_profit.sum() - flat.operator_profit.sum(), 'gain', 'lose')}",
+        f"drivers {_with_verb(change[_DRIVERS], 'gain', 'lose')}",
+    ]
+    if pd.notna(change[_WALLBOX_USERS]):
+        parts.append(f"wallbox users {_with_verb(change[_WALLBOX_USERS], 'gain', 'lose')}")
+    paragraphs = [f"Against a flat tariff of {_range_in_words(flat.tariff)}, {', '.join(parts[:-1])} and {parts[-1]}."]
+    if "charging_margin" in result.figures and "charging_margin" in flat.figures:
+        paragraphs += _causes_in_words(gain_split(result, flat), dso_change)
+    if not (flat.regret <= flat.epsilon).all():
+        paragraphs.append("No equilibrium was confirmed under the flat tariff, so this comparison is rough.")
+    return paragraphs
 
 
-def _trust(result: PricingResult) -> Card:
+def _causes_in_words(split: pd.Series, dso_change: float) -> list[str]:
+    """Explain the change of the DSO's profit. What the stations leave unexplained comes from the wallboxes."""
+    causes = {cause if amount >= 0 else _OPPOSITES[cause]: amount for cause, amount in split.items()}
+    causes["the wallboxes"] = dso_change - split.sum()
+    largest = max(map(abs, causes.values()))
+    parts = [
+        f"{'+' if amount > 0 else '-'}{money(abs(amount), largest)} from {cause}"
+        for cause, amount in causes.items()
+        if money(amount, largest) != money(0, largest)
+    ]
+    return [f"For the DSO, that is {', '.join(parts)}."] if parts else []
+
+
+def equilibrium_card(result: PricingResult) -> Card:
     if result.regret.isna().any():
         return Card("The equilibrium is unchecked", "bad", ["The run stopped before it could test these prices."])
     is_doubtful = result.status not in (Status.CONVERGED, Status.LIMITS_BROKEN, Status.RISK_TOO_HIGH)
+    doubts = ["The run did not converge: see the notes below."] if is_doubtful else []
     if result.settings["game"] == "regulated":
-        verdict = ["The run did not converge: see the notes below."] if is_doubtful else []
-        rule = "Each is the tariff plus the station's markup."
-        return Card("The prices are regulated", "bad" if is_doubtful else "plain", [rule, *verdict])
-    player = (result.regret / result.epsilon).idxmax()
+        paragraphs = ["Each is the tariff plus the station's markup.", *doubts]
+        return Card("The prices are regulated", "bad" if is_doubtful else "plain", paragraphs)
     holds = bool((result.regret <= result.epsilon).all())
-    paragraphs = [
-        f"In a search over all allowed prices, {player} {'came closest to leaving' if holds else 'would leave'}: "
-        "it could gain "
-        f"{result.regret[player]:,.2f}, and {result.epsilon[player]:,.2f} is tolerated."
-        if result.regret.max() >= 0.005
-        else "In a search over all allowed prices, no operator could gain even 0.01 by changing its own.",
-        "A search can miss a gain, so this is evidence and not proof."
-        + (" Better tariffs may exist too." if str(result.settings["tariff"]) == "optimal" else ""),
-    ]
-    paragraphs += cycle_in_words(result)
-    if is_doubtful:
-        paragraphs.append("The run did not converge: see the notes below.")
+    caveat = "A search can miss a gain, so this is evidence and not proof."
+    if str(result.settings["tariff"]) == "optimal":
+        caveat += " Better tariffs may exist too."
+    paragraphs = [_regret_in_words(result, holds), caveat, *cycle_in_words(result), *doubts]
     title = "The prices are an equilibrium" if holds else "The prices are not an equilibrium"
     return Card(title, "good" if holds and not is_doubtful else "bad", paragraphs)
+
+
+def _regret_in_words(result: PricingResult, holds: bool) -> str:
+    if result.regret.max() < _HALF_A_CENT:
+        return "In a search over all allowed prices, no operator could gain even 0.01 by changing its own."
+    player = (result.regret / result.epsilon).idxmax()
+    return (
+        f"In a search over all allowed prices, {player} {'came closest to leaving' if holds else 'would leave'}: "
+        f"it could gain {result.regret[player]:,.2f}, and {result.epsilon[player]:,.2f} is tolerated."
+    )

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-import base64
-import io
+from typing import Any
 
 import pandas as pd
-from matplotlib.figure import Figure
 
+from pp_cpts.core.checks import counted
 from pp_cpts.grid.limits.words import element_name
 from pp_cpts.model.elements.net import Net
 from pp_cpts.planning.result import Comparison, problem_in_words, ranked, verdict_in_words
-from pp_cpts.report.answer import risk_table
-from pp_cpts.report.page import Card, PageTable, page_table, render_page
-from pp_cpts.report.remedies import remedy_map
-from pp_cpts.report.timeseries import long_run_charts
+from pp_cpts.report.atlas import map_data
+from pp_cpts.report.drawn import net_to_draw
+from pp_cpts.report.page import Card, Form, PageTable, Section, Tone, decimals, page_table, render_page
+from pp_cpts.report.remedies import remedy_marks, remedy_title
+from pp_cpts.report.sections.limits import limits_section
+from pp_cpts.report.sections.record import settings_table
+from pp_cpts.report.sections.risk import risk_section
+from pp_cpts.report.words import key_in_words, money
+from pp_cpts.simulate.results.view import run_of
 
-_ON_FIRST_PAGE = 8
-_PARTIES = {"dso": "DSO", "operators": "operators", "drivers": "drivers", "wallbox_users": "wallbox users"}
-_FIGURES = {
+_REMEDIES_ON_FIRST_PAGE = 8
+_LEAST_PAYMENT = 0.5  # a party that never pays this much gets no column
+_HEADINGS = {
     "overload_h": "hours overloaded",
     "investment": "investment",
     "annuity": "annuity",
@@ -28,69 +32,77 @@ _FIGURES = {
     "operator_profit": "operators' profit",
     "driver_surplus": "drivers' surplus",
 }
+_FORMS: dict[str, Form] = {heading: money for key, heading in _HEADINGS.items() if not key.endswith(("_h", "_mwh"))}
+_MEASURE_HEADINGS = {
+    "action": "action",
+    "parallel": "units",
+    "new_type": "of type",
+    "length_km": "km",
+    "investment": "investment",
+}
 
 
 def decision_page(net: Net, comparison: Comparison) -> bytes:
-    table, is_sure = ranked(comparison.table).head(_ON_FIRST_PAGE), comparison.best_holds is not False
-    doubt = [] if comparison.converged else ["Some runs have NOT converged: see the notes on the next page."]
-    tone = "bad" if comparison.best is None or doubt else "good" if is_sure else "plain"
-    findings = [
-        Card("The problem", "plain", problem_in_words(comparison)),
-        Card("The answer", tone, [*verdict_in_words(comparison), *doubt]),
-    ]
-    paid = comparison.who_pays.loc[table.index].dropna().drop("nothing", errors="ignore")
-    paid = paid.loc[:, paid.abs().max().ge(0.5) | (paid.columns == "dso")].rename(columns=_PARTIES)
+    today = run_of(comparison.today)
+    limits = limits_section(today)
+    risk = risk_section(today, comparison.risks["nothing"])
+    # The first page has its own two cards, so the shared sections give only their charts and tables.
+    content = Section(charts=limits.charts, tables=[*risk.tables, *_tables(comparison), *limits.tables])
+    shown = ranked(comparison.table).head(_REMEDIES_ON_FIRST_PAGE)
+    days = counted(len(comparison.today.days), "day")
     return render_page(
-        "decision.html",
-        findings,
-        {
-            f"Today, at the mean load: {title[0].lower()}{title[1:]}": own
-            for title, own in list(long_run_charts(comparison.today).items())[:2]
-        },
-        _tables(comparison),
-        name=net.name or "Study",
-        result=comparison,
-        remedies=[
-            {"title": _title(name), "is_best": name == comparison.best, **row}
-            for name, row in table.astype(object).where(table.notna(), None).iterrows()
-        ],
-        n_hidden=len(comparison.table) - len(table),
-        paid=page_table("", paid.rename(index=_title).rename_axis(None), digits=0),
-        picture=_map(net, comparison),
+        content,
+        map_data(today, net_to_draw(net, comparison.today), remedy_marks(comparison), zooms_to_marks=True),
+        title=f"{net.name or 'Study'}: what to do about the charging load",
+        scope=f"Money is in the study's currency. Hours and energy are over {days}.",
+        messages=comparison.messages,
+        template="decision.html",
+        decision=[Card("The problem", "plain", problem_in_words(comparison)), _answer_card(comparison)],
+        remedies=_remedy_rows(shown, comparison.best),
+        n_hidden=len(comparison.table) - len(shown),
+        paid=_payment_table(comparison.who_pays.loc[shown.index]),
+        assumptions=comparison.assumptions,
     )
 
 
-def _title(remedy: object) -> str:
-    return str(remedy).replace("_", " ")
+def _answer_card(comparison: Comparison) -> Card:
+    paragraphs = verdict_in_words(comparison)
+    tone: Tone = "plain" if comparison.best_holds is False else "good"
+    if not comparison.converged:
+        paragraphs.append("Some runs have NOT converged: see the notes on the next page.")
+    if comparison.best is None or not comparison.converged:
+        tone = "bad"
+    return Card("The answer", tone, paragraphs)
 
 
-def _map(net: Net, comparison: Comparison) -> str:
-    figure = Figure(figsize=(4.4, 3.5), layout="constrained")
-    remedy_map(net, comparison, figure.add_subplot())
-    figure.savefig(image := io.BytesIO(), format="svg")
-    return base64.b64encode(image.getvalue()).decode()
+def _remedy_rows(table: pd.DataFrame, best: str | None) -> list[dict[str, Any]]:
+    """Give the template a row for each remedy, with None for what is not known."""
+    rows = table.astype(object).where(table.notna(), None)
+    return [{"title": remedy_title(name), "is_best": name == best, **row} for name, row in rows.iterrows()]
+
+
+def _payment_table(who_pays: pd.DataFrame) -> PageTable:
+    paid = who_pays.dropna().drop("nothing", errors="ignore")
+    is_shown = (paid.abs().max() >= _LEAST_PAYMENT) | (paid.columns == "dso")
+    paid = paid.loc[:, is_shown].rename(index=remedy_title, columns=key_in_words).rename_axis(None)
+    return page_table("", paid, decimals(0))
 
 
 def _tables(comparison: Comparison) -> list[PageTable]:
-    measures = getattr(comparison.details.get("reinforcement"), "measures", None)
-    if measures is not None:
+    tables = []
+    if "reinforcement" in comparison.details:
+        measures = comparison.details["reinforcement"].measures
         names = pd.Index([element_name(row) for row in measures.to_dict("records")], name="element")
-        titles = {
-            "action": "action",
-            "parallel": "units",
-            "new_type": "of type",
-            "length_km": "km",
-            "investment": "investment",
-        }
-        measures = measures[list(titles)].rename(columns=titles).set_axis(names)
-    others = comparison.sensitivity.reset_index("remedy").replace({"holds": {True: "yes", False: "no"}})
-    others = others.assign(remedy=others["remedy"].map(_title)).rename(columns=_FIGURES)
-    figures = comparison.table[list(_FIGURES)].rename(columns=_FIGURES, index=_title)
+        measures = measures[list(_MEASURE_HEADINGS)].rename(columns=_MEASURE_HEADINGS).set_axis(names)
+        tables.append(page_table("Reinforcement", measures, _FORMS, is_open=True))
+    if comparison.best_holds is not None:
+        others = comparison.sensitivity.reset_index("remedy")
+        holds = others["holds"].map({True: "yes", False: "no"})
+        others = others.assign(remedy=others["remedy"].map(remedy_title), holds=holds).rename(columns=_HEADINGS)
+        tables.append(page_table("With other drivers", others, _FORMS, is_open=True))
+    figures = comparison.table[list(_HEADINGS)].rename(columns=_HEADINGS, index=remedy_title)
     return [
-        risk_table(comparison.risks["nothing"]),
-        page_table("Reinforcement", measures, is_open=True),
-        page_table("With other drivers", None if comparison.best_holds is None else others, is_open=True, digits=1),
-        page_table("All figures", figures, digits=1),
-        page_table("Costs", pd.Series(vars(comparison.costs), name="value").to_frame()),
-        page_table("Versions", pd.Series(comparison.today.versions, name="version").to_frame()),
+        *tables,
+        page_table("All figures", figures, _FORMS),
+        settings_table("Costs and versions", vars(comparison.costs), comparison.today.versions),
     ]

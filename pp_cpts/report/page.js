@@ -1,19 +1,21 @@
+// Draws a page's charts, and prepares them and the tables for printing.
 "use strict";
 const data = JSON.parse(document.getElementById("data").textContent);
+const PAPER_WIDTH_PX = 670;
+const charts = [...document.querySelectorAll(".chart")];
 
 data.charts.forEach((chart, number) => {
-  Plotly.newPlot(`chart-${number}`, chart.data, chart.layout, { responsive: true, displayModeBar: false });
+  Plotly.newPlot(charts[number], chart.data, chart.layout, { responsive: true, displayModeBar: false });
 });
 
-// On paper every table is open, and each drawing takes the width of the page.
-const PAPER_PX = 670;
-let closed = [];
+// On paper every table is open, and each chart takes the width of the page.
+let closedTables = [];
 addEventListener("beforeprint", () => {
-  closed = [...document.querySelectorAll("details:not([open])")];
-  closed.forEach((table) => { table.open = true; });
-  document.querySelectorAll(".js-plotly-plot").forEach((plot) => Plotly.relayout(plot, { width: PAPER_PX }));
+  closedTables = [...document.querySelectorAll("details:not([open])")];
+  closedTables.forEach((table) => { table.open = true; });
+  charts.forEach((chart) => Plotly.relayout(chart, { width: PAPER_WIDTH_PX }));
 });
 addEventListener("afterprint", () => {
-  closed.forEach((table) => { table.open = false; });
-  document.querySelectorAll(".js-plotly-plot").forEach((plot) => Plotly.relayout(plot, { width: null, autosize: true }));
+  closedTables.forEach((table) => { table.open = false; });
+  charts.forEach((chart) => Plotly.relayout(chart, { width: null, autosize: true }));
 });

@@ -13,7 +13,7 @@ from pp_cpts.core.errors import InputError
 from pp_cpts.model.tariffs.charges import use_bands
 from pp_cpts.model.tariffs.hours import DAY_NUMBERS
 from pp_cpts.model.tariffs.sheet import Tariff
-from pp_cpts.report.style import axes, plain
+from pp_cpts.report.style import axes, plain, set_title
 
 _QUARTERS_A_DAY = 96
 _LEAST_TICK_GAP = 0.04  # as a share of the colour bar, so that labels do not overlap
@@ -42,7 +42,7 @@ def tariff_sheet(sheet: Tariff, days: str = "weekdays", ax: Axes | None = None) 
     ax.set(ylabel="hour of the day", ylim=(24, 0), yticks=range(0, 25, 3))
     ax.set_xticks(np.arange(12) + 0.5, [name[0] for name in calendar.month_abbr[1:]])
     name = plain(sheet.name or "Energy charge", _MOST_TITLE_LETTERS)
-    ax.set_title(f"{name}, {days}", loc="left", fontweight="bold")
+    set_title(ax, f"{name}, {days}")
     return ax
 
 

@@ -163,7 +163,7 @@ def test_the_report_opens_with_one_printed_page_that_holds_the_whole_decision(co
         answer = chromium.find_elements(By.CSS_SELECTOR, ".card p")[1]
         assert "The cheapest way" in answer.text and answer.rect["y"] + answer.rect["height"] < 667
         assert chromium.execute_script("return document.documentElement.scrollWidth") <= 375
-        assert chromium.execute_script("return document.querySelector('img').naturalWidth") > 0
+        assert chromium.execute_script("return document.querySelectorAll('.label').length") > 0
         assert chromium.get_log("browser") == [] and not chromium.find_elements(By.TAG_NAME, "b")
         printed = chromium.execute_cdp_cmd("Page.printToPDF", {"paperWidth": 8.27, "paperHeight": 11.69})["data"]
     first = " ".join(PdfReader(io.BytesIO(base64.b64decode(printed))).pages[0].extract_text().split())

@@ -42,7 +42,7 @@ def net_at_period(net: Net, result: Any, period: Any) -> Net:
     check_net(net)
     run = run_of(result, net)
     horizon = run.study.horizon
-    period = _period_number(period, horizon)
+    period = period_number(period, horizon)
     scenario = int(run.study.weights.argmax())
     flows = run.flows[scenario]
     day = next(day for day in horizon.days if period < day.stop)
@@ -71,7 +71,7 @@ def net_at_period(net: Net, result: Any, period: Any) -> Net:
     return moment
 
 
-def _period_number(period: Any, horizon: Horizon) -> int:
+def period_number(period: Any, horizon: Horizon) -> int:
     if checks.is_number(period) or isinstance(period, bool) or horizon.clock.start is None:
         return checks.period_of(period, horizon.n_periods)
     time = horizon.time
