@@ -18,6 +18,7 @@ from pp_cpts.simulate.run import Run
 _SAME_TARIFF_PER_MWH = 1e-3
 _HALF_A_CENT = 0.005
 _NO_ENERGY_MWH = 1e-300  # a floor under a divisor
+_DECLARED = "Declared stations, by their bills"
 _WALLBOX_USERS = "Wallbox users, by their bills"
 _DRIVERS = "Drivers' surplus"
 _TARIFF_LEADS = {"optimal": "The best tariffs found are", "dlmp": "Set to the grid's marginal costs, the tariffs are"}
@@ -42,12 +43,18 @@ def gains_table(result: PricingResult, flat: PricingResult) -> pd.DataFrame:
     return table.dropna(how="all")
 
 
+def _is_in_game(result: PricingResult) -> pd.Series:
+    """Tell the stations on the road from the declared ones, which have no prices."""
+    return result.price.notna().any()
+
+
 def _gains(result: PricingResult) -> pd.Series:
-    names = ["DSO profit", *(f"{name} profit" for name in result.operator_profit.index), _DRIVERS, _WALLBOX_USERS]
-    wallbox_bill = result.figures["wallbox_bill"] if len(result.wallboxes) else np.nan
-    return pd.Series(
-        [result.dso_profit, *result.operator_profit, result.figures["driver_surplus"], -wallbox_bill], names
-    )
+    names = ["DSO profit", *(f"{name} profit" for name in result.operator_profit.index)]
+    gains = pd.Series([result.dso_profit, *result.operator_profit], names)
+    gains[_DRIVERS] = result.figures["driver_surplus"]
+    gains[_DECLARED] = -result.bills["total"][~_is_in_game(result)].sum(min_count=1)
+    gains[_WALLBOX_USERS] = -result.figures["wallbox_bill"] if len(result.wallboxes) else np.nan
+    return gains
 
 
 def gain_split(result: PricingResult, flat: PricingResult) -> pd.Series:
@@ -63,9 +70,10 @@ def gain_split(result: PricingResult, flat: PricingResult) -> pd.Series:
 
 
 def _sales(result: PricingResult) -> tuple[float, float, float]:
-    """Give the stations' energy, and what the DSO takes in and spends per MWh of it."""
-    energy_mwh = max(result.figures["energy_mwh"], _NO_ENERGY_MWH)
-    revenue = result.bills.iloc[:, OWN_CHARGES].sum().sum()
+    """Give the energy of the game's stations, and what the DSO takes in and spends per MWh of it."""
+    in_game = _is_in_game(result)
+    energy_mwh = max(result.stations["energy_mwh"][in_game].sum(), _NO_ENERGY_MWH)
+    revenue = result.bills[in_game].iloc[:, OWN_CHARGES].sum().sum()
     cost = revenue - result.figures["charging_margin"]
     return energy_mwh, revenue / energy_mwh, cost / energy_mwh
 
@@ -122,7 +130,7 @@ def _profits_in_words(result: PricingResult, *, names_gain: bool) -> list[str]:
     margin = result.figures.get("charging_margin")
     if margin is not None:
         change = _with_verb(margin, "raise the DSO's profit by", "lower the DSO's profit by")
-        sentences.insert(0, f"The stations {change}.")
+        sentences.insert(0, f"The stations on the road {change}.")
     gain = result.figures.get("gain_over_flat", 0)
     if names_gain and abs(gain) >= _HALF_A_CENT:
         sentences.append(
@@ -144,8 +152,9 @@ def _comparison_in_words(result: PricingResult, flat: PricingResult) -> list[str
         f"the operators {_with_verb(result.operator_profit.sum() - flat.operator_profit.sum(), 'gain', 'lose')}",
         f"drivers {_with_verb(change[_DRIVERS], 'gain', 'lose')}",
     ]
-    if pd.notna(change[_WALLBOX_USERS]):
-        parts.append(f"wallbox users {_with_verb(change[_WALLBOX_USERS], 'gain', 'lose')}")
+    for row, party in ((_DECLARED, "declared stations"), (_WALLBOX_USERS, "wallbox users")):
+        if pd.notna(change[row]):
+            parts.append(f"{party} {_with_verb(change[row], 'gain', 'lose')}")
     paragraphs = [f"Against a flat tariff of {_range_in_words(flat.tariff)}, {', '.join(parts[:-1])} and {parts[-1]}."]
     if "charging_margin" in result.figures and "charging_margin" in flat.figures:
         paragraphs += _causes_in_words(gain_split(result, flat), dso_change)
@@ -155,9 +164,9 @@ def _comparison_in_words(result: PricingResult, flat: PricingResult) -> list[str
 
 
 def _causes_in_words(split: pd.Series, dso_change: float) -> list[str]:
-    """Explain the change of the DSO's profit. What the stations leave unexplained comes from the wallboxes."""
+    """Explain the change of the DSO's profit. What the stations leave unexplained comes from other bills."""
     causes = {cause if amount >= 0 else _OPPOSITES[cause]: amount for cause, amount in split.items()}
-    causes["the wallboxes"] = dso_change - split.sum()
+    causes["the bills of other charging"] = dso_change - split.sum()
     largest = max(map(abs, causes.values()))
     parts = [
         f"{'+' if amount > 0 else '-'}{money(abs(amount), largest)} from {cause}"

@@ -31,6 +31,7 @@ from pp_cpts.report.layout import true_to_scale
 from pp_cpts.report.marks import Marks, MarkStyle, NewLine
 from pp_cpts.report.page_charts import GREY, INK, escaped, hex_colours
 from pp_cpts.report.peaks import blocks_of, has_many_days, worst_day, worst_period
+from pp_cpts.report.sections.stations import has_price
 from pp_cpts.report.words import distinct_labels
 from pp_cpts.simulate.run import Run
 from pp_cpts.traffic.result import TrafficResult
@@ -94,7 +95,7 @@ def map_data(
     grid = grid_layer(net, _percent_of_limit(run, day), stations["bus"], run.study.draws.buses, marks)
     layers_by_panel = [[grid]]
     if road is not None:
-        streets = _as_streets(road_layer(road, traffic, stations["road_node"]))
+        streets = _as_streets(road_layer(road, traffic, run.study.stations.on_road.table["road_node"]))
         if _share_an_area(streets, grid):
             layers_by_panel = [[streets, grid]]
         elif traffic is not None:
@@ -145,10 +146,11 @@ def _as_streets(road: MapLayer) -> MapLayer:
 
 def _share_an_area(road: MapLayer, grid: MapLayer) -> bool:
     """Tell whether each station's two places lie close together. Schematic coordinates may overlap by chance."""
-    if not (road.places.is_map and grid.places.is_map and grid.sites):
+    if not (road.places.is_map and grid.places.is_map and road.sites):
         return False
     extent = min(np.ptp(layer.points, axis=0).max() for layer in (road, grid))
-    return bool(np.abs(np.subtract(road.sites, grid.sites)).max() < _SAME_SITE_SHARE * extent)
+    apart = max(np.abs(site - grid.sites[name]).max() for name, site in road.sites.items())
+    return bool(apart < _SAME_SITE_SHARE * extent)
 
 
 def _states_in_words(run: Run, day: slice, grid: MapLayer) -> list[str]:
@@ -181,8 +183,9 @@ def _stations(run: Run, day: slice) -> dict[str, Any]:
         "names": [escaped(f"{name} ({operator})") for name, operator in operators.items()],
         "colours": operators.map(hex_colours(operators.unique())).tolist(),
         "loadMw": charging.load_mw.round(3).tolist(),
-        "tariff": charging.tariff.round(3).tolist(),
-        "price": charging.price.round(3).tolist() if charging.price.any() else None,
+        "tariff": np.nan_to_num(charging.tariff).round(3).tolist(),
+        "price": np.nan_to_num(charging.price).round(3).tolist(),
+        "hasPrice": has_price(run).tolist(),
     }
 
 
@@ -232,7 +235,8 @@ class _Projection:
 def _panel(layers: list[MapLayer], operators: pd.Series, zooms_to_marks: bool) -> dict[str, Any]:
     project = _Projection.of(layers)
     top = layers[-1]
-    sites = _fanned_out(project(layers[0].sites))
+    site_of = top.sites | layers[0].sites  # a station on both layers stands at its road node
+    sites = _fanned_out(project(list(site_of.values())))
     packed = [_packed(layer, project) for layer in layers]
     shown = np.vstack([layer.points for layer in layers])
     if zooms_to_marks and top.marks and top.places.is_map:
@@ -244,12 +248,13 @@ def _panel(layers: list[MapLayer], operators: pd.Series, zooms_to_marks: bool) -
         "view": _view(project(shown)),
         "layers": packed,
         "sites": sites,
+        "stationOfSite": operators.index.get_indexer(list(site_of)).tolist(),
         "sources": project(top.sources),
         "wallboxes": project(top.wallboxes),
         "couplers": [project(course) for course in top.couplers[:_MOST_LINES]],
         "opened": [project(course) for course in top.opened[:_MOST_NAMED_LINES]],
         "marks": [_marks_of_style(top, style, project) for style in styles],
-        "labels": [*_mark_labels(top, project), *_station_labels(operators.index, sites)],
+        "labels": [*_mark_labels(top, project), *_station_labels(list(site_of), sites)],
         "legend": _legend(packed, top, operators, styles),
     }
 
@@ -324,7 +329,7 @@ def _mark_labels(layer: MapLayer, project: _Projection) -> list[dict[str, Any]]:
     return labels
 
 
-def _station_labels(names: pd.Index, sites: list[list[int]]) -> list[dict[str, Any]]:
+def _station_labels(names: list[Any], sites: list[list[int]]) -> list[dict[str, Any]]:
     if len(names) > _MOST_LABELLED_STATIONS:
         return []
     texts = distinct_labels(names, _LABEL_LETTERS).values()

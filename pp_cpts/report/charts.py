@@ -39,11 +39,13 @@ def prices(result: Any, ax: Axes | None = None) -> Axes:
 
 def _per_mwh_by_period(result: Any, name: str, title: str, ax: Axes | None) -> Axes:
     table = getattr(with_table(result, name), name).reset_index(drop=True)
-    if table.columns.empty:
-        raise InputError(f"The result has no stations, and so no {name}s. plot.tariff_sheet draws a price sheet.")
-    ax = axes(ax)
     operators = operators_of(result, table.columns)
     colour_of = colours(operators.unique())
+    table = table.dropna(axis=1, how="all")  # a declared station has no prices
+    if table.columns.empty:
+        raise InputError(f"The result has no stations with {name}s. plot.tariff_sheet draws a price sheet.")
+    ax = axes(ax)
+    operators = operators[table.columns]
     has_markers = len(table) <= _MOST_SINGLE_PERIODS
     has_many_stations = len(operators) > MOST_NAMED
     labels = plain_labels(colour_of if has_many_stations else table.columns)

@@ -75,8 +75,9 @@ def _history_chart(result: PricingResult) -> go.Figure:
     iterations = [str(iteration) for iteration in change.index]
     labels = legend_labels(result.operator_profit.index)
     traces = [line(iterations, change["dso_profit"], "DSO", color="black")]
-    for name, colour in hex_colours(result.operator_profit.index).items():
-        traces.append(line(iterations, change[f"profit {name}"], labels[name], color=colour))
+    colour_of = hex_colours(result.stations["operator"].unique())
+    for name, label in labels.items():
+        traces.append(line(iterations, change[f"profit {name}"], label, color=colour_of[name]))
     return chart(traces, "iteration", "change since the first", ",.2f")
 
 
@@ -86,7 +87,7 @@ def _market_tables(result: PricingResult, flat: PricingResult | None) -> list[Pa
 
     tables = [] if flat is None else [page_table("Who gains what", gains_table(result, flat), money, is_open=True)]
     tables += by_period("Tariffs per MWh", result.tariff, 2, is_open=True)
-    tables += by_period("Prices per MWh", result.price, 2)
+    tables += by_period("Prices per MWh", result.price.dropna(axis=1, how="all"), 2)
     tables += by_period("Load in MW", result.load_mw, 3)
     if not np.allclose(result.draw_mw, result.load_mw):
         tables += by_period("Draw from the grid in MW", result.draw_mw, 3)

@@ -42,7 +42,7 @@ def with_table(result: Any, name: str) -> Any:
             return part
     what, runners = _TABLES[name]
     remedy = f"Give a result of {runners}."
-    if isinstance(whole, TimeseriesResult) and whole.price.size:
+    if isinstance(whole, TimeseriesResult) and len(whole.operator_profit):
         remedy = f"Give one of its days, which {'result' if whole is result else 'result.today'}.day(date) solves."
     raise InputError(f"result is a {type(result).__name__}, which holds no {what}. {remedy}")
 

@@ -51,8 +51,9 @@ def profits(result: PricingResult, ax: Axes | None = None) -> Axes:
     ax = axes(ax)
     ax.plot(history["dso_profit"], marker="s", markersize=4, color="black", label="DSO")
     labels = plain_labels(result.operator_profit.index)
-    for name, colour in colours(result.operator_profit.index).items():
-        ax.plot(history[f"profit {name}"], marker="o", markersize=4, color=colour, label=labels[name])
+    colour_of = colours(result.stations["operator"].unique())
+    for name, label in labels.items():
+        ax.plot(history[f"profit {name}"], marker="o", markersize=4, color=colour_of[name], label=label)
     return _finish_history(history, ax, "Profits", "over the horizon")
 
 

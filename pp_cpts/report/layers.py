@@ -50,7 +50,7 @@ class MapLayer:
     courses: list[Floats]
     names: list[str]  # by course
     percent: Floats  # period x course: of its limit or its capacity; NaN where that is not known
-    sites: list[Floats]  # by station
+    sites: dict[Any, Floats]  # by the name of each station that it has
     is_to_scale: bool
     sources: list[Floats] = field(default_factory=list)
     wallboxes: list[Floats] = field(default_factory=list)
@@ -81,7 +81,7 @@ def is_net_of(net: Net, vm_pu: pd.DataFrame, line_loading_percent: pd.DataFrame)
 def grid_layer(
     net: Net,
     percent_of_limit: Mapping[str, pd.DataFrame],
-    station_buses: Iterable[int],
+    station_buses: pd.Series,
     wallbox_buses: Iterable[int],
     marks: Marks,
 ) -> MapLayer:
@@ -98,7 +98,7 @@ def grid_layer(
         courses=[branch.course for branch in live],
         names=[element_name(net, branch.element, branch.index) for branch in live],
         percent=by_branch.reindex(columns=keys).to_numpy(float),
-        sites=[points[bus] for bus in station_buses],
+        sites={name: points[bus] for name, bus in station_buses.items()},
         is_to_scale=sketch.places.is_map,
         sources=[points[bus] for bus in net.ext_grid["bus"] if bus in points],
         wallboxes=[points[bus] for bus in set(wallbox_buses) if bus in points],
@@ -122,7 +122,8 @@ def road_layer(road: Road, traffic: TrafficResult | None, station_nodes: pd.Seri
     if traffic is not None:
         percent = 100 * link_flow_vph(road, traffic) / read_links(road, None).values["capacity_vph"][0]
     nodes = list(road)
-    sites = [places.points[nodes[position]] for position in Lookup(nodes).positions(station_nodes)]
+    positions = Lookup(nodes).positions(station_nodes)
+    sites = {name: places.points[nodes[position]] for name, position in zip(station_nodes.index, positions)}
     return MapLayer("road", places, courses, names, percent, sites, is_to_scale=True)
 
 

@@ -33,16 +33,17 @@ function layerTraces(layer, period) {
 
 function stationTrace(panel, period) {
   const loadMw = stations.loadMw[period];
-  const texts = stations.names.map((name, station) => {
-    const lines = [name, `${loadMw[station].toFixed(3)} MW`];
-    if (stations.price) {
+  const texts = panel.stationOfSite.map((station) => {
+    const lines = [stations.names[station], `${loadMw[station].toFixed(3)} MW`];
+    if (stations.hasPrice[station]) {
       const [tariff, price] = [stations.tariff, stations.price].map((table) => table[period][station].toFixed(1));
       lines.push(`tariff ${tariff}, price ${price}`);
     }
     return lines.join("<br>");
   });
-  const size = loadMw.map((load) => 8 + 14 * Math.sqrt(Math.max(load, 0) / highestLoadMw));
-  const marker = { color: stations.colours, size, line: { color: "white", width: 1.5 }, opacity: 0.95 };
+  const size = panel.stationOfSite.map((station) => 8 + 14 * Math.sqrt(Math.max(loadMw[station], 0) / highestLoadMw));
+  const color = panel.stationOfSite.map((station) => stations.colours[station]);
+  const marker = { color, size, line: { color: "white", width: 1.5 }, opacity: 0.95 };
   return pointsTrace(panel.sites, marker, texts, "stations");
 }
 

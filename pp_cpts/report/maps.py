@@ -100,8 +100,10 @@ def system(net: Net, road: Road, result: Any, period: Any = None, ax: Sequence[A
         set_title(half_ax, f"{title} in {period_in_words(result, chosen_period(result, period))}")
     colour_of = colours(operators.unique())
     style: dict[str, Any] = {"alpha": 0.6 if len(operators) <= MOST_NAMED else 0.2, "linestyle": ":", "linewidth": 1.3}
-    for on_road, on_grid, operator in zip(*sites, operators):
-        joint = ConnectionPatch(on_road, on_grid, ax[0].transData, ax[1].transData, color=colour_of[operator], **style)
+    on_road, on_grid = sites
+    for name, start in on_road.items():
+        colour = colour_of[operators[name]]
+        joint = ConnectionPatch(start, on_grid[name], ax[0].transData, ax[1].transData, color=colour, **style)
         joint.set_in_layout(False)
         ax[0].figure.add_artist(joint)
     return ax
@@ -111,7 +113,7 @@ def _road_in_period(road: Road, result: Any, period: Any) -> tuple[MapLayer, Lin
     traffic = traffic_of(result)
     check_road(road)
     period = chosen_period(result, period)
-    layer = road_layer(road, traffic, stations_of(result)["road_node"])
+    layer = road_layer(road, traffic, stations_of(result)["road_node"].filter(items=traffic.price.columns))
     lane = _LANE_SHARE * np.ptp(layer.points, axis=0).max()
     lanes = [_moved_right(course, lane) for course in layer.courses]
     layer = replace(layer, courses=lanes, percent=layer.percent[[period]])
@@ -148,14 +150,14 @@ def grid_layer_of(net: Net, result: Any, period: int, marks: Marks) -> MapLayer:
 
 def draw_layer(
     ax: Axes, layer: MapLayer, operators: pd.Series, scale: LineScale | None = None, *, zooms_to_marks: bool = False
-) -> list[tuple[float, float]]:
+) -> dict[Any, tuple[float, float]]:
     """Draw a layer with its stations and marks, and return where the stations lie. Without a scale, lines are grey."""
     factors = true_to_scale(layer.points) if layer.places.is_map else np.ones(2)
     labels = MapLabels(ax)
     _draw_lines(ax, layer, factors, scale)
     _draw_places(ax, layer, factors)
     _draw_marks(ax, layer, factors, labels)
-    sites = [(x, y) for x, y in np.reshape(layer.sites, (-1, 2)) * factors]
+    sites = {name: tuple(site * factors) for name, site in layer.sites.items()}
     _draw_stations(ax, sites, operators, labels)
     if layer.title == "road" and len(layer.places.points) <= _MOST_NAMED_NODES:
         for node, text in plain_labels(layer.places.points, 12).items():
@@ -227,13 +229,14 @@ def _draw_marks(ax: Axes, layer: MapLayer, factors: Floats, labels: MapLabels) -
             labels.add(wrapped(mark.label, _LABEL_LETTERS), point * factors, size_pt / 2, colour)
 
 
-def _draw_stations(ax: Axes, sites: list[tuple[float, float]], operators: pd.Series, labels: MapLabels) -> None:
+def _draw_stations(ax: Axes, sites: dict[Any, tuple[float, float]], operators: pd.Series, labels: MapLabels) -> None:
     """Draw a dot for each station. Those at one place become rings, and keep a label each."""
     are_few = len(sites) <= MOST_NAMED
     colour_of = colours(operators.unique())
     operator_labels = plain_labels(colour_of)
     operators_at: dict[tuple[float, float], list[Any]] = {}
-    for site, operator in zip(sites, operators):
+    for name, site in sites.items():
+        operator = operators[name]
         drawn_here = operators_at.setdefault(site, [])
         if operator not in drawn_here:
             area = (130 if are_few else 45) / 3 ** len(drawn_here)
@@ -241,5 +244,5 @@ def _draw_stations(ax: Axes, sites: list[tuple[float, float]], operators: pd.Ser
             dots(ax, site, s=area, zorder=5 + 0.1 * len(drawn_here), **style)
             drawn_here.append(operator)
     if are_few:
-        for site, text in zip(sites, plain_labels(operators.index, _LABEL_LETTERS).values()):
-            labels.add(text, np.array(site), radius_pt=6, colour=_INK)
+        for name, text in plain_labels(sites, _LABEL_LETTERS).items():
+            labels.add(text, np.array(sites[name]), radius_pt=6, colour=_INK)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import pandas as pd
+
 from pp_cpts.core.checks import counted
 from pp_cpts.core.findings import Status
 from pp_cpts.model.elements.net import Net
@@ -64,8 +66,7 @@ def _money_cards(run: Run, result: TimeseriesResult) -> list[Card]:
     figures = result.figures
     if not figures["energy_mwh"]:
         return []
-    sold = (
-        f"Drivers charge {quantity(figures['energy_mwh'])} MWh at the stations, at a mean price of "
-        f"{figures['energy_weighted_price']:,.0f} per MWh."
-    )
-    return [Card("Charging and money", "plain", [sold, *revenue_in_words(run, figures, result.bills)])]
+    sold = [f"Drivers charge {quantity(figures['energy_mwh'])} MWh at the stations."]
+    if pd.notna(figures["energy_weighted_price"]):  # declared stations have no prices
+        sold.append(f"At those on the road, they pay a mean of {figures['energy_weighted_price']:,.0f} per MWh.")
+    return [Card("Charging and money", "plain", [" ".join(sold), *revenue_in_words(run, figures, result.bills)])]

@@ -5,6 +5,7 @@ import dataclasses
 import re
 from html.parser import HTMLParser
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandapower as pp
 import pandas as pd
@@ -229,6 +230,27 @@ def test_pages_use_plain_words(study):
     text = Page(net, *(road or [None]), result).text
     assert set(re.findall(r"\b[a-z]+_[a-z_]+\b(?!=)", text)) == {"pp_cpts"}  # but for arguments that a note advises
     assert not re.search(r"(?<![\d.,])1 (days|stations|periods|wallboxes|operators)|\b0 stations|\bnan\b", text)
+
+
+def test_declared_stations_are_on_the_grids_map_and_have_no_prices(town):
+    net, road = town
+    pp_cpts.update_demand(road, start="2024-06-12 17:00")
+    pp_cpts.create_evcs(net, 2, name="trucks", n_chargers=4, power_kw=400, energy_mwh_per_year=2000)
+    result = quietly(pp_cpts.run_pricing_equilibrium, net, road, tariff=110, effort=0)
+    page = Page(net, road, result, compare=True)
+    assert [panel["stationOfSite"] for panel in page.map["panels"]] == [[0, 1], [0, 1, 2]]
+    assert [trace["name"] for trace in page.chart("Prices")[1]["data"]] == ["mall", "depot"]
+    saved = 10 * result.stations.at["trucks", "energy_mwh"]  # against the flat tariff of 120
+    assert f"declared stations gain {saved:.2f}" in page.card("Who gains").text and " nan" not in page.text
+    assert len(pp_cpts.plot.system(net, road, result)[0].figure.artists) == len(pp_cpts.plot.prices(result).lines) == 2
+    plt.close("all")
+
+    alone = systems.feeder()
+    pp_cpts.create_evcs(alone, 2, name="trucks", n_chargers=4, power_kw=400, energy_mwh_per_year=2000)
+    week = pp_cpts.run_timeseries(alone, None, 35, "2024-06-10", "2024-06-12", audit=False)
+    text = Page(alone, None, week).card("money").text
+    assert text.endswith(f"The DSO takes in {35 * week.figures['energy_mwh']:,.0f} from the stations.")
+    assert "nan" not in text
 
 
 def test_a_loss_against_the_flat_tariff_is_called_one(town, town_result):

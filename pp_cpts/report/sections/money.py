@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
+from pp_cpts.core.checks import is_blank
 from pp_cpts.market.contracts import is_network_tariff
 from pp_cpts.model.tariffs.billing import OWN_CHARGES
 from pp_cpts.report.page import PageTable, money_table, page_table
@@ -16,17 +17,18 @@ def revenue_in_words(run: Run, figures: pd.Series, bills: pd.DataFrame) -> list[
     by_payer = {"stations": bills.iloc[:, OWN_CHARGES].to_numpy().sum()} if len(bills) else {}
     by_payer |= {kind: draw.bill.iloc[OWN_CHARGES].sum() for kind, draw in run.study.draws.by_kind.items()}
     sources = " and ".join(f"{money(amount)} from the {payer}" for payer, amount in by_payer.items())
+    on_road = bills[~run.study.stations.is_declared]
     operators = f"The operators {_earn(figures['operator_profit'])}"
     if not is_network_tariff(run.study.tariff):
-        return [f"The DSO takes in {sources}.", *([f"{operators}."] if len(bills) else [])]
+        return [f"The DSO takes in {sources}.", *([f"{operators}."] if len(on_road) else [])]
     sentences = [
         f"The network company has a network revenue of {sources}, and pays {money(figures['grid_cost'])} for all the "
         "grid's losses."
     ]
-    if len(bills):
+    if len(on_road):
         sentences.append(
-            f"{operators}, after {money(bills['wholesale'].sum())} for wholesale energy and "
-            f"{money(bills['levies'].sum())} in levies, which are nobody's profit."
+            f"{operators}, after {money(on_road['wholesale'].sum())} for wholesale energy and "
+            f"{money(on_road['levies'].sum())} in levies, which are nobody's profit."
         )
     return sentences
 
@@ -40,5 +42,6 @@ def bill_table(bills: pd.DataFrame, *, is_open: bool) -> PageTable:
 
 
 def station_table(stations: pd.DataFrame) -> PageTable:
-    table = stations.astype({"road_node": str}).rename(columns=key_in_words).rename_axis("station")
+    road_nodes = ["" if is_blank(node) else str(node) for node in stations["road_node"]]
+    table = stations.assign(road_node=road_nodes).rename(columns=key_in_words).rename_axis("station")
     return page_table("Stations", table, {"profit": money})

@@ -48,6 +48,7 @@ _MONEY_OF_NETWORK_COMPANY = _MONEY | {
 }
 _QUANTITIES = {
     "weight": "Weight",
+    "ac_feasible": "Holds in an AC power flow",
     "driver_time_h": "Drivers' time, h",
     "energy_mwh": "Charged at the stations, MWh",
     "curtailed_mwh": "Curtailed at the stations, MWh",
@@ -68,7 +69,8 @@ _QUANTITIES = {
     "max_vm_pu": "Highest voltage, pu",
 }
 _SHARES = ("weight", "served_share", "max_utilisation")
-_OF_STATIONS = ["energy_mwh", "curtailed_mwh", "elsewhere_mwh", "served_share", "operator_profit", "driver_surplus"]
+_OF_STATIONS = ["energy_mwh", "curtailed_mwh"]
+_OF_ROAD = ["elsewhere_mwh", "served_share", "operator_profit", "driver_surplus"]
 _OF_WALLBOXES = ["wallbox_mwh", "unmet_mwh", "wallbox_peak_mw", "wallbox_bill"]
 _SETTING_LETTERS = 400
 
@@ -97,6 +99,7 @@ def figure_tables(run: Run, title: str, figures: pd.DataFrame) -> list[PageTable
     titles = money_titles | _QUANTITIES
     lacking = [
         *([] if len(run.study.stations) else _OF_STATIONS),
+        *([] if len(run.study.stations.on_road) else _OF_ROAD),
         *([] if run.study.loads else _OF_WALLBOXES),
         *(["retail_revenue"] if is_network_tariff(run.study.tariff) else []),
     ]
@@ -114,6 +117,8 @@ def _figure_in_words(key: str, value: float) -> str:
         return ""
     if abs(value) == float("inf"):
         return "no power flow"
+    if key == "ac_feasible":
+        return "yes" if value else "no"
     if key in _MONEY:
         return money(value)
     if key in _SHARES:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
-from pp_cpts.core.checks import Floats, counted
+from pp_cpts.core.checks import Bools, Floats, counted
 from pp_cpts.report.marks import CURTAILED, Mark
 from pp_cpts.report.page import Card, PageTable, Section, decimals, page_table
 from pp_cpts.report.page_charts import GREY, INK, DayAxis, chart, hex_colours, legend_labels, rounded
@@ -28,7 +28,7 @@ def stations_section(run: Run, risk: RiskResult | None = None, flat: Run | None 
         return Section()
     axis = DayAxis.of(run)
     charts = {}
-    if run.charging.price.any():
+    if has_price(run).any():
         charts[f"Tariffs of the DSO{axis.suffix}"] = _price_chart(run, axis, run.charging.tariff)
         charts[f"Prices of the operators{axis.suffix}"] = _price_chart(run, axis, run.charging.price)
     charts[f"Load of the stations{axis.suffix}"] = _load_chart(run, axis, flat)
@@ -36,16 +36,22 @@ def stations_section(run: Run, risk: RiskResult | None = None, flat: Run | None 
     return Section.joined(_curtailment(run, risk), Section(charts=charts, tables=tables))
 
 
+def has_price(run: Run) -> Bools:
+    """Tell which stations have known prices. A declared one has none, and neither has any in a dispatch."""
+    return np.nan_to_num(run.charging.price).any(axis=0)
+
+
 def _price_chart(run: Run, axis: DayAxis, per_mwh: Floats) -> go.Figure:
     """Draw a line for each station, or with many of them each operator's mean."""
     operators = run.study.stations.table["operator"]
-    table = run.study.stations.frame(per_mwh)
+    colours = hex_colours(operators.unique())
+    table = run.study.stations.frame(per_mwh).dropna(axis=1, how="all")
+    operators = operators[table.columns]
     suffix = ""
     if len(operators) > MOST_NAMED:
         table = table.T.groupby(operators, sort=False).mean().T
         operators = table.columns.to_series()
         suffix = ", mean"
-    colours = hex_colours(operators.unique())
     labels = legend_labels(table.columns)
     rank = operators.groupby(operators).cumcount()
     traces = []
