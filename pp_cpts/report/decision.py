@@ -14,7 +14,7 @@ from pp_cpts.report.atlas import map_data
 from pp_cpts.report.drawn import net_to_draw
 from pp_cpts.report.page import Card, Form, PageTable, Section, Tone, decimals, page_table, render_page
 from pp_cpts.report.remedies import remedy_marks, remedy_title
-from pp_cpts.report.sections.limits import limits_section
+from pp_cpts.report.sections.limits import limits_section, unsupplied_clause, unsupplied_marks
 from pp_cpts.report.sections.record import settings_table
 from pp_cpts.report.sections.risk import risk_section
 from pp_cpts.report.words import key_in_words, money
@@ -49,15 +49,17 @@ def decision_page(net: Net, comparison: Comparison) -> bytes:
     # The first page has its own two cards, so the shared sections give only their charts and tables.
     content = Section(charts=limits.charts, tables=[*risk.tables, *_tables(comparison), *limits.tables])
     shown = ranked(comparison.table).head(_REMEDIES_ON_FIRST_PAGE)
+    marks = [*remedy_marks(comparison), *unsupplied_marks(today)]
+    unsupplied = unsupplied_clause(today)
     days = counted(len(comparison.today.days), "day")
     return render_page(
         content,
-        map_data(today, net_to_draw(net, comparison.today), remedy_marks(comparison), zooms_to_marks=True),
+        map_data(today, net_to_draw(net, comparison.today), marks, zooms_to_marks=True),
         title=f"{net.name or 'Study'}: what to do about the charging load",
         scope=f"Money is in the study's currency. Hours and energy are over {days}.",
         messages=comparison.messages,
         template="decision.html",
-        decision=[Card("The problem", "plain", problem_in_words(comparison)), _answer_card(comparison)],
+        decision=[_problem_card(comparison, unsupplied), _answer_card(comparison, is_whole_net=not unsupplied)],
         remedies=_remedy_rows(shown, comparison.best),
         n_hidden=len(comparison.table) - len(shown),
         paid=_payment_table(comparison.who_pays.loc[shown.index]),
@@ -65,9 +67,18 @@ def decision_page(net: Net, comparison: Comparison) -> bytes:
     )
 
 
-def _answer_card(comparison: Comparison) -> Card:
+def _problem_card(comparison: Comparison, unsupplied: str) -> Card:
+    paragraphs = problem_in_words(comparison)
+    if unsupplied:
+        paragraphs.append(f"In that time {unsupplied}, and all figures leave that load out.")
+    if not comparison.today.days["audited"].any():
+        paragraphs.append("Today's run had no audit.")
+    return Card("The problem", "bad" if unsupplied else "plain", paragraphs)
+
+
+def _answer_card(comparison: Comparison, *, is_whole_net: bool) -> Card:
     paragraphs = verdict_in_words(comparison)
-    tone: Tone = "plain" if comparison.best_holds is False else "good"
+    tone: Tone = "plain" if comparison.best_holds is False or not is_whole_net else "good"
     if not comparison.converged:
         paragraphs.append("Some runs have NOT converged: see the notes on the next page.")
     if comparison.best is None or not comparison.converged:

@@ -220,7 +220,8 @@ class _GridSketch:
         if self.places.is_map:
             return np.array(ends)
         left, right = sorted(ends, key=lambda point: point[0])
-        return np.array([left, (left[0], right[1]), right])
+        corner = (left[0], right[1]) if right[1] <= left[1] else (right[0], left[1])  # down first, then sideways
+        return np.array([left, corner, right])
 
 
 def view_around(points: Floats, whole: Floats) -> Floats:

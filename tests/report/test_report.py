@@ -205,6 +205,22 @@ def test_unsupplied_load_is_in_the_verdict_and_on_the_map():
         assert page.marked("unsupplied") == ["bus 2: unsupplied"]
 
 
+def test_a_decision_names_unsupplied_load_and_labels_its_measures():
+    net = systems.street()
+    net.line.loc[0, "max_i_ka"] = 0.04
+    net.line.loc[2, "in_service"] = False
+    options = {"remedies": ["reinforcement"], "runs": 2, "sensitivity": False}
+    comparison = quietly(pp_cpts.compare_remedies, net, None, 90, "2024-06-12", "2024-06-13", **options)
+    page = Page(net, None, comparison)
+    assert "0.278 MWh of load are unsupplied" in page.card("The problem").text  # 20 kW, times the day's profile
+    assert "good" not in [card.tone for card in page.cards]
+    assert [text.partition(":")[0] for text in page.marked("reinforcement")] == ["line 0"]
+    assert [label.get_text() for label in pp_cpts.plot.remedy_map(net, comparison).texts] == page.marked(
+        "reinforcement"
+    )
+    plt.close("all")
+
+
 def test_a_period_without_a_power_flow_is_named():
     net = systems.street()
     pp_cpts.set_profile(net, "load", "scaling", pd.Series([1.0] * 23 + [100.0], pages.HOURS))

@@ -42,7 +42,7 @@ def limits_section(run: Run, *, ac_agrees: bool | None = None, flat: Run | None 
         cards=[_verdict(run, broken, peaks, ac_agrees, flat)],
         charts=limit_charts(run, peaks, flat),
         tables=[_broken_table(run), *([_worst_days(run)] if has_many_days(run) else [])],
-        marks=[*failure_marks(broken), *_unsupplied_marks(run)],
+        marks=[*failure_marks(broken), *unsupplied_marks(run)],
     )
 
 
@@ -74,7 +74,7 @@ def _broken_limits(run: Run, violations: pd.DataFrame) -> pd.DataFrame:
 
 
 def _verdict(run: Run, broken: pd.DataFrame, peaks: pd.DataFrame, ac_agrees: bool | None, flat: Run | None) -> Card:
-    unsupplied = _unsupplied_mwh(run)
+    unsupplied = unsupplied_clause(run)
     tone: Tone = "bad"
     if len(broken):
         title = "The grid does not hold"
@@ -87,8 +87,7 @@ def _verdict(run: Run, broken: pd.DataFrame, peaks: pd.DataFrame, ac_agrees: boo
         tone = "bad" if unsupplied else "good"
         paragraphs = [*_confirmation(run, ac_agrees), *_nearest_limit_in_words(run, peaks)]
     if unsupplied:
-        load = "some load is" if np.isnan(unsupplied) else f"{quantity(unsupplied)} MWh of load are"
-        title += f", but {load} unsupplied" if title == "The grid keeps its limits" else f", and {load} unsupplied"
+        title += f", and {unsupplied}" if len(broken) or ac_agrees is False else f", but {unsupplied}"
         paragraphs.append("No source reaches that load, so all figures leave it out. The map marks its buses.")
     if run.charging.curtailed_mw.any():
         paragraphs.append("That is with the stations held to the limits on their draw.")
@@ -99,15 +98,17 @@ def _verdict(run: Run, broken: pd.DataFrame, peaks: pd.DataFrame, ac_agrees: boo
     return Card(title, tone, paragraphs)
 
 
-def _unsupplied_mwh(run: Run) -> float:
-    """Give the expected energy that no source reaches. It is NaN if an older result knows only that there is some."""
+def unsupplied_clause(run: Run) -> str:
+    """Say how much load no source reaches, as expected over the scenarios. Without any, the text is empty."""
     by_scenario_mwh = [run.study.horizon.period_h * flows.unsupplied_mw.sum() for flows in run.flows]
     expected_mwh = float(run.study.weights @ by_scenario_mwh)
-    return 0.0 if np.isnan(expected_mwh) and not len(run.study.grid.first.unsupplied_rows) else expected_mwh
+    if np.isnan(expected_mwh):  # a result of an earlier format
+        return "some load is unsupplied" if len(run.study.grid.first.unsupplied_rows) else ""
+    return f"{quantity(expected_mwh)} MWh of load are unsupplied" if expected_mwh > 0 else ""
 
 
-def _unsupplied_marks(run: Run) -> list[Mark]:
-    if not _unsupplied_mwh(run):
+def unsupplied_marks(run: Run) -> list[Mark]:
+    if not unsupplied_clause(run):
         return []
     loads = run.study.net.load
     buses = np.unique(loads["bus"][in_service(loads)])

@@ -38,7 +38,7 @@ def stations_section(run: Run, risk: RiskResult | None = None, flat: Run | None 
 
 def has_price(run: Run) -> Bools:
     """Tell which stations have known prices. A declared one has none, and neither has any in a dispatch."""
-    return np.nan_to_num(run.charging.price).any(axis=0)
+    return np.count_nonzero(np.nan_to_num(run.charging.price), axis=0) > 0
 
 
 def _price_chart(run: Run, axis: DayAxis, per_mwh: Floats) -> go.Figure:
