@@ -25,6 +25,7 @@ ORDERS = {
     "traffic": [["traffic.reading"], ["traffic.assignment"], ["traffic.choice"]],
     "grid": [["grid.reading"], ["grid.flow"], ["grid.opf"], ["grid.limits"]],
     "market": [["market.operators"], ["market.dso"], ["market.audit"], ["market.optimise"]],
+    "planning": [["planning.hosting", "planning.reinforcement", "planning.tariff_design"], ["planning.comparison"]],
     "io": [["io.tables"], ["io.study", "io.roads"]],
 }
 TREES = {

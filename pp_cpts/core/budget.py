@@ -11,6 +11,7 @@ from types import FrameType
 
 from pp_cpts.core.checks import POSITIVE_OR_INFINITE, number
 
+INTERRUPTED = "it was interrupted (Ctrl-C)"  # the cause of a fault
 # A held key, or a wrapper that signals both the process and its group, is still one Ctrl-C.
 _SAME_INTERRUPT_S = 1
 
@@ -35,7 +36,7 @@ class Budget:
     @property
     def reason(self) -> str:
         """Why a spent budget is spent, as a clause in lower case."""
-        return "it was interrupted (Ctrl-C)" if self.interrupted else "it reached its time limit"
+        return INTERRUPTED if self.interrupted else "it reached its time limit"
 
     @contextmanager
     def only(self, share: float) -> Iterator[None]:

@@ -60,10 +60,15 @@ class Finding:
         return self.status != Status.CONVERGED
 
     @property
+    def is_unsure(self) -> bool:
+        """Whether it is a fault that casts doubt on the answer, and does not only find it unwelcome."""
+        return self.is_fault and self.status not in _SOLVED_BUT_UNWELCOME
+
+    @property
     def message(self) -> str:
         if not self.is_fault:
             return self.text
-        return as_sentence(self.text) if self.status in _SOLVED_BUT_UNWELCOME else f"Not converged: {self.text}."
+        return f"Not converged: {self.text}." if self.is_unsure else as_sentence(self.text)
 
 
 class Findings:

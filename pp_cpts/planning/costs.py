@@ -9,15 +9,19 @@ from typing import Any
 from pp_cpts.core import checks
 from pp_cpts.core.errors import Faults, InputError
 
-_CABLES_PER_KM = {"rural": (60_000.0, 80_000.0), "urban": (100_000.0, 140_000.0)}
+_USUAL_CABLE_COSTS = {
+    "rural": {"lv_cable_per_km": 60_000.0, "mv_cable_per_km": 80_000.0},
+    "urban": {"lv_cable_per_km": 100_000.0, "mv_cable_per_km": 140_000.0},
+}
 _RATE = checks.Range("a share from 0 to below 1, such as 0.05", 0, 1, low_allowed=True)
 
 
 @dataclass(frozen=True)
 class Costs:
-    """In the study's currency. The defaults for cables and transformers are eDisGo's, in EUR after dena (2012).
+    """The prices and lifetimes of the remedies' hardware, in the study's currency.
 
-    They are old, and the other defaults are made up, so give your own.
+    The defaults for cables and transformers are eDisGo's, in EUR after dena (2012). They are old, and the other
+    defaults are made up, so give your own.
 
     Parameters
     ----------
@@ -51,25 +55,28 @@ class Costs:
     interest_rate: float = 0.05
 
     def __post_init__(self) -> None:
+        area = checks.choice(self.area, "area", list(_USUAL_CABLE_COSTS))
         faults = Faults()
-        usual = dict(
-            zip(
-                ("lv_cable_per_km", "mv_cable_per_km"),
-                _CABLES_PER_KM[checks.choice(self.area, "area", list(_CABLES_PER_KM))],
-            )
-        )
-        for name in (field.name for field in dataclasses.fields(self)[1:]):
-            value = usual.get(name) if getattr(self, name) is None else getattr(self, name)
-            allowed = _RATE if name == "interest_rate" else checks.POSITIVE if "years" in name else checks.NON_NEGATIVE
+        for name in (field.name for field in dataclasses.fields(self) if field.name != "area"):
+            value = getattr(self, name)
+            if value is None and name == "hv_cable_per_km":
+                continue
+            if value is None:
+                value = _USUAL_CABLE_COSTS[area].get(name)
             with faults.gather():
-                if value is not None or name != "hv_cable_per_km":
-                    object.__setattr__(self, name, checks.number(value, name, allowed))
+                object.__setattr__(self, name, checks.number(value, name, _allowed_range(name)))
         faults.raise_any()
 
     def annuity(self, investment: float, years: float) -> float:
-        """The equal yearly payments that repay it with interest."""
+        """Work out the equal yearly payment that repays an investment with interest."""
         rate = self.interest_rate
         return investment * rate / (1 - (1 + rate) ** -years) if rate else investment / years
+
+
+def _allowed_range(name: str) -> checks.Range:
+    if name == "interest_rate":
+        return _RATE
+    return checks.POSITIVE if name.endswith("_years") else checks.NON_NEGATIVE
 
 
 def checked_costs(costs: Any) -> Costs:

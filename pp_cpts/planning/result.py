@@ -1,4 +1,4 @@
-"""The answer of a comparison."""
+"""The result of a comparison of remedies, and its problem and verdict in words."""
 
 from __future__ import annotations
 
@@ -14,9 +14,24 @@ from pp_cpts.planning.costs import Costs
 from pp_cpts.simulate.results.risk import RiskResult
 from pp_cpts.simulate.results.timeseries import TimeseriesResult
 
-AS_GIVEN = "as given"
-_TITLES = {"nothing": "doing nothing", "time_of_use": "a time-of-use tariff", "reinforcement": "reinforcement"}
-_TITLES |= {"flexible_connection": "a flexible connection", "battery": "a battery", "dimming": "dimming"}
+AS_GIVEN = "as given"  # the study's own drivers, beside more and less responsive ones
+_TITLES = {
+    "nothing": "doing nothing",
+    "reinforcement": "reinforcement",
+    "flexible_connection": "a flexible connection",
+    "battery": "a battery",
+    "time_of_use": "a time-of-use tariff",
+    "dimming": "dimming",
+}
+_PRINTED_FIGURES = {
+    "overload_h": "{:,.2f}",
+    "investment": "{:,.0f}",
+    "annual_cost": "{:z,.0f}",
+    "curtailed_mwh": "{:,.2f}",
+}
+_LINE_LENGTH = 110
+_NOTABLE_WELFARE = 0.1  # as a share of the annuity
+_ROUNDS_TO_NOTHING = 0.5  # of money, which is shown without decimals
 
 
 @dataclass(eq=False, repr=False)
@@ -65,40 +80,47 @@ class Comparison:
 
     @property
     def best_by_drivers(self) -> dict[str, str | None]:
-        return {drivers: cheapest(own.droplevel(0)) for drivers, own in self.sensitivity.groupby(level=0, sort=False)}
+        """The cheapest remedy that holds, for each kind of drivers."""
+        by_drivers = self.sensitivity.groupby(level=0, sort=False)
+        return {drivers: cheapest(table.droplevel(0)) for drivers, table in by_drivers}
 
     @property
     def best_holds(self) -> bool | None:
-        """None if no other drivers were tried."""
+        """Whether all kinds of drivers lead to the same choice, or None if no other drivers were tried."""
         winners = list(self.best_by_drivers.values())
-        return all(own == self.best for own in winners) if len(winners) > 1 else None
+        return all(winner == self.best for winner in winners) if len(winners) > 1 else None
 
     def __repr__(self) -> str:
         return f"<Comparison: {len(self.table)} remedies, best={self.best!r}>"
 
     def summary(self) -> str:
-        """The comparison as text to print."""
-        shown = ranked(self.table)
-        figures = shown[["overload_h", "investment", "annual_cost", "curtailed_mwh"]].rename_axis(None)
-        forms = dict(zip(figures, ("{:,.2f}".format, "{:,.0f}".format, "{:z,.0f}".format, "{:,.2f}".format)))
-        lines = [*problem_in_words(self), *verdict_in_words(self), ""]
-        after = [
-            f"- {name}: {' '.join(filter(None, [row['measure'] and row['measure'] + '.', row['reason']]))}"
-            for name, row in shown.iterrows()
-            if row["measure"] or row["reason"]
-        ]
-        after += [line for message in self.messages for line in ("", f"Note: {message}")]
-        wrapped = [[textwrap.fill(line, 110) for line in part] for part in (lines, after)]
-        return "\n".join([*wrapped[0], figures.to_string(formatters=forms, na_rep=""), "", *wrapped[1]])
+        """Describe the comparison in a text to print."""
+        table = ranked(self.table)
+        formatters = {column: form.format for column, form in _PRINTED_FIGURES.items()}
+        figures = table[list(formatters)].rename_axis(None).to_string(formatters=formatters, na_rep="")
+        opening = [*problem_in_words(self), *verdict_in_words(self)]
+        closing = []
+        for name, measure, reason in zip(table.index, table["measure"], table["reason"]):
+            sentences = [f"{measure}." if measure else "", reason]
+            if any(sentences):
+                closing.append(f"- {name}: {' '.join(filter(None, sentences))}")
+        for message in self.messages:
+            closing += ["", f"Note: {message}"]
+        return "\n".join([*_wrapped(opening), "", figures, "", *_wrapped(closing)])
+
+
+def _wrapped(paragraphs: list[str]) -> list[str]:
+    return [textwrap.fill(paragraph, _LINE_LENGTH) for paragraph in paragraphs]
 
 
 def cheapest(table: pd.DataFrame) -> str | None:
-    """Of those that hold. Among equals, the earlier row."""
-    costs = table["annual_cost"][table["holds"]].round(2)
+    """Name the cheapest remedy that holds. Among equals, the earlier row wins."""
+    costs = _costs_of_holding(table).round(2)
     return str(costs.idxmin()) if len(costs) else None
 
 
 def ranked(table: pd.DataFrame) -> pd.DataFrame:
+    """Sort the remedies by their cost, those that hold first."""
     return table.sort_values(["holds", "annual_cost"], ascending=[False, True], kind="stable")
 
 
@@ -107,42 +129,72 @@ def title_of(remedy: str | None) -> str:
 
 
 def problem_in_words(comparison: Comparison) -> list[str]:
-    risk, today = comparison.risks["nothing"], comparison.today
+    """Tell how often, where and when the grid breaks a limit without any remedy."""
+    risk = comparison.risks["nothing"]
+    today = comparison.today
     span = f"{counted(len(today.days), 'day')} from {today.time[0]:%d %B %Y}"
     if risk.elements.empty:
         return [f"With vehicles coming one by one, no limit was broken in {risk.runs:,} replays of {span}."]
-    worst, (low, high) = risk.elements.iloc[0].to_dict(), risk.intervals.loc["overload_h"]
-    value = {"max_loading_percent": f", up to {worst['value']:.0f}%", "min_vm_pu": f", down to {worst['value']:.3f} pu"}
-    form = ",.1f" if low >= 1 else ".2f"
+
+    low_h, high_h = risk.intervals.loc["overload_h"]
+    form = ",.1f" if low_h >= 1 else ".2f"
+    how_long = f"{risk.overload_h:{form}} h ({low_h:{form}} to {high_h:{form}})"
+    worst = risk.elements.iloc[0].to_dict()
     what = "the power flow" if worst["limit"] == "power_flow" else element_name(worst)
+    how_far_by_limit = {
+        "max_loading_percent": f", up to {worst['value']:.0f}%",
+        "min_vm_pu": f", down to {worst['value']:.3f} pu",
+    }
+    how_far = how_far_by_limit.get(worst["limit"], "")
     others = f" In all, {len(risk.elements)} limits are at risk." if len(risk.elements) > 1 else ""
     return [
-        f"In {span}, the grid breaks a limit for {risk.overload_h:{form}} h ({low:{form}} to {high:{form}}), on "
-        f"{risk.probability:.1%} of the days. Most often {what} fails, at {worst['hours']}"
-        f"{value.get(worst['limit'], '')}.{others}"
+        f"In {span}, the grid breaks a limit for {how_long}, on {risk.probability:.1%} of the days. "
+        f"Most often {what} fails, at {worst['hours']}{how_far}.{others}"
     ]
 
 
 def verdict_in_words(comparison: Comparison) -> list[str]:
-    table, best = ranked(comparison.table), comparison.best
-    within = f"the overload within {comparison.tolerance_h / comparison.years:.3g} h a year"
-    if best is None:
-        sentences = [f"No remedy keeps {within}. The nearest is {title_of(table['overload_h'].idxmin())}."]
+    """Tell which remedy is the cheapest, what its cost is made of, and whether other drivers change the choice."""
+    table = ranked(comparison.table)
+    aim = f"the overload within {comparison.tolerance_h / comparison.years:.3g} h a year"
+    if comparison.best is None:
+        sentences = [f"No remedy keeps {aim}. The nearest is {title_of(table['overload_h'].idxmin())}."]
     else:
-        cost = table.at[best, "annual_cost"]
-        verb = "saves" if cost <= -0.5 else "costs"
-        sentences = [f"The cheapest way to keep {within} is {title_of(best)}. It {verb} {abs(cost):,.0f} a year."]
-        annuity, welfare = table.at[best, "annuity"], table.at[best, "annual_cost"] - table.at[best, "annuity"]
-        if annuity and abs(welfare) > 0.1 * annuity:
-            gain = "saved in the grid's losses" if best == "reinforcement" else "of welfare gained"
-            rest = f"less {-welfare:,.0f} {gain}" if welfare < 0 else f"plus {welfare:,.0f} of welfare lost"
-            sentences.append(f"That is an annuity of {annuity:,.0f}, {rest}.")
-        if best != "nothing" and len(rest_costs := table["annual_cost"][table["holds"]].drop(best)):
-            sentences.append(f"Next comes {title_of(rest_costs.index[0])}, at {rest_costs.iloc[0]:z,.0f}.")
-    others = {drivers: own for drivers, own in comparison.best_by_drivers.items() if drivers != AS_GIVEN}
+        sentences = _on_the_winner(table, comparison.best, aim)
+    return [" ".join([*sentences, *_on_other_drivers(comparison)])]
+
+
+def _costs_of_holding(table: pd.DataFrame) -> pd.Series:
+    return table["annual_cost"][table["holds"]]
+
+
+def _on_the_winner(table: pd.DataFrame, best: str, aim: str) -> list[str]:
+    cost = table.at[best, "annual_cost"]
+    verb = "saves" if cost <= -_ROUNDS_TO_NOTHING else "costs"
+    sentences = [f"The cheapest way to keep {aim} is {title_of(best)}. It {verb} {abs(cost):,.0f} a year."]
+
+    annuity = table.at[best, "annuity"]
+    welfare_lost = cost - annuity
+    if annuity and abs(welfare_lost) > _NOTABLE_WELFARE * annuity:
+        if welfare_lost > 0:
+            rest = f"plus {welfare_lost:,.0f} of welfare lost"
+        elif best == "reinforcement":
+            rest = f"less {-welfare_lost:,.0f} saved in the grid's losses"
+        else:
+            rest = f"less {-welfare_lost:,.0f} of welfare gained"
+        sentences.append(f"That is an annuity of {annuity:,.0f}, {rest}.")
+
+    other_costs = _costs_of_holding(table).drop(best)
+    if best != "nothing" and len(other_costs):
+        sentences.append(f"Next comes {title_of(other_costs.index[0])}, at {other_costs.iloc[0]:z,.0f}.")
+    return sentences
+
+
+def _on_other_drivers(comparison: Comparison) -> list[str]:
+    winners = {drivers: best for drivers, best in comparison.best_by_drivers.items() if drivers != AS_GIVEN}
+    if not winners:
+        return []
     if comparison.best_holds:
-        sentences.append(f"The choice holds for {' and for '.join(others)} drivers too.")
-    elif others:
-        parts = [f"for {drivers} drivers the best is {title_of(own)}" for drivers, own in others.items()]
-        sentences.append(f"The choice depends on the drivers: {', and '.join(parts)}.")
-    return [" ".join(sentences)]
+        return [f"The choice holds for {' and for '.join(winners)} drivers too."]
+    parts = [f"for {drivers} drivers the best is {title_of(best)}" for drivers, best in winners.items()]
+    return [f"The choice depends on the drivers: {', and '.join(parts)}."]

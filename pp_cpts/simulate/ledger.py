@@ -17,7 +17,7 @@ import pandas as pd
 
 from pp_cpts.core.checks import Bools
 from pp_cpts.market.money import Accounts, Purchases
-from pp_cpts.model.tariffs.billing import OWN_CHARGES
+from pp_cpts.model.tariffs.billing import BILL_COLUMNS, OWN_CHARGES
 from pp_cpts.simulate.study.study import Study
 
 
@@ -45,6 +45,11 @@ class Ledger:
             retail_revenue = 0.0
             grid_cost = study.horizon.period_h * float(study.loss_per_mwh @ purchases.loss_mw)
         return cls(stations, study.stations.is_declared, driver_surplus, load_bills, retail_revenue, grid_cost)
+
+    @property
+    def station_bill(self) -> pd.Series:
+        """The sum of all stations' bills, by BILL_COLUMNS."""
+        return pd.Series(self.stations.bills.sum(axis=0), list(BILL_COLUMNS))
 
     @property
     def network_revenue(self) -> float:

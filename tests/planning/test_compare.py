@@ -13,8 +13,8 @@ from selenium.webdriver.common.by import By
 
 import pp_cpts
 from pp_cpts.core.errors import collecting_warnings
-from pp_cpts.planning import remedies
-from pp_cpts.planning.relief import Batteries, Curtailment
+from pp_cpts.planning.comparison import remedies
+from pp_cpts.planning.comparison.relief import Batteries, Curtailment
 from pp_cpts.simulate.results.view import run_on
 from tests.cli.test_cli import call
 from tests.planning.checks import DAY, HOURS, holds, parks

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import pp_cpts
 from pp_cpts import EnergyCharge, Tariff
 from pp_cpts.core.errors import collecting_warnings
-from pp_cpts.planning.windows import SheetRules
+from pp_cpts.planning.tariff_design.windows import SheetRules
 from tests.planning.checks import DAY, parks
 from tests.systems import sessions, street
 

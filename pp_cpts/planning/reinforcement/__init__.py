@@ -1,0 +1,1 @@
+"""Reinforcement: which lines and transformers to replace or double, and what that costs."""

@@ -1,0 +1,1 @@
+"""Tariff design: the time-of-use sheet that relieves the grid most at an unchanged revenue."""
