@@ -12,6 +12,11 @@ HOURS = [f"{hour}:00" for hour in range(24)]
 DAY = {"start": "2024-06-12", "end": "2024-06-13"}
 
 
+def run_days(net, road=None, tariff=None, **days):
+    """Run DAY, or other days, without the audits, which have their own tests."""
+    return pp_cpts.run_timeseries(net, road, tariff, **DAY | days, audit=False)
+
+
 def holds(net, tolerance=0.0):
     try:
         pp.runpp(net, numba=False, max_iteration=50)
@@ -21,7 +26,10 @@ def holds(net, tolerance=0.0):
     low, high = (net.bus.get(name, usual) for name, usual in (("min_vm_pu", 0.9), ("max_vm_pu", 1.1)))
     loadings = [net[f"res_{name}"]["loading_percent"] / 100 for name in ("line", "trafo")]
     imports = net.res_ext_grid["p_mw"] - net.ext_grid.get("max_p_mw", 1e9)
-    return pd.concat([low - vm_pu, vm_pu - high, *(own - 1 for own in loadings), imports]).max() <= tolerance + 1e-9
+    return (
+        pd.concat([low - vm_pu, vm_pu - high, *(loading - 1 for loading in loadings), imports]).max()
+        <= tolerance + 1e-9
+    )
 
 
 @systems.fresh_copies

@@ -2,6 +2,7 @@ import base64
 import io
 import re
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import loky
 import numpy as np
@@ -13,11 +14,12 @@ from selenium.webdriver.common.by import By
 
 import pp_cpts
 from pp_cpts.core.errors import collecting_warnings
-from pp_cpts.planning.comparison import remedies
+from pp_cpts.core.findings import Finding, Findings, Status
 from pp_cpts.planning.comparison.relief import Batteries, Curtailment
+from pp_cpts.planning.comparison.remedies import REMEDIES
 from pp_cpts.simulate.results.view import run_on
 from tests.cli.test_cli import call
-from tests.planning.checks import DAY, HOURS, holds, parks
+from tests.planning.checks import DAY, HOURS, holds, parks, run_days
 from tests.report.test_browser import open_chromium
 from tests.systems import NIGHT, street
 
@@ -40,16 +42,16 @@ def comparison():
 def test_each_row_is_what_the_public_functions_give(comparison):
     (net, road), table, details = parks(), comparison.table, comparison.details
     assert table.index.tolist() == ["nothing", "reinforcement", "flexible_connection", "battery", "time_of_use", *OWN]
-    today = pp_cpts.run_timeseries(net, road, 100, **DAY)
-    for name, own_net, tariff in (
+    today = run_days(net, road, 100)
+    for name, remedied_net, tariff in (
         ("nothing", net, 100),
         ("reinforcement", details["reinforcement"].net, 100),
         ("time_of_use", net, details["time_of_use"]),
     ):
-        result = pp_cpts.run_timeseries(own_net, road, tariff, **DAY)
+        result = run_days(remedied_net, road, tariff)
         annuity = details[name].annual_cost if name == "reinforcement" else 0
         lost = 365.25 * (today.figures["welfare"] - result.figures["welfare"])
-        assert table.at[name, "overload_h"] == pp_cpts.assess_risk(own_net, result, 200).overload_h
+        assert table.at[name, "overload_h"] == pp_cpts.assess_risk(remedied_net, result, 200).overload_h
         assert table.at[name, "annual_cost"] == pytest.approx(annuity + lost, abs=1e-3)
         assert table.at[name, "network_revenue"] == pytest.approx(today.figures["network_revenue"], rel=0.005)
     assert comparison.who_pays.sum(axis=1, skipna=False).equals(table["annual_cost"].rename(None))
@@ -81,7 +83,7 @@ def test_a_remedy_that_fails_is_a_row_with_its_reason(comparison):
 
 def test_curtailment_and_a_battery_relieve_just_enough_for_pandapower(comparison):
     net, road = parks(0.035)
-    days = pp_cpts.run_timeseries(net, road, 100, **DAY)
+    days = run_days(net, road, 100)
     (snapshots,) = run_on(net, days).at_mean_load()
     rows, after = Curtailment.sized(snapshots).respond(snapshots, broken := snapshots.violations())
     assert 18 in rows and np.array_equal(after.draw_mw[:, 1], snapshots.draw_mw[rows, 1])
@@ -117,7 +119,7 @@ def test_ctrl_c_keeps_the_finished_rows(monkeypatch):
     def interrupt(_):
         raise KeyboardInterrupt
 
-    monkeypatch.setitem(remedies.REMEDIES, "battery", interrupt)
+    monkeypatch.setitem(REMEDIES, "battery", interrupt)
     with pytest.warns(pp_cpts.ConvergenceWarning, match="Ctrl-C"):
         found = pp_cpts.compare_remedies(
             *parks(), 100, **QUICK, remedies=["flexible_connection", "battery"], sensitivity=False
@@ -125,6 +127,26 @@ def test_ctrl_c_keeps_the_finished_rows(monkeypatch):
     assert (
         found.best == "flexible_connection" and not found.converged and "Ctrl-C" in found.table.at["battery", "reason"]
     )
+
+
+def test_a_fault_names_its_remedy_and_warns_only_if_it_casts_doubt(monkeypatch):
+    def with_fault(status, cause):
+        def remedy(baseline):
+            run = replace(baseline.run, findings=Findings([Finding.fault(status, cause)]))
+            return replace(REMEDIES["nothing"](baseline), run=run)
+
+        return remedy
+
+    monkeypatch.setitem(REMEDIES, "battery", with_fault(Status.LIMITS_BROKEN, "a limit is broken"))
+    monkeypatch.setitem(REMEDIES, "reinforcement", with_fault(Status.SOLVER_FAILED, "a solver failed"))
+    with pytest.warns(pp_cpts.ConvergenceWarning) as warnings:
+        found = pp_cpts.compare_remedies(
+            street(), None, 100, **DAY, remedies=["reinforcement", "battery"], runs=2, sensitivity=False
+        )
+    doubt = "Not converged: a solver failed. That concerns 'reinforcement'."
+    assert [str(warning.message) for warning in warnings] == [doubt]
+    assert found.messages[:2] == [doubt, "A limit is broken. That concerns 'battery'."]
+    assert not found.converged
 
 
 def test_wallboxes_get_dimming_and_the_command_line_takes_costs_from_the_study(tmp_path):
@@ -175,8 +197,8 @@ def test_the_report_opens_with_one_printed_page_that_holds_the_whole_decision(co
 def test_what_cannot_be_compared_or_varied_is_said():
     net, road = parks()
     pp_cpts.update_demand(road, max_shift=0)
-    own = {"other role": {"tariff": pp_cpts.Tariff(20, wholesale=True)}, "per kWh": {"tariff": 0.1}}
+    remedies = {"other role": {"tariff": pp_cpts.Tariff(20, wholesale=True)}, "per kWh": {"tariff": 0.1}}
     with pytest.warns(pp_cpts.CptsWarning, match="No other drivers were tried"):
-        found = pp_cpts.compare_remedies(net, road, 100, **DAY, remedies=[own], runs=5)
+        found = pp_cpts.compare_remedies(net, road, 100, **DAY, remedies=[remedies], runs=5)
     assert found.best_holds is None and "does not compare" in found.table.at["other role", "reason"]
     assert any(re.match("With 'per kWh': .*kWh", message) for message in found.messages)

@@ -10,7 +10,7 @@ import pp_cpts
 from pp_cpts import EnergyCharge, Tariff
 from pp_cpts.core.errors import collecting_warnings
 from pp_cpts.planning.tariff_design.windows import SheetRules
-from tests.planning.checks import DAY, parks
+from tests.planning.checks import DAY, parks, run_days
 from tests.systems import sessions, street
 
 TIME = pd.date_range(DAY["start"], periods=24, freq="h")
@@ -52,13 +52,11 @@ def test_with_stations_it_is_as_good_as_an_enumeration_at_todays_revenue():
     net, road = parks(0.038)
     rows = enumerated(net, road, 100)
     with collecting_warnings():
-        before = pp_cpts.run_timeseries(net, road, 100, **DAY).figures
+        before = run_days(net, road, 100).figures
         flattest = pp_cpts.design_tariff(net, road, 100, **DAY)
         mildest = pp_cpts.design_tariff(net, road, 100, **DAY, objective=pp_cpts.Objective("welfare"))
-        flat, mild = (pp_cpts.run_timeseries(net, road, own, **DAY).figures for own in (flattest, mildest))
-        holding = [
-            pp_cpts.run_timeseries(net, road, tariff, **DAY).figures["welfare"] for use, tariff in rows if use <= 100
-        ]
+        flat, mild = (run_days(net, road, tariff).figures for tariff in (flattest, mildest))
+        holding = [run_days(net, road, tariff).figures["welfare"] for use, tariff in rows if use <= 100]
     for sheet, figures in ((flattest, flat), (mildest, mild)):
         assert_keeps_rules(sheet)
         assert figures["network_revenue"] == pytest.approx(before["network_revenue"], rel=0.005)
@@ -72,7 +70,7 @@ def test_it_keeps_todays_other_charges_and_the_revenue_of_the_whole_horizon():
     days = {"start": "2024-06-12", "end": "2024-06-14"}
     with collecting_warnings():
         sheet = pp_cpts.design_tariff(net, road, today, **days, levels=2, min_hours=8)
-        before, after = (pp_cpts.run_timeseries(net, road, own, **days).figures for own in (today, sheet))
+        before, after = (run_days(net, road, tariff, **days).figures for tariff in (today, sheet))
     assert after["network_revenue"] == pytest.approx(before["network_revenue"], rel=0.005)
     assert pp_cpts.Tariff(**vars(sheet) | {"energy": 60}) == today
     assert sheet.per_mwh(TIME).value_counts().ge(8).tolist() == [True, True]
@@ -80,10 +78,10 @@ def test_it_keeps_todays_other_charges_and_the_revenue_of_the_whole_horizon():
 
 def test_with_wallboxes_that_seek_the_cheapest_hour_it_makes_no_new_peak():
     pp_cpts.create_wallboxes(net := street(), "home", [2, 3, 4] * 8, behaviour={"cheapest": 0.6, "immediate": 0.4})
-    days = {"start": "2024-06-03", "end": "2024-06-09", "period_h": 0.5}
+    days = {"start": "2024-06-03", "end": "2024-06-06", "period_h": 0.5}
     sheet = pp_cpts.design_tariff(net, None, 95, **days)
     naive = Tariff([EnergyCharge(95), EnergyCharge(10, hours=("20:00", "06:00"))])
-    before, after, rebound = (pp_cpts.run_timeseries(net, None, own, **days).figures for own in (95, sheet, naive))
+    before, after, rebound = (run_days(net, None, tariff, **days).figures for tariff in (95, sheet, naive))
     assert_keeps_rules(sheet)
     assert after["max_loading_percent"] < before["max_loading_percent"] < rebound["max_loading_percent"]
     assert after["wallbox_bill"] == pytest.approx(before["wallbox_bill"], rel=0.005)

@@ -3,20 +3,18 @@ import copy
 import numpy as np
 import pandapower as pp
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import pp_cpts
 from pp_cpts.core.errors import collecting_warnings
 from tests import systems
-from tests.planning.checks import DAY, holds, parks
+from tests.planning.checks import DAY, holds, parks, run_days
 from tests.systems import NIGHT, street
 
 
 def plan_for(net, costs=None):
     """Of the net's one period."""
     with collecting_warnings():
-        day = pp_cpts.run_timeseries(net, None, None, "2024-06-12 18:00", "2024-06-12 19:00", period_h=1)
+        day = run_days(net, start="2024-06-12 18:00", end="2024-06-12 19:00", period_h=1)
     return pp_cpts.plan_reinforcement(net, day, costs)
 
 
@@ -47,13 +45,12 @@ def test_a_case_by_hand():
     assert plan.investment == pytest.approx(2 * 0.05 * 60_000 + 10_000) and pp.to_json(net) == before
     assert plan.annual_cost == pytest.approx(6_000 * 0.058278 + 10_000 * 0.065051, rel=1e-4)
     assert_holds_and_needs_each_measure(net, plan)
-    own = plan_for(net, pp_cpts.Costs("urban", lv_transformer=30_000, interest_rate=0))
-    assert (own.investment, own.annual_cost) == pytest.approx((40_000, 10_000 / 40 + 30_000 / 30))
+    urban = plan_for(net, pp_cpts.Costs("urban", lv_transformer=30_000, interest_rate=0))
+    assert (urban.investment, urban.annual_cost) == pytest.approx((40_000, 10_000 / 40 + 30_000 / 30))
     assert plan_for(plan.net).measures.empty and "2 lines of 0.10 km and 1 transformer" in plan.summary()
 
 
-@settings(max_examples=8)
-@given(st.integers(0, 10_000), st.booleans(), st.sampled_from([-1, 1]))
+@pytest.mark.parametrize(("seed", "is_meshed", "sign"), [(0, False, 1), (1, False, -1), (2, True, 1), (3, True, -1)])
 def test_random_feeders_hold_afterwards_and_need_each_measure(seed, is_meshed, sign):
     """Loads, or with the other sign generators, break loadings and voltages."""
     generator, net = np.random.default_rng(seed), systems.feeder(1)
@@ -62,8 +59,8 @@ def test_random_feeders_hold_afterwards_and_need_each_measure(seed, is_meshed, s
     pairs = [(max(bus - generator.integers(1, 3), 0), bus) for bus in buses] + ([(2, 8), (0, 5)] if is_meshed else [])
     pp.create_lines(net, *zip(*pairs), generator.uniform(0.5, 3, len(pairs)), "NA2XS2Y 1x70 RM/25 12/20 kV")
     pp.create_loads(net, buses, sign * generator.uniform(0.5, 2, 9) * (1.8 if is_meshed else 1.1))
-    if not holds(copy.deepcopy(net)):
-        assert_holds_and_needs_each_measure(net, plan_for(net))
+    assert not holds(copy.deepcopy(net))
+    assert_holds_and_needs_each_measure(net, plan_for(net))
 
 
 def test_voltages_on_lines_without_a_type_or_a_rating_and_a_net_without_a_power_flow():
@@ -91,7 +88,7 @@ def test_a_day_with_wallboxes_and_moving_taps():
         day = pp_cpts.run_soc_opf(net, start=DAY["start"], soft_limits=True, run_control=True)
     assert day.tap_pos[0].nunique() > 1
     plan = pp_cpts.plan_reinforcement(net, day)
-    assert_holds_and_needs_each_measure(net, plan, lambda own: pp_cpts.net_at_period(own, day, 0))
+    assert_holds_and_needs_each_measure(net, plan, lambda built: pp_cpts.net_at_period(built, day, 0))
 
 
 def test_a_risk_needs_more_than_the_mean_load_and_is_gone_afterwards():

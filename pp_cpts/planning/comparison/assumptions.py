@@ -49,9 +49,14 @@ def _on_hardware(costs: Costs, table: pd.DataFrame) -> str:
 
 def _on_energy(baseline: Baseline, today: TimeseriesResult) -> str:
     sentences = []
-    if baseline.study.road is not None:
+    has_declared = baseline.study.stations.is_declared.any()
+    if baseline.study.road is not None or has_declared:
         worth = worth_of_energy(baseline.run).sum()
         sentences.append(f"A curtailed MWh is worth {worth:,.0f} to drivers, operators and the DSO.")
+    if has_declared:
+        sentences.append(
+            "The prices of declared stations are unknown, so curtailing them may cost far more than shown."
+        )
     if len(today.wallboxes):
         sentences.append(f"A MWh that a wallbox leaves unmet costs {baseline.costs.unmet_per_mwh:,.0f}.")
     if pd.isna(today.figures["grid_cost"]):

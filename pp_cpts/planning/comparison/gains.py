@@ -24,7 +24,9 @@ def gains(trial: Trial, baseline: Baseline) -> pd.Series:
     figures = run_figures(trial.run)
     worth = worth_of_energy(trial.run)
     by_party["wallbox_users"] -= baseline.costs.unmet_per_mwh * figures.get("unmet_mwh", 0.0)
-    # What is curtailed even at the mean load is off the accounts already, but not off the drivers' surplus.
+    # What is curtailed even at the mean load is off the accounts already, but not off the drivers' surplus. A declared
+    # station's accounts hold only its bill, so without the worth of its lost sales it would gain by being curtailed.
+    by_party["operators"] -= _lost_sales_of_declared(trial.run)
     by_party["drivers"] -= worth["drivers"] * figures["curtailed_mwh"]
     return by_party - worth * (trial.risk.curtailed_mwh - figures["curtailed_mwh"])
 
@@ -47,13 +49,19 @@ def worth_of_energy(run: Run) -> pd.Series:
     ledger = run.ledgers[0]
     bill_per_mwh = ledger.station_bill / sold_mwh
     worth["dso"] = bill_per_mwh["energy"] - _purchases_for_stations(run) / sold_mwh
-    # A declared station's price is unknown, so its MWh is taken to be worth what it pays for it.
+    # A declared station's price is unknown. It counts as the mean of the road's, and without a road leaves no margin.
     paid_per_mwh = bill_per_mwh[["energy", "wholesale", "levies"]].sum()
     worth["operators"] = np.nan_to_num(figures["energy_weighted_price"] - paid_per_mwh)
     # The surplus of the paper's drivers has no natural zero, so for them the price is all that is known of the worth.
     if run.charging.elsewhere_mwh.any():
         worth["drivers"] = ledger.driver_surplus / sold_mwh
     return worth
+
+
+def _lost_sales_of_declared(run: Run) -> float:
+    """Price what the declared stations leave unserved at the mean load, at the rates that they would pay for it."""
+    unpaid = run.study.horizon.period_h * run.charging.tariff * run.charging.curtailed_mw
+    return float(unpaid[:, run.study.stations.is_declared].sum())
 
 
 def _purchases_for_stations(run: Run) -> float:
