@@ -53,7 +53,7 @@ _NAMES_BY_MODULE = {
     "planning.tariff_design.design": ["design_tariff"],
     "planning.reinforcement.plan": ["ReinforcementPlan", "plan_reinforcement"],
     "planning.comparison.compare": ["compare_remedies"],
-    "planning.result": ["Comparison"],
+    "planning.comparison.result": ["Comparison"],
     "batch.run": ["run_sweep"],
     "io.tables.series": ["read_time_series"],
     "io.roads.osm": ["read_osm"],

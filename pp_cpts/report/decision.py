@@ -9,7 +9,7 @@ import pandas as pd
 from pp_cpts.core.checks import counted
 from pp_cpts.grid.limits.words import element_name
 from pp_cpts.model.elements.net import Net
-from pp_cpts.planning.result import Comparison, problem_in_words, ranked, verdict_in_words
+from pp_cpts.planning.comparison.result import Comparison, problem_in_words, ranked, verdict_in_words
 from pp_cpts.report.atlas import map_data
 from pp_cpts.report.drawn import net_to_draw
 from pp_cpts.report.page import Card, Form, PageTable, Section, Tone, decimals, page_table, render_page

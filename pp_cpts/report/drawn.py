@@ -14,7 +14,7 @@ from pp_cpts.core.clock.periods import Clock
 from pp_cpts.core.errors import InputError, collecting_warnings
 from pp_cpts.model.elements.net import Net, check_net
 from pp_cpts.model.elements.stations import read_stations
-from pp_cpts.planning.result import Comparison
+from pp_cpts.planning.comparison.result import Comparison
 from pp_cpts.report.layers import check_net_of, is_net_of
 from pp_cpts.report.style import MOST_NAMED
 from pp_cpts.simulate.results.moment import period_number

@@ -9,7 +9,7 @@ from pp_cpts.io.study.report_file import check_report_path, save_report
 from pp_cpts.io.tables.text import PathLike
 from pp_cpts.model.elements.net import Net, check_net
 from pp_cpts.model.road.links import Road, check_road
-from pp_cpts.planning.result import Comparison
+from pp_cpts.planning.comparison.result import Comparison
 from pp_cpts.report.day import day_page
 from pp_cpts.report.decision import decision_page
 from pp_cpts.report.dispatch import dispatch_page

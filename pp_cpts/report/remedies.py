@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from pp_cpts.core.errors import InputError
 from pp_cpts.grid.limits.words import element_name
 from pp_cpts.model.elements.net import Net, check_net
-from pp_cpts.planning.result import Comparison, ranked
+from pp_cpts.planning.comparison.result import Comparison, ranked
 from pp_cpts.report.drawn import net_to_draw
 from pp_cpts.report.maps import draw_layer, grid_layer_of
 from pp_cpts.report.marks import FAILING, Mark, Marks, MarkStyle, failure_marks

@@ -93,7 +93,7 @@ def test_it_says_so_if_every_sheet_makes_a_new_peak():
     pp_cpts.create_wallboxes(net := street(), log, behaviour="cheapest")
     pp_cpts.set_profile(net, "load", "scaling", None)
     with collecting_warnings() as notes:
-        pp_cpts.design_tariff(net, None, 95, **DAY)
+        pp_cpts.design_tariff(net, None, 95, **DAY, min_hours=8)
     assert any(note.startswith("Every allowed sheet that was tried makes a new peak") for note in notes)
 
 

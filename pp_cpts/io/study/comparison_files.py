@@ -13,8 +13,8 @@ from pp_cpts.io.study.series_files import SeriesFiles
 from pp_cpts.io.study.settings import Settings, field_names, plain
 from pp_cpts.io.study.tariff_files import with_sheets
 from pp_cpts.io.tables.sheets import frame_bytes
+from pp_cpts.planning.comparison.result import Comparison
 from pp_cpts.planning.costs import Costs
-from pp_cpts.planning.result import Comparison
 
 _SETTINGS = ("start", "end", "period_h", "remedies", "own", "tolerance_h_per_year", "sensitivity", "runs")
 _DECISION_FILE = "decision.txt"

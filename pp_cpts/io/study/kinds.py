@@ -16,9 +16,9 @@ from pp_cpts.market.dso.objective import Objective
 from pp_cpts.market.dso.tariffs import TariffRule
 from pp_cpts.model.tariffs.charges import DemandCharge, EnergyCharge
 from pp_cpts.model.tariffs.sheet import Tariff
+from pp_cpts.planning.comparison.result import Comparison
 from pp_cpts.planning.costs import Costs
 from pp_cpts.planning.reinforcement.plan import ReinforcementPlan
-from pp_cpts.planning.result import Comparison
 from pp_cpts.simulate.results.grid import GridResult
 from pp_cpts.simulate.results.pricing import PricingResult
 from pp_cpts.simulate.results.risk import RiskResult

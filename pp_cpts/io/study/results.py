@@ -32,7 +32,7 @@ from pp_cpts.io.study.writing import rewritten_files, study_files
 from pp_cpts.io.tables.text import FILE_TOO_LARGE, PathLike, read_text
 from pp_cpts.model.elements.net import Net
 from pp_cpts.model.road.links import Road, check_road
-from pp_cpts.planning.result import Comparison
+from pp_cpts.planning.comparison.result import Comparison
 from pp_cpts.simulate.results.pricing import PricingResult
 
 RESULT_FILE = "result.json"

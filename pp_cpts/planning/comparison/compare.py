@@ -21,11 +21,11 @@ from pp_cpts.model.road.links import Road
 from pp_cpts.model.wallboxes.groups import read_groups
 from pp_cpts.planning.comparison.drivers import OTHER_DRIVERS
 from pp_cpts.planning.comparison.remedies import REMEDIES, RUN_SETTINGS
+from pp_cpts.planning.comparison.result import AS_GIVEN, Comparison
 from pp_cpts.planning.comparison.rows import RemedyRow, try_remedy
 from pp_cpts.planning.comparison.tables import Rows, comparison_of, faults_of
 from pp_cpts.planning.comparison.trial import Arrivals, Baseline
 from pp_cpts.planning.costs import Costs, checked_costs
-from pp_cpts.planning.result import AS_GIVEN, Comparison
 from pp_cpts.simulate.replay.replay import most_runs
 from pp_cpts.simulate.solving import progress_bar, solving
 from pp_cpts.simulate.study.reading import TimeseriesOptions, read_long_study

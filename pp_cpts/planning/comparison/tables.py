@@ -12,9 +12,9 @@ from pp_cpts.core.findings import Finding
 from pp_cpts.core.transient import Transient
 from pp_cpts.grid.limits.words import element_name
 from pp_cpts.planning.comparison.assumptions import assumptions_in_words
+from pp_cpts.planning.comparison.result import AS_GIVEN, Comparison, cheapest
 from pp_cpts.planning.comparison.rows import RemedyRow
 from pp_cpts.planning.comparison.trial import Baseline
-from pp_cpts.planning.result import AS_GIVEN, Comparison, cheapest
 from pp_cpts.simulate.results.timeseries import TimeseriesResult
 
 _FIGURES = ["overload_h", "investment", "annual_cost", "curtailed_mwh"]
