@@ -83,7 +83,7 @@ def _add_grid_figures(result: PricingResult, net: Net | None) -> None:
         }
         grid.figures = pd.Series(totals | grid_figures(grid._restored_flows(), grid.period_h), name="value")
         grid.figures["unsupplied_mwh"] = _unsupplied_mwh(grid.vm_pu)
-    _add_figures_of_format_7(result, result.grid.vm_pu, has_choice=bool(result.traffic.elsewhere_vph.size))
+    _add_figures_of_format_7(result, result.grid.vm_pu, has_choice=bool(np.any(result.traffic.elsewhere_vph)))
 
 
 def _max_utilisation(result: GridResult | TimeseriesResult, net: Net | None) -> pd.Series:

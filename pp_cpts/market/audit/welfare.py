@@ -47,7 +47,7 @@ class _Guess(NamedTuple):
 
 
 class _Clearing(NamedTuple):
-    """Where the grid meets a linear demand."""
+    """The point at which the grid's supply meets a linear demand."""
 
     cost: Floats  # marginal
     load_mw: Floats
