@@ -23,7 +23,7 @@ from pp_cpts.market.dso.tariffs import TariffSpace
 from pp_cpts.market.effort import SEARCHED_PAIRS, Effort
 from pp_cpts.market.model import MarketModel
 from pp_cpts.market.money import Contract, LoadRevenue, have_same_peaks
-from pp_cpts.market.operators.game import ALLIANCE, SHARP, SMOOTH, Game, RegulatedGame
+from pp_cpts.market.operators.game import ALLIANCE, GAP, SHARP, SMOOTH, Game, RegulatedGame
 from pp_cpts.market.operators.newton import Stage, continuation
 from pp_cpts.market.operators.warm import HeldRoadOperators, Operators
 from pp_cpts.market.options import Options
@@ -188,9 +188,9 @@ def _tolerance_at(smoothing: float) -> float:
 
 
 def warm_operators(
-    drivers: Traffic, stages: list[Stage], near: Response, tolerance: float, load_error: float
+    drivers: Traffic, stages: list[Stage], near: Response, tolerance: float, load_error: float, gap: float = GAP
 ) -> Operators:
     """Choose the operators that answer one tariff after another, each from the last answer."""
     if drivers.has_kinks:
         return Operators(stages, near)
-    return HeldRoadOperators(stages, near, tolerance, load_error)
+    return HeldRoadOperators(stages, near, tolerance, load_error, gap)

@@ -96,13 +96,17 @@ class _HeldRoad:
 class HeldRoadOperators(Operators):
     """Operators with smooth drivers, for whom the road's costs are held until the loads have moved enough to matter.
 
-    `tolerance` is that of the prices on a held road. `load_error` is what holding may cost, of the highest load.
+    On a held road, `tolerance` is that of the prices and `gap` that of the queues. `load_error` is what holding may
+    cost, as a share of the highest load.
     """
 
-    def __init__(self, stages: Sequence[Stage], near: Response, tolerance: float, load_error: float) -> None:
+    def __init__(
+        self, stages: Sequence[Stage], near: Response, tolerance: float, load_error: float, gap: float
+    ) -> None:
         super().__init__(stages, near)
         self._tolerance = tolerance
         self._load_error = load_error
+        self._gap = gap
         self._held: list[_HeldRoad] = []  # the latest, and the first, to which unusual tariffs tend to return
         self._last_tangent: Tangent | None = None  # on a held road
 
@@ -180,7 +184,8 @@ class HeldRoadOperators(Operators):
             response = last.response
             if last.game.demand is not held.game.demand:
                 response = held.game.respond(response.price, near=response)
-            found = price_equilibrium(last.moved(last.tariff, response, last.cost, held.game), tariff, self._tolerance)
+            start = last.moved(last.tariff, response, last.cost, held.game)
+            found = price_equilibrium(start, tariff, self._tolerance, final_gap=self._gap)
         if not self.has_converged(found):
             found = continuation([*self.stages[:-1], stage], tariff, self._near)
         self._last_tangent = found.tangent

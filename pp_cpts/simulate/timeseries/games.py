@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from tqdm import tqdm
 
 from pp_cpts.core.budget import Budget
 from pp_cpts.core.tasks import Lost, each
+from pp_cpts.core.threads import thread_count
 from pp_cpts.market.compile import game_of, sites_for, stages_of, warm_operators
 from pp_cpts.market.effort import Effort
 from pp_cpts.simulate.stations.charging import Charging
@@ -23,7 +25,11 @@ from pp_cpts.traffic.reading.inputs import TrafficInputs
 
 _PRICE_TOLERANCE = 1e-5  # as a share of the price span
 _LOAD_ERROR = 2e-3  # that holding the road's costs may cause, as a share of the highest load
+_QUEUE_GAP = 1e-5  # the share of the vehicles by which the queues may be out of balance
 _DAYS_PER_TASK = 16
+# Pairs x periods. A smaller day is mostly Python, which threads cannot share, and a larger one has threads of its own.
+_TRIPS_FOR_THREADS = range(20_000, 500_000)
+_MOST_THREADS = 3
 _DAYS_WORTH_A_MARKET = 4  # for a kind of day that is this common, one market is made and copied to every task
 
 
@@ -37,7 +43,7 @@ class DayMarket:
         drivers.loads_only = True
         self._traffic = traffic
         self._sites_key = first.sites_key
-        self._operators = warm_operators(drivers, stages, near, _PRICE_TOLERANCE, _LOAD_ERROR)
+        self._operators = warm_operators(drivers, stages, near, _PRICE_TOLERANCE, _LOAD_ERROR, _QUEUE_GAP)
         self.answer(first)
 
     def answer(self, day: Day) -> DayAnswer:
@@ -110,16 +116,24 @@ class DailyGames:
         self._bar.total += len(due)
         parts = [due[first : first + _DAYS_PER_TASK] for first in range(0, len(due), _DAYS_PER_TASK)]
         tasks = (self._task({number: days[number] for number in part}) for part in parts)
-        for position, answers in each(self._executor, _answer_days, tasks, self._budget):
-            if isinstance(answers, Lost):
-                self.stop_cause = self.stop_cause or answers.cause
-                continue
-            for number, answer in zip(parts[position], answers):
-                self.answers[number] = answer
-                self._answered_terms[number] = terms[number]
-            self._bar.update(len(answers))
+        with self._executor_for(len(parts)) as executor:
+            for position, answers in each(executor, _answer_days, tasks, self._budget):
+                if isinstance(answers, Lost):
+                    self.stop_cause = self.stop_cause or answers.cause
+                    continue
+                for number, answer in zip(parts[position], answers):
+                    self.answers[number] = answer
+                    self._answered_terms[number] = terms[number]
+                self._bar.update(len(answers))
         if self._budget.spent:
             self.stop_cause = self._budget.reason
+
+    def _executor_for(self, n_tasks: int) -> AbstractContextManager[Executor | None]:
+        """Give the user's executor, or else threads where the days are of a size that gains by them."""
+        n_threads = min(thread_count(), n_tasks, _MOST_THREADS)
+        if self._executor is None and n_threads > 1 and self._traffic.inputs(0).ev_vph.size in _TRIPS_FOR_THREADS:
+            return ThreadPoolExecutor(n_threads)
+        return nullcontext(self._executor)
 
     def _task(self, days: dict[int, Day]) -> tuple[object, ...]:
         """Give the arguments of `_answer_days`."""

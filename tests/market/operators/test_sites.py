@@ -182,7 +182,7 @@ def test_the_dso_foresees_a_battery():
 def test_a_limit_that_no_price_can_meet_is_a_violation_that_names_the_station():
     net, road = kiosk([1, 1], max_price_per_mwh=250)
     pp_cpts.set_profile(net, "evcs", "max_draw_mw", pd.DataFrame({"kiosk": [np.inf, 0.1]}))
-    with pytest.warns(pp_cpts.ConvergenceWarning, match=r"evcs 0 \(kiosk\): max_draw_mw is 0.1"):
+    with pytest.warns(pp_cpts.ConvergenceWarning, match="station kiosk reaches .* over its limit of 0.1"):
         result = run_pricing_equilibrium(net, road, tariff=100)
     assert (result.status, result.violations["period"].tolist()) == ("limits_broken", [1])
     assert result.price["kiosk"].tolist() == pytest.approx([650 / 3, 250], abs=0.02)
