@@ -1,8 +1,12 @@
 """The paper's case: traffic against the convex programme, both methods, and the genetic algorithm."""
 
+import argparse
 import statistics
+import subprocess
+import sys
 import tempfile
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +17,15 @@ from pp_cpts.simulate.study.reading import read_traffic
 from pp_cpts.traffic.choice.drivers import drivers_of
 from tests.convex import ConvexProgramme
 from tests.systems import reference_price
+
+_TIMED_CALLS = """
+import time, pp_cpts
+for _ in range(4):
+    study = pp_cpts.networks.nguyen_dupuis_case18()
+    started = time.perf_counter()
+    pp_cpts.run_pricing_equilibrium(*study)
+    print(time.perf_counter() - started)
+"""
 
 
 def traffic() -> None:
@@ -61,7 +74,23 @@ def best_responses() -> None:
     show("CNO 1's best response to prices of 220 under DLMP tariffs", rows)
 
 
+def beside(other: Path) -> None:
+    """Time the default call here and in another checkout, taking turns so that both meet the same machine."""
+    seconds: dict[str, list[float]] = {"this checkout": [], other.name: []}
+    for _ in range(3):
+        for name, folder in zip(seconds, (Path(__file__).parents[1], other)):
+            printed = subprocess.check_output([sys.executable, "-c", _TIMED_CALLS], cwd=folder, text=True)
+            seconds[name] += map(float, printed.split()[1:])  # the first call loads the kernels
+    show("The default call", {name: {"median s": statistics.median(times)} for name, times in seconds.items()})
+
+
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--beside", type=Path, help="Another checkout. Only the default call is then timed, in both.")
+    other_checkout = parser.parse_args().beside
+    if other_checkout is not None:
+        beside(other_checkout)
+        sys.exit()
     load_kernels()
     traffic()
     show("Whole runs of AEM", {f"seed {seed}": game("aem", seed) for seed in range(10)})

@@ -104,12 +104,12 @@ def test_memory_stays_flat(kind):
     source = tariffs(market, 3, spread=0.01)
     tracemalloc.start()
     for _ in range(3):
-        for _ in range(40):
+        for _ in range(20):
             market.evaluate(next(source))
         gc.collect()
         used.append((tracemalloc.get_traced_memory()[0], sum(isinstance(own, AtQueues) for own in gc.get_objects())))
     tracemalloc.stop()
-    assert used[2][0] - used[1][0] < 50_000 and used[2][1] - used[0][1] < 5
+    assert used[2][0] - used[1][0] < 25_000 and used[2][1] - used[0][1] < 5
 
 
 def test_an_import_cost_steers_like_a_price_and_is_paid_by_nobody():

@@ -50,7 +50,9 @@ def test_a_case_by_hand():
     assert plan_for(plan.net).measures.empty and "2 lines of 0.10 km and 1 transformer" in plan.summary()
 
 
-@pytest.mark.parametrize(("seed", "is_meshed", "sign"), [(0, False, 1), (1, False, -1), (2, True, 1), (3, True, -1)])
+@pytest.mark.parametrize(
+    ("seed", "is_meshed", "sign"), [(seed, seed % 4 > 1, (-1) ** seed) for seed in (0, 1, 2, 3, 4, 5, 7, 10)]
+)
 def test_random_feeders_hold_afterwards_and_need_each_measure(seed, is_meshed, sign):
     """Loads, or with the other sign generators, break loadings and voltages."""
     generator, net = np.random.default_rng(seed), systems.feeder(1)

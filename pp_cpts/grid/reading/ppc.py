@@ -99,9 +99,9 @@ def scratch_copy(net: Net) -> Net:
 
 def with_true_flags(net: Net) -> Net:
     """Turn flags that are given as text into booleans, in place. pandapower takes any text for True, "False" too."""
-    tables = [table for table in net.values() if isinstance(table, pd.DataFrame)]
+    tables = [table for table in net.values() if isinstance(table, pd.DataFrame) and len(table)]
     for table in tables:
-        for name in table.columns.intersection(list(_BLANK_FLAG)):
+        for name in (name for name in _BLANK_FLAG if name in table.columns):
             if table[name].dtype.kind == "O" and any(isinstance(cell, str) for cell in table[name]):
                 meant = flags(table, name, bool(_BLANK_FLAG[name]))
                 is_blank_cell = table[name].map(is_blank)

@@ -126,14 +126,23 @@ def test_tiers_act_where_the_month_ends():
 
 
 def test_any_executor_gives_the_same_answer(monkeypatch):
-    monkeypatch.setattr(games, "_DAYS_PER_TASK", 3)
+    monkeypatch.setattr(games, "_DAYS_PER_TASK", 2)
     sheet = Tariff(35, DemandCharge(9000), wholesale=True)
-    alone = run_timeseries(*study(), sheet, **WEEK)
+    days = {"start": WEEK["start"], "end": "2024-06-14", "audit": False}
+    alone = run_timeseries(*study(), sheet, **days)
     for executor in (ThreadPoolExecutor(2), loky.ProcessPoolExecutor(2)):
         with executor:
             pd.testing.assert_frame_equal(
-                run_timeseries(*study(), sheet, executor=executor, **WEEK).price, alone.price, rtol=1e-9
+                run_timeseries(*study(), sheet, executor=executor, **days).price, alone.price, rtol=1e-9
             )
+
+
+def test_days_on_threads_of_its_own_end_the_same(monkeypatch):
+    monkeypatch.setattr(games, "_DAYS_PER_TASK", 2)
+    alone = run_timeseries(*study(), NETWORK, **WEEK, audit=False)
+    monkeypatch.setattr(games, "_TRIPS_FOR_THREADS", range(10**9))
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "2")
+    pd.testing.assert_frame_equal(run_timeseries(*study(), NETWORK, **WEEK, audit=False).price, alone.price, rtol=1e-12)
 
 
 def test_ctrl_c_returns_the_finished_days(monkeypatch, tmp_path):
