@@ -20,6 +20,7 @@ _UNIT = "% of its own limit"
 _CURVES_BY_LIMIT = {"max_loading_percent": 2, "min_vm_pu": 1, "max_vm_pu": 1}
 _LEAST_UTILISATION = 0.005  # of a limit that gets a curve
 _CURVE_COLOURS = (BLUE, "#ef7d00", "#20794d", "#8e24aa")
+_VOLTAGE_COLOURS = {"lowest": _CURVE_COLOURS[0], "highest": _CURVE_COLOURS[1]}
 _OTHER_LIMITS = 2
 _MARGIN_PU = 0.01  # between a limit and the edge of its chart
 _DURATION_POINTS = 300
@@ -115,14 +116,19 @@ def _voltage_chart(run: Run, axis: DayAxis, peaks: pd.DataFrame, flat: Run | Non
     flat_voltages = {} if flat is None else _extreme_voltages(flat)
     for side, limit, extreme in (("lowest", "min_vm_pu", np.fmin), ("highest", "max_vm_pu", np.fmax)):
         limited = peaks[(peaks["limit"] == limit) & peaks["bound"].between(0, np.inf, inclusive="neither")]
-        nearest = limited.head(1).to_dict("records")
+        # On a day without any voltage on a limit's side of 1 pu, all utilisations are 0, and the distance decides.
+        limited = limited.assign(distance_pu=(limited["value"] - limited["bound"]).abs())
+        nearest = (
+            limited.sort_values(["utilisation", "distance_pu"], ascending=[False, True]).head(1).to_dict("records")
+        )
+        colour = _VOLTAGE_COLOURS[side]
         limits_pu += [row["bound"] for row in nearest]
         if limited["bound"].nunique() > 1:
             vm_pu = extreme.reduce([flows.tables["vm_pu"][nearest[0]["index"]].to_numpy() for flows in run.flows])
             (name,) = legend_labels([element_name(nearest[0])]).values()
-            traces.append(axis.line(vm_pu, f"{name}, limit {nearest[0]['bound']:g}", color=BLUE))
+            traces.append(axis.line(vm_pu, f"{name}, limit {nearest[0]['bound']:g}", color=colour))
             continue
-        traces.append(axis.line(_extreme_voltages(run)[side], side, color=BLUE))
+        traces.append(axis.line(_extreme_voltages(run)[side], side, color=colour))
         if flat_voltages:
             traces.append(axis.line(flat_voltages[side], f"{side}, flat tariff", color=GREY, dash="dot"))
     figure = chart(traces, axis.title, "pu", ".3f")
