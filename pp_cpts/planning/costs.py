@@ -13,6 +13,7 @@ _USUAL_CABLE_COSTS = {
     "rural": {"lv_cable_per_km": 60_000.0, "mv_cable_per_km": 80_000.0},
     "urban": {"lv_cable_per_km": 100_000.0, "mv_cable_per_km": 140_000.0},
 }
+_OPTIONAL = ("hv_cable_per_km", "curtailed_per_mwh")
 _RATE = checks.Range("a share from 0 to below 1, such as 0.05", 0, 1, low_allowed=True)
 
 
@@ -35,6 +36,10 @@ class Costs:
         To let the DSO curtail the one, or dim the other.
     unmet_per_mwh
         What drivers lose by energy that their wallbox does not deliver.
+    lv_extra_cable_per_km, mv_extra_cable_per_km
+        For each further cable in a trench that is dug anyway.
+    curtailed_per_mwh
+        What a MWh costs that a station cannot deliver. By default, what a mean MWh is worth to the study's parties.
     """
 
     area: str = "rural"
@@ -53,13 +58,16 @@ class Costs:
     control_years: float = 10
     unmet_per_mwh: float = 600
     interest_rate: float = 0.05
+    lv_extra_cable_per_km: float = 9_000
+    mv_extra_cable_per_km: float = 20_000
+    curtailed_per_mwh: float | None = None
 
     def __post_init__(self) -> None:
         area = checks.choice(self.area, "area", list(_USUAL_CABLE_COSTS))
         faults = Faults()
         for name in (field.name for field in dataclasses.fields(self) if field.name != "area"):
             value = getattr(self, name)
-            if value is None and name == "hv_cable_per_km":
+            if value is None and name in _OPTIONAL:
                 continue
             if value is None:
                 value = _USUAL_CABLE_COSTS[area].get(name)

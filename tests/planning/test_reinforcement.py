@@ -75,12 +75,57 @@ def test_voltages_on_lines_without_a_type_or_a_rating_and_a_net_without_a_power_
     assert_holds_and_needs_each_measure(net, plan_for(net))
 
 
-def test_what_no_type_can_cure_is_named_and_the_rest_is_cured():
-    net = loaded_street(0.45, 0.01)
-    with pytest.warns(pp_cpts.CptsWarning, match="No standard type, even doubled, cures this: line 0 is loaded to"):
+def test_what_no_measure_can_cure_is_named_and_the_rest_is_cured():
+    net = loaded_street(0.3)
+    net.ext_grid["max_p_mw"] = 0.2
+    with pytest.warns(pp_cpts.CptsWarning, match="No standard type, even several side by side, cures this"):
         plan = plan_for(net)
-    assert plan.uncured[["element", "index"]].to_numpy().tolist() == [["line", 0]]
-    assert plan.measures["index"].tolist() == [1, 0]
+    assert plan.uncured[["element", "index"]].to_numpy().tolist() == [["ext_grid", 0]]
+    assert plan.measures["index"].tolist() == [0, 1, 0]
+
+
+def one_cable(load_mw, std_type="NAYY 4x150 SE"):
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 0.4)
+    pp.create_ext_grid(net, 0)
+    pp.create_line(net, 0, 1, 0.05, std_type)
+    pp.create_load(net, 1, load_mw)
+    return net
+
+
+def test_further_cables_share_one_trench():
+    plan = plan_for(one_cable(0.45))
+    assert plan.measures[["action", "parallel"]].to_numpy().tolist() == [["add", 3]]
+    assert plan.investment == pytest.approx(0.05 * (60_000 + 9_000))
+    assert holds(plan.net)
+    current_ka = 0.45 / (3**0.5 * 0.4 * plan.net.res_bus.at[1, "vm_pu"])
+    assert plan.net.res_line.at[0, "loading_percent"] == pytest.approx(100 * current_ka / (3 * 0.27), rel=1e-3)
+
+
+def test_a_transformer_of_an_unusual_ratio_gets_a_larger_one_of_that_ratio():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, [11, 0.433])
+    pp.create_ext_grid(net, 0)
+    pp.create_transformer_from_parameters(net, 0, 1, 0.315, 11, 0.433, 1, 4, 0.5, 0.2)
+    pp.create_load(net, 1, 0.73)
+    plan = plan_for(net)
+    assert plan.measures[["new_type", "parallel"]].to_numpy().tolist() == [["0.63 MVA 11/0.433 kV", 2]]
+    assert plan.net.trafo.loc[0, ["vn_hv_kv", "vn_lv_kv"]].tolist() == [11, 0.433]
+    assert_holds_and_needs_each_measure(net, plan)
+
+
+def test_the_nets_own_cable_type_is_used_whatever_its_name_and_nothing_stale_stays():
+    net = one_cable(0.25, "NAYY 4x50 SE")
+    data = {"r_ohm_per_km": 0.125, "x_ohm_per_km": 0.08, "c_nf_per_km": 260, "max_i_ka": 0.4, "type": "cs"}
+    pp.create_std_type(net, data, "Al 4x240")
+    pp.create_line(net, 0, pp.create_bus(net, 0.4), 0.05, "Al 4x240")
+    net.line["r0_ohm_per_km"] = 2.5
+    pp.runpp(net, numba=False)
+    plan = plan_for(net)
+    assert plan.measures[["new_type", "parallel"]].to_numpy().tolist() == [["Al 4x240", 1]]
+    assert plan.net.res_line.empty
+    assert len(net.res_line) == 2
+    assert plan.net.line["r0_ohm_per_km"].isna().tolist() == [True, False]
 
 
 def test_a_day_with_wallboxes_and_moving_taps():

@@ -8,7 +8,8 @@ from typing import Any
 import tomli_w
 
 from pp_cpts.core.errors import InputError
-from pp_cpts.io.study.net_json import net_bytes, read_net
+from pp_cpts.io.study.folder import read_other_net
+from pp_cpts.io.study.net_json import net_bytes
 from pp_cpts.io.study.series_files import SeriesFiles
 from pp_cpts.io.study.settings import Settings, field_names, plain
 from pp_cpts.io.study.tariff_files import with_sheets
@@ -52,7 +53,7 @@ def _read_users_remedies(sections: Any, settings: Settings) -> dict[str, dict[st
     variants = {name: with_sheets(files.within(section), settings) for name, section in sections.items()}
     for variant in variants.values():
         if "net" in variant:
-            variant["net"] = read_net(files.inside(variant["net"]))
+            variant["net"] = read_other_net(files.folder, files.inside(variant["net"]))
     return variants
 
 

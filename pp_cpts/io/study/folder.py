@@ -13,7 +13,7 @@ import pandas as pd
 
 from pp_cpts.core import checks
 from pp_cpts.core.checks import listed
-from pp_cpts.core.errors import Faults, InputError, warn
+from pp_cpts.core.errors import Faults, InputError, collecting_warnings, warn
 from pp_cpts.core.memory import explaining_memory_errors
 from pp_cpts.io.atomic import finish_pending
 from pp_cpts.io.study import net_tables, road_tables, standard_section
@@ -85,6 +85,18 @@ def read_study(folder: PathLike) -> StudyFolder:
     return study
 
 
+def read_other_net(folder: Path, net_file: Path) -> Net:
+    """Read another net of a study. One that is bare, as net.json is, gets the study's stations and other tables."""
+    net = read_net(net_file)
+    if len(net.get("evcs", ())) or len(net.get("wallboxes", ())) or read_profiles(net).attached:
+        return net
+    faults = Faults()
+    with collecting_warnings():  # the study gave them
+        study = _read(folder, faults, net_file)
+    faults.raise_any()
+    return study.net
+
+
 def check_study(folder: PathLike, adjust: Callable[[Net, Road, dict[str, Any]], dict[str, Any]]) -> StudyFolder:
     """Read a study and validate it for a day's run, raising all faults of both steps together.
 
@@ -112,7 +124,7 @@ def check_study(folder: PathLike, adjust: Callable[[Net, Road, dict[str, Any]], 
 
 
 @explaining_memory_errors(FILE_TOO_LARGE)
-def _read(folder: Path, faults: Faults) -> StudyFolder:
+def _read(folder: Path, faults: Faults, net_file: Path | None = None) -> StudyFolder:
     finish_pending(folder)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is not a study folder. Give the folder that holds it.")
@@ -120,7 +132,7 @@ def _read(folder: Path, faults: Faults) -> StudyFolder:
         raise InputError(f"{folder} is not a study folder. Check the path, or start one with `pp-cpts init`.")
     settings = Settings(folder / SETTINGS_FILE)
     checks.check_version(settings.values.get("format_version"), str(settings.path))
-    reader = _StudyReader(settings, _checked_sections(settings, faults))
+    reader = _StudyReader(settings, _checked_sections(settings, faults), net_file or folder / NET_FILE)
     for step in reader.steps():
         with faults.gather():
             step()
@@ -130,7 +142,8 @@ def _read(folder: Path, faults: Faults) -> StudyFolder:
 class _StudyReader:
     """Fills a `Study` step by step. A step whose net or road is missing still checks its own file."""
 
-    def __init__(self, settings: Settings, sections: dict[str, dict[str, Any]]) -> None:
+    def __init__(self, settings: Settings, sections: dict[str, dict[str, Any]], net_file: Path) -> None:
+        self._net_file = net_file
         self.study = StudyFolder(None, None, {}, settings, sections["horizon"])
         self._folder = settings.path.parent
         self._sections = sections
@@ -168,7 +181,7 @@ class _StudyReader:
         return sorted(path.name for path in paths if path.stem.lower() not in TABLES)
 
     def _net(self) -> None:
-        self.study.net = read_net(self._folder / NET_FILE)
+        self.study.net = read_net(self._net_file)
 
     def _road(self) -> None:
         if has_no_road(self._folder):

@@ -50,12 +50,16 @@ def _on_hardware(costs: Costs, table: pd.DataFrame) -> str:
 def _on_energy(baseline: Baseline, today: TimeseriesResult) -> str:
     sentences = []
     has_declared = baseline.study.stations.is_declared.any()
-    if baseline.study.road is not None or has_declared:
+    stated_per_mwh = baseline.costs.curtailed_per_mwh
+    if stated_per_mwh is not None:
+        sentences.append(f"A curtailed MWh costs {stated_per_mwh:,.0f}, as given.")
+    elif baseline.study.road is not None or has_declared:
         worth = worth_of_energy(baseline.run).sum()
         sentences.append(f"A curtailed MWh is worth {worth:,.0f} to drivers, operators and the DSO.")
-    if has_declared:
+    if has_declared and stated_per_mwh is None:
         sentences.append(
-            "The prices of declared stations are unknown, so curtailing them may cost far more than shown."
+            "The prices of declared stations are unknown, so curtailing them may cost far more than shown. "
+            "Give curtailed_per_mwh among the costs."
         )
     if len(today.wallboxes):
         sentences.append(f"A MWh that a wallbox leaves unmet costs {baseline.costs.unmet_per_mwh:,.0f}.")

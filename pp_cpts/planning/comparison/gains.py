@@ -2,15 +2,41 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
 from pp_cpts.market.contracts import is_network_tariff
 from pp_cpts.planning.comparison.trial import Baseline, Trial
 from pp_cpts.simulate.figures import run_figures
+from pp_cpts.simulate.results.wallboxes import wallbox_table
 from pp_cpts.simulate.run import Run
 
 PARTIES = ["dso", "operators", "drivers", "wallbox_users"]
+
+
+class Removed(NamedTuple):
+    """The charging that a remedy takes out of the study. It is still wanted, so it counts as not delivered."""
+
+    wallbox_mwh: float
+    declared_mwh: float
+    declared_sales: float  # that energy, at today's rates
+
+    @classmethod
+    def of(cls, run: Run, today: Run) -> Removed:
+        before = wallbox_table(today.study).groupby("name")["energy_mwh"]
+        after = wallbox_table(run.study).groupby("name")["energy_mwh"]
+        share_left = (after.size().reindex(before.size().index, fill_value=0) / before.size()).clip(upper=1)
+        in_new_groups_mwh = after.sum().drop(share_left.index, errors="ignore").sum()
+        wallbox_mwh = max(float(before.sum() @ (1 - share_left) - in_new_groups_mwh), 0.0)
+
+        study = today.study
+        requested_mw = study.requested_mw
+        share_removed = max(1 - run.study.requested_mw.sum() / requested_mw.sum(), 0) if requested_mw.any() else 0.0
+        removed_mwh = share_removed * study.horizon.period_h * requested_mw
+        sales = removed_mwh * today.charging.tariff[:, study.stations.is_declared]
+        return cls(wallbox_mwh, float(removed_mwh.sum()), float(sales.sum()))
 
 
 def gains(trial: Trial, baseline: Baseline) -> pd.Series:
@@ -23,11 +49,15 @@ def gains(trial: Trial, baseline: Baseline) -> pd.Series:
 
     figures = run_figures(trial.run)
     worth = worth_of_energy(trial.run)
-    by_party["wallbox_users"] -= baseline.costs.unmet_per_mwh * figures.get("unmet_mwh", 0.0)
+    removed = Removed.of(trial.run, baseline.run)
+    by_party["wallbox_users"] -= baseline.costs.unmet_per_mwh * (figures.get("unmet_mwh", 0.0) + removed.wallbox_mwh)
     # What is curtailed even at the mean load is off the accounts already, but not off the drivers' surplus. A declared
     # station's accounts hold only its bill, so without the worth of its lost sales it would gain by being curtailed.
-    by_party["operators"] -= _lost_sales_of_declared(trial.run)
+    by_party["operators"] -= _lost_sales_of_declared(trial.run) + removed.declared_sales
     by_party["drivers"] -= worth["drivers"] * figures["curtailed_mwh"]
+    if baseline.costs.curtailed_per_mwh is not None:  # the operators bear what the planner's price adds
+        lost_mwh = trial.risk.curtailed_mwh + removed.declared_mwh
+        by_party["operators"] -= (baseline.costs.curtailed_per_mwh - worth_of_energy(baseline.run).sum()) * lost_mwh
     return by_party - worth * (trial.risk.curtailed_mwh - figures["curtailed_mwh"])
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from pp_cpts.core.budget import Budget
 from pp_cpts.core.errors import CptsError
 from pp_cpts.core.findings import Finding, Status
-from pp_cpts.planning.comparison.gains import PARTIES, gains, network_revenue
+from pp_cpts.planning.comparison.gains import PARTIES, Removed, gains, network_revenue
 from pp_cpts.planning.comparison.remedies import REMEDIES, users_remedy
 from pp_cpts.planning.comparison.trial import Baseline, Trial
 from pp_cpts.simulate.figures import run_figures
@@ -83,7 +83,8 @@ def try_remedy(baseline: Baseline, name: str, variant: Mapping[str, Any] | None,
 
 
 def _newly_unmet_mwh(trial: Trial, baseline: Baseline) -> float:
-    """Work out the energy that the wallboxes deliver today, but not under the remedy."""
+    """Work out what wallboxes deliver today but not under the remedy, and the requests that it takes out."""
     after_mwh = run_figures(trial.run).get("unmet_mwh", 0)
     before_mwh = run_figures(baseline.run).get("unmet_mwh", 0)
-    return max(after_mwh - before_mwh, 0)
+    removed = Removed.of(trial.run, baseline.run)
+    return max(after_mwh - before_mwh, 0) + removed.wallbox_mwh + removed.declared_mwh

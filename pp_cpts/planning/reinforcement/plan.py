@@ -23,6 +23,7 @@ from pp_cpts.simulate.solving import solving
 
 _MOST_ROUNDS = 8
 _MOST_NAMED_LIMITS = 3
+_NO_MEASURE = {True: "There is nothing to reinforce.", False: "No measure was found that helps."}
 _UNCURED_COLUMNS = [*LIMIT_KEYS, "name", "bound", "value"]
 _COLUMNS = ["element", "index", "name", "action", "old_type", "new_type", "parallel", "length_km", "investment"]
 
@@ -55,7 +56,7 @@ class ReinforcementPlan:
     def summary(self) -> str:
         """Describe the plan in a text to print."""
         total = f"Reinforce {measures_in_words(self)}: {self.investment:,.0f}, or {self.annual_cost:,.0f} a year."
-        lines = [total if len(self.measures) else "There is nothing to reinforce."]
+        lines = [total if len(self.measures) else _NO_MEASURE[self.uncured.empty]]
         for row in self.measures.to_dict("records"):
             afterwards = f"{row['parallel']} x {row['new_type'] or 'its own type'}"
             lines.append(f"- {element_name(row)}: {row['action']}, to {afterwards}, for {row['investment']:,.0f}")
@@ -102,22 +103,31 @@ def find_plan(net: Net, result: Any, costs: Costs, worst: WorstMoments) -> Reinf
     table["annual_cost"] = costs.annuity(table["investment"], years)
     return ReinforcementPlan(
         measures=table,
-        net=copy.deepcopy(catalogue.applied(net, measures)),
+        net=_without_results(catalogue.applied(net, measures)),
         uncured=_uncured_table(worst),
         investment=float(table["investment"].sum()),
         annual_cost=float(table["annual_cost"].sum()),
     )
 
 
+def _without_results(net: Net) -> Net:
+    """Copy a net, and empty its tables of results, which stem from before the measures."""
+    fresh = copy.deepcopy(net)
+    for name, table in fresh.items():
+        if name.startswith("res_") and isinstance(table, pd.DataFrame):
+            fresh[name] = table.iloc[:0]
+    fresh["converged"] = False
+    return fresh
+
+
 def _table_row(net: Net, measure: Measure) -> dict[str, Any]:
     old = net[measure.element].loc[measure.row]
     old_type = _as_text(old.get("std_type"))
+    more = "double" if measure.parallel == 2 * old["parallel"] else "add"
     if measure.std_type is None:
-        action = "double"
-    elif measure.parallel > old["parallel"]:
-        action = "replace and double"
+        action = more
     else:
-        action = "replace"
+        action = f"replace and {more}" if measure.parallel > old["parallel"] else "replace"
     return {
         "element": measure.element,
         "index": measure.row,
@@ -156,7 +166,7 @@ def uncured_in_words(plan: ReinforcementPlan) -> str:
     breaches = [breach_in_words(row) for row in plan.uncured.head(_MOST_NAMED_LIMITS).to_dict("records")]
     if len(plan.uncured) > _MOST_NAMED_LIMITS:
         breaches.append(f"and {len(plan.uncured) - _MOST_NAMED_LIMITS} more")
-    words = f"No standard type, even doubled, cures this: {'; '.join(breaches)}."
+    words = f"No standard type, even several side by side, cures this: {'; '.join(breaches)}."
     lines = plan.uncured.query("element == 'line'")["index"]
     line_kv = plan.net.bus["vn_kv"][plan.net.line["from_bus"][lines]]
     if (line_kv >= HIGH_VOLTAGE_KV).any():
