@@ -197,7 +197,7 @@ def test_battery_and_pv_make_the_bill_of_a_linear_programme(end):
     ]
     rate = 80 + 60 * ((np.arange(24) >= 16) & (np.arange(24) < 20))
     per_mw = 900 * len(load_mw) / 30  # a part of a month pays its share
-    least = cp.Problem(cp.Minimize(cp.sum(draw @ rate) + per_mw * cp.max(draw)), constraints).solve()
+    least = cp.Problem(cp.Minimize(cp.sum(draw @ rate) + per_mw * cp.max(draw)), constraints).solve("CLARABEL")
     assert days.bills["total"].sum() == pytest.approx(least, rel=0.005)
     assert days.bills["total"].sum() == pytest.approx(sheet.bill(days.draw_mw["retail"])["total"].sum())
 
