@@ -23,7 +23,7 @@ KEY_FIGURES = {
     "04": r"line 192: on 7\d.*trucks +17\d\.\d.*is reinforcement.*connection +0\.00.*7 lines of 3\.11 km",
     "05": r"bus 64 +126\d.*bus 303 +125\d",
     "06": r"366 days from 2024-01-01.*: converged.*Charging: 28,[67]\d\d.*line 192 is loaded to 12[01]",
-    "07": r" 0\.0 +29\.57 +609\d.*1000\.0 +28\.8\d +597\d",
+    "07": r" 0\.0 +29\.57 +609\d.*1000\.0 +28\.8\d +597\d.*22\.\d t here, and 44\.1.*17\.\d t here, and 44\.1",
     "08": r"earns the DSO 173 more than a flat 120",
     "09": r"dilemma: True.*competitive +6,13[12].*cooperative +6,637",
     "10": r"within 0\.0\d% of finite differences.*from 14\.81 to 14\.47 MW.*converged",

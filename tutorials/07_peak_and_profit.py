@@ -27,6 +27,7 @@ figure.savefig("out/peak_and_profit.png", dpi=110)
 # A cost on CO2 drives charging away, and what drivers then charge elsewhere emits as well.
 TONNES_PER_MWH = 0.4
 pp_cpts.update_demand(road, choice=pp_cpts.ChargingChoice(220))
+net.evcs[["max_tariff_per_mwh", "max_mean_tariff_per_mwh"]] = 400.0  # so that the tariff can pass the cost on
 for per_tonne in (0, 200):
     goal = pp_cpts.Objective(import_cost_per_mwh=per_tonne * TONNES_PER_MWH)
     figures = pp_cpts.run_pricing_equilibrium(net, road, objective=goal, game="regulated", effort=0).figures
