@@ -1,1 +1,1 @@
-"""Reinforcement: which lines and transformers to replace or double, and what that costs."""
+"""Reinforcement: which lines and transformers to replace or add to, and what that costs."""

@@ -30,7 +30,7 @@ _COLUMNS = ["element", "index", "name", "action", "old_type", "new_type", "paral
 
 @dataclass(eq=False, repr=False)
 class ReinforcementPlan:
-    """Lines and transformers to replace or double, none of which can be left out.
+    """Lines and transformers to replace or add to, none of which can be left out.
 
     Attributes
     ----------
@@ -66,7 +66,7 @@ class ReinforcementPlan:
 
 
 def plan_reinforcement(net: Net, result: Any, costs: Costs | None = None) -> ReinforcementPlan:
-    """Replace or double lines and transformers from the standard types, until the result's load keeps all limits.
+    """Replace lines and transformers or add more, from the standard types, until the result's load keeps all limits.
 
     The net stays as it is. Charging, the dispatch and the taps stay as in the result.
 
